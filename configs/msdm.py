@@ -1,0 +1,110 @@
+"""The paper's MSDM: one 405 M-parameter U-Net over four Slakh2100 stems.
+
+    python run.py --config=configs/msdm.py --mode=prepare --input=slakh2100_flac_redux
+    python run.py --config=configs/msdm.py --mode=train
+
+Published: 16.48 dB SI-SDRi. This file holds every setting; the other configs say what they change.
+"""
+
+import dataclasses
+
+from ml_collections import ConfigDict
+
+from msdm_jax.diffusion.sampler import preset
+
+_FONTS = "/usr/share/sounds/sf2/"
+
+
+def get_config() -> ConfigDict:
+    config = ConfigDict()
+    config.workdir = "runs/msdm"
+
+    config.data = dict(
+        dir="data",
+        name="slakh",  # the prepared dataset is dir/name
+        stems=("bass", "drums", "guitar", "piano"),
+        target="",  # learn just this stem, or the "mixture"; empty for all stems together
+        sample_rate=22_050,
+        length=262_144,  # samples in a training crop
+        split="leak-free",  # or "paper", for Slakh's original split by track number
+    )
+    config.render = dict(  # only for preparing MIDI files
+        soundfonts=(
+            _FONTS + "FluidR3_GM.sf2",
+            _FONTS + "MuseScore_General_Full.sf2",
+            _FONTS + "TimGM6mb.sf2",
+            _FONTS + "sf_GMbank.sf2",
+        ),
+        drum_soundfonts=(_FONTS + "Black_Pearl_4_LV2.sf2", _FONTS + "Red_Zeppelin_4_LV2.sf2"),
+        takes=2,  # passages of each song, each with its own instruments
+        seconds=14.0,
+    )
+    config.augment = dict(
+        remix=0.0,  # share of examples with stems from two songs
+        silence=0.0,  # chance of muting each stem
+        gain_db=0.0,  # standard deviation of each stem's gain, and of a common one
+        semitones=0.0,  # largest change of speed
+    )
+
+    config.network = dict(
+        kind="wave",  # or "spectral"
+        observation_aware=False,
+        sigma_data=0.2,
+        wave=dict(
+            channels=256,
+            patch_blocks=1,
+            patch_factor=16,
+            multipliers=(1, 2, 4, 4, 4, 4, 4),
+            factors=(4, 4, 4, 2, 2, 2),
+            blocks=(2, 2, 2, 2, 2, 2),
+            attention=(False, False, False, True, True, True),
+            heads=8,
+            head_features=128,
+            expansion=2,
+            groups=8,
+            kernel_multiplier=2,
+            nearest_upsample=False,
+            scale_skips=True,
+            bottleneck_attention=True,
+        ),
+        spectral=dict(band_features=96, frame_features=192, blocks=4),
+    )
+    config.loss = dict(
+        form="edm",  # or "log", which weighs loud and quiet stems alike
+        log_sigma_mean=-3.0,
+        log_sigma_std=1.0,
+        one_step_share=0.5,  # observation-aware only: examples that separate from infinite noise
+    )
+    config.optimizer = dict(
+        name="adam",  # or "muon"
+        learning_rate=1e-4,
+        beta1=0.9,
+        beta2=0.99,
+        weight_decay=0.0,
+        clip_norm=0.0,  # 0 for none
+        warmup_steps=0,
+        decay_share=0.0,  # the rate falls linearly to zero over this last share of the steps
+        ema=0.9999,
+    )
+    config.train = dict(
+        steps=1_000_000,
+        batch_size=16,  # over all devices and hosts
+        accumulate=1,  # each device takes its share of a batch in this many parts
+        precision="bfloat16",  # of matrix products; weights and everything else stay float32
+        remat=False,  # recompute the wave U-Net's activations instead of storing them
+        seed=0,
+        init="",  # a checkpoint to fine-tune from
+        log_every=100,
+        save_every=2_000,  # also the interval of the validation loss
+        sample_every=20_000,  # validation SI-SDRi and audio; 0 for never
+        validation_examples=32,
+    )
+
+    config.inference = dict(
+        chunk=0,  # samples at a time; 0 for data.length
+        precision="float32",
+        normalize=True,  # bring the input to the training data's level, and the result back
+    )
+    for task in ("separate", "generate", "accompany"):  # the fields of msdm_jax.Sampler
+        config[task] = dataclasses.asdict(preset("paper", task))
+    return config

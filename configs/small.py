@@ -1,0 +1,40 @@
+"""The bundled model: an observation-aware spectral network that trains on a CPU.
+
+    make model
+
+docs/model-card.md gives its figures.
+"""
+
+from ml_collections import ConfigDict
+
+from msdm_jax.config import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("aware")
+    config.workdir = "runs/small"
+    config.data.update(name="rendered", length=49_152)
+    config.augment.update(remix=0.15, silence=0.12, gain_db=2.5, semitones=1.0)
+    config.network.update(kind="spectral", sigma_data=0.05)
+    config.loss.update(form="log", log_sigma_mean=-1.8, one_step_share=0.7)
+    config.optimizer.update(
+        name="muon",
+        learning_rate=3e-3,
+        weight_decay=0.03,
+        clip_norm=1.0,
+        warmup_steps=50,
+        decay_share=0.4,
+        ema=0.998,
+    )
+    config.train.update(
+        steps=30_000,
+        batch_size=8,
+        accumulate=1,
+        precision="float32",
+        remat=False,
+        save_every=500,
+        sample_every=2_000,
+        validation_examples=64,
+    )
+    config.inference.chunk = 262_144
+    return config

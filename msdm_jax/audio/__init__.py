@@ -1,0 +1,1 @@
+"""Decoding, resampling and writing audio, a block at a time."""

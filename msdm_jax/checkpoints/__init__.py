@@ -1,0 +1,1 @@
+"""Our checkpoints, in Orbax, and a reader for PyTorch files."""

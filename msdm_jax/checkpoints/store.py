@@ -1,0 +1,112 @@
+"""A checkpoint is a folder: `msdm.json`, Orbax `weights`, and for resuming an Orbax `state`.
+
+`docs/formats.md` describes it.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+from jaxtyping import PyTree
+from ml_collections import ConfigDict
+
+from msdm_jax import files
+from msdm_jax.config import check, restore_config
+from msdm_jax.errors import MsdmError, one_line
+
+FORMAT_VERSION = 1
+MANIFEST = "msdm.json"
+BUNDLED = Path(__file__).parent.parent / "bundled" / "model"
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+    config: ConfigDict
+    level: float  # the RMS of a typical training mixture
+    step: int = 0
+    validation_loss: float | None = None
+
+    def write(self, **trees: PyTree) -> None:
+        """The folder appears whole or not at all."""
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "step": self.step,
+            "level": self.level,
+            "validation_loss": self.validation_loss,
+            "config": self.config.to_dict(),
+        }
+        with files.atomic(self.folder) as partial, _checkpointer() as checkpointer:
+            files.write_json(partial / MANIFEST, manifest)
+            for name, tree in trees.items():
+                arrays = {key: np.asarray(leaf) for key, leaf in _by_path(tree).items()}
+                checkpointer.save((partial / name).absolute(), arrays)
+
+    def read(self, name: str, like: PyTree) -> PyTree:
+        """One of the trees, on the default device, with the structure and types of `like`."""
+        try:
+            with _checkpointer() as checkpointer:
+                arrays = checkpointer.restore((self.folder / name).absolute())
+        except Exception as error:  # Orbax and TensorStore raise many kinds, plain ones too.
+            cause = one_line(error)[:120]
+            raise MsdmError(f"{self.folder}: its {name} are missing or damaged ({cause})") from error
+        leaves = []
+        for key, wanted in _by_path(like).items():
+            if key not in arrays or np.shape(arrays[key]) != wanted.shape:
+                raise MsdmError(f"{self.folder}: {key} in its {name} does not fit its settings")
+            leaves.append(jax.device_put(np.asarray(arrays.pop(key), wanted.dtype)))
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def open_checkpoint(folder: Path) -> Checkpoint:
+    manifest = files.read_versioned(folder / MANIFEST, FORMAT_VERSION)
+    try:
+        config = restore_config(manifest["config"])
+        check(config)
+        facts = float(manifest["level"]), int(manifest["step"]), manifest["validation_loss"]
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise MsdmError(f"{folder / MANIFEST}: damaged ({one_line(error)})") from error
+    return Checkpoint(folder, config, *facts)
+
+
+def numbered(folder: Path) -> list[Path]:
+    """The checkpoints directly under `folder` that are named by their step, oldest first."""
+    steps = [path for path in folder.glob("[0-9]*") if path.name.isdecimal()]
+    return sorted((s for s in steps if (s / MANIFEST).exists()), key=lambda path: int(path.name))
+
+
+def find(path: Path) -> list[Checkpoint]:
+    """What a path stands for: a checkpoint, a workdir's latest, or one of those for each stem."""
+
+    def resolve(folder: Path) -> list[Path]:
+        if (folder / MANIFEST).exists():
+            return [folder]
+        return (numbered(folder / "checkpoints") or numbered(folder))[-1:]
+
+    if path.is_file():
+        raise MsdmError(f"{path}: a checkpoint is a folder; convert a .ckpt file with --mode=import")
+    if not path.is_dir():
+        raise MsdmError(f"{path}: no such checkpoint folder")
+    found = resolve(path) or [hit for child in sorted(path.iterdir()) for hit in resolve(child)]
+    if not found:
+        raise MsdmError(f"{path}: holds no checkpoint")
+    return [open_checkpoint(folder) for folder in found]
+
+
+def _by_path(tree: PyTree) -> Mapping[str, Any]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def _checkpointer() -> ocp.Checkpointer:
+    """Arrays are the same on every host, so each host reads or writes by itself."""
+    host = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=host, active_processes={host}, barrier_sync_key_prefix=f"host{host}"
+    )
+    handler = ocp.PyTreeCheckpointHandler(use_compression=False, multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)

@@ -1,0 +1,135 @@
+"""Finding, overriding and checking configs. `configs/msdm.py` documents every key."""
+
+import ast
+import difflib
+import re
+import runpy
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from msdm_jax.errors import MsdmError, one_line
+
+TASKS = ("separate", "generate", "accompany")
+MIXTURE = "mixture"  # a value of data.target
+EACH = "each"  # a value of data.target: ISDM, before a stem has been chosen
+
+_PACKAGE = Path(__file__).parent
+_CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+_CHOICES = {
+    "data.split": ("leak-free", "paper"),
+    "network.kind": ("wave", "spectral"),
+    "loss.form": ("edm", "log"),
+    "optimizer.name": ("adam", "muon"),
+    "train.precision": ("float32", "bfloat16"),
+    "inference.precision": ("float32", "bfloat16"),
+}
+# A pattern of keys, a test of each number under them, and the test in words. The first match holds.
+_RANGES: list[tuple[str, Callable[[float], bool], str]] = [
+    (r"loss\.log_sigma_mean", lambda x: abs(x) < 20, "between -20 and 20"),
+    (r".*(_share|remix|silence)", lambda x: 0 <= x <= 1, "from 0 to 1"),
+    (r"optimizer\.(beta\d|ema)", lambda x: 0 <= x < 1, "at least 0 and under 1"),
+    (r"data\.sample_rate", lambda x: 1_000 <= x <= 192_000, "from 1000 to 192000"),
+    (r"inference\.chunk", lambda x: x == 0 or x >= 16, "0, or at least 16"),
+    (r"train\.(seed|sample_every)|(augment|loss|optimizer)\..*", lambda x: x >= 0, "0 or more"),
+    (r"(data|render|network|train)\..*", lambda x: x > 0, "positive"),
+]
+
+
+def load_config(name: str) -> ConfigDict:
+    """A config by path or by name. Text after a colon goes to its `get_config`: `isdm:bass`."""
+    spec, *argument = re.split(r":(?=\w+$)", name, maxsplit=1)
+    path = Path(spec)
+    if path.suffix != ".py" or not path.is_file():
+        path = _CONFIGS / f"{spec.removeprefix('configs/').removesuffix('.py')}.py"
+    if not path.is_file():
+        names = ", ".join(sorted(file.stem for file in _CONFIGS.glob("*.py")))
+        raise MsdmError(f"{spec}: no such config; give a .py file or one of {names}")
+    try:
+        return runpy.run_path(str(path))["get_config"](*argument).lock()
+    except MsdmError:
+        raise
+    except Exception as error:  # The file is the user's own code.
+        cause = f"{type(error).__name__}: {one_line(error)}"
+        raise MsdmError(f"{name}: its get_config() failed ({cause})") from error
+
+
+def restore_config(stored: Mapping[str, Any]) -> ConfigDict:
+    """A config from a checkpoint. Keys added since it was written take their defaults."""
+    config = load_config("msdm")
+    for key, value in flatten(stored):
+        _assign(config, key, tuple(value) if isinstance(value, list) else value)
+    return config
+
+
+def override(config: ConfigDict, overrides: Mapping[str, str]) -> ConfigDict:
+    """Apply `--config.KEY=VALUE` flags in place, and check the result."""
+    current = dict(flatten(config.to_dict()))
+    for key, text in overrides.items():
+        if key not in current:
+            close = difflib.get_close_matches(key, current, n=1)
+            hint = f"did you mean {close[0]}?" if close else "configs/msdm.py lists them"
+            raise MsdmError(f"--config.{key}: no such setting; {hint}")
+        try:
+            _assign(config, key, _parse(text, current[key]))
+        except (ValueError, SyntaxError, KeyError) as error:
+            raise MsdmError(f"--config.{key}: {text!r} is not like {current[key]!r}") from error
+    check(config)
+    return config
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def model_stems(config: ConfigDict) -> tuple[str, ...]:
+    """The network's channels."""
+    return (config.data.target,) if config.data.target else tuple(config.data.stems)
+
+
+def dataset_folder(config: ConfigDict) -> Path:
+    return Path(config.data.dir).expanduser() / config.data.name
+
+
+def check(config: ConfigDict) -> None:
+    choices = {**_CHOICES, "data.target": ("", MIXTURE, EACH, *config.data.stems)}
+    for key, value in flatten(config.to_dict()):
+        if key in choices and value not in choices[key]:
+            known = ", ".join(filter(None, choices[key]))
+            raise MsdmError(f"{key}: unknown value {value!r}; choose from {known}")
+        rule = next((rule for rule in _RANGES if re.fullmatch(rule[0], key)), None)
+        for item in value if isinstance(value, tuple | list) else [value]:
+            if rule and type(item) in (int, float) and not rule[1](item):
+                raise MsdmError(f"{key}: must be {rule[2]}, not {item}")
+    stems = config.data.stems
+    plain = all(re.fullmatch(r"\w[\w -]*", stem) and stem != MIXTURE for stem in stems)
+    if not stems or not plain or len({stem.lower() for stem in stems}) < len(stems):
+        raise MsdmError(f"data.stems: {stems} must be distinct plain names, none of them 'mixture'")
+    if config.augment.remix and not config.network.observation_aware:
+        raise MsdmError("augment.remix: needs network.observation_aware, or it spoils the prior")
+
+
+def _assign(config: ConfigDict, key: str, value: Any) -> None:
+    *sections, name = key.split(".")
+    for section in sections:
+        config = config[section]
+    config[name] = value
+
+
+def _parse(text: str, like: Any) -> Any:
+    """Read a flag's text as the type of `like`. Lists may come with or without brackets."""
+    if isinstance(like, bool):
+        return {"true": True, "1": True, "false": False, "0": False}[text.strip().lower()]
+    if isinstance(like, tuple | list):
+        items = [item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip()]
+        return tuple(_parse(item, like[0] if like else "") for item in items)
+    if isinstance(like, int) and isinstance(number := ast.literal_eval(text), float):
+        return int(number) if number.is_integer() else int(text)
+    return type(like)(text)

@@ -1,0 +1,170 @@
+"""Recognise a dataset as it was downloaded, and assign its tracks to splits."""
+
+import collections
+import dataclasses
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from msdm_jax import files
+from msdm_jax.audio import decode
+from msdm_jax.datasets import slakh
+from msdm_jax.datasets.tracks import SPLITS, Recording, Stream, Track, held_out
+from msdm_jax.errors import MsdmError
+
+_SPLIT_FOLDERS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("validation", "valid", "val"), "validation"),
+    **dict.fromkeys(("test", "testing"), "test"),
+    "omitted": "omitted",
+}
+_MP4_STREAMS = {"drums": 1, "bass": 2, "other": 3, "vocals": 4}
+_MUSDB_VALIDATION = {  # the customary 14 songs, as in the musdb package
+    "ANiMAL - Rockshow",
+    "Actions - One Minute Smile",
+    "Alexander Ross - Goodbye Bolero",
+    "Clara Berry And Wooldog - Waltz For My Victims",
+    "Fergessen - Nos Palpitants",
+    "James May - On The Line",
+    "Johnny Lokke - Promises & Lies",
+    "Leaf - Summerghost",
+    "Meaxic - Take A Step",
+    "Patrick Talbot - A Reason To Leave",
+    "Skelpolu - Human Mistakes",
+    "Traffic Experiment - Sirens",
+    "Triviul - Angelsaint",
+    "Young Griffo - Pennies",
+}
+SLAKH = "Slakh"
+
+
+@dataclasses.dataclass
+class Collection:
+    """The tracks under a folder, and a line for each thing passed over."""
+
+    layout: str
+    tracks: Sequence[Track]
+    skipped: list[str]
+
+
+@dataclasses.dataclass
+class _Found:
+    layout: str
+    place: Path
+    streams: dict[str, list[Stream]]
+    song: str
+    split: str = "train"
+
+
+def find_recordings(root: Path, stems: Sequence[str], scheme: str = "leak-free") -> Collection:
+    """Every track under `root` that has any of `stems`, split by `scheme`."""
+    if not root.is_dir():
+        raise MsdmError(f"{root}: no such folder")
+    root = root.absolute()
+    skipped: list[str] = []
+    found = []
+    for track in _scan(root, stems, skipped):
+        if set(track.streams) & set(stems):
+            found.append(track)
+        else:
+            skipped.append(f"{track.place}: has none of {', '.join(stems)}")
+    found = _assign_splits(found, root, scheme, skipped)
+    uses = collections.Counter(track.place.name for track in found)
+    tracks = []
+    for track in found:
+        unique = uses[track.place.name] == 1 or track.place == root
+        name = track.place.name if unique else track.place.relative_to(root).as_posix()
+        tracks.append(Recording(name, track.split, track.streams))
+    return Collection(" and ".join(sorted({track.layout for track in found})), tracks, skipped)
+
+
+def stem_files(paths: Sequence[Path], stems: Sequence[str]) -> dict[str, Path]:
+    """Those of `paths` that are audio files named after a stem, in any letter case."""
+    names = {stem.lower(): stem for stem in stems}
+    found: dict[str, Path] = {}
+    for path in paths:
+        if (stem := names.get(path.stem.strip().lower())) and decode.is_audio(path):
+            if stem in found:
+                raise MsdmError(f"{path}: {found[stem].name} holds the {stem} too; keep only one")
+            found[stem] = path
+    return found
+
+
+def folder_split(place: Path, root: Path) -> str | None:
+    """The split that the nearest enclosing folder names, looking no higher than `root`."""
+    parts = (root.name, *place.relative_to(root).parts)
+    return next(filter(None, (_SPLIT_FOLDERS.get(part.lower()) for part in reversed(parts))), None)
+
+
+def _scan(root: Path, stems: Sequence[str], skipped: list[str]) -> Iterator[_Found]:
+    tree = dict(files.walk(root))
+    by_stem: dict[Path, dict[str, list[Stream]]] = {}
+    claimed = set()
+    for folder, paths in tree.items():
+        audio = [path for path in paths if decode.is_audio(path)]
+        metadata = folder / "metadata.yaml"
+        try:
+            if folder in claimed:
+                continue
+            if named := stem_files(audio, stems):
+                streams = {stem: [Stream(path)] for stem, path in named.items()}
+                yield _Found("stem folders", folder, streams, folder.name)
+                unused = set(audio) - set(named.values())
+                audio = sorted(p for p in unused if p.stem.lower() not in ("mix", "mixture"))
+            elif metadata in paths:
+                claimed.add(folder / "stems")
+                audio = [path for path in tree.get(folder / "stems", []) if decode.is_audio(path)]
+                yield _Found(SLAKH, folder, *slakh.read_track(metadata, audio, skipped))
+                continue
+        except MsdmError as error:
+            skipped.append(str(error))
+            continue
+        for path in audio:
+            if path.name.lower().endswith(".stem.mp4"):
+                name = path.name[: -len(".stem.mp4")]
+                streams = {stem: [Stream(path, number)] for stem, number in _MP4_STREAMS.items()}
+                yield _Found("MUSDB18", folder / name, streams, name)
+            elif not named and (owner := _stem_folder(path, root, stems)):
+                by_stem.setdefault(owner[1], {}).setdefault(owner[0], []).append(Stream(path))
+            else:
+                skipped.append(f"{path}: not named after a stem ({', '.join(stems)})")
+    for place, streams in sorted(by_stem.items()):
+        yield _Found("one folder a stem", place, streams, place.name)
+
+
+def _stem_folder(path: Path, root: Path, stems: Sequence[str]) -> tuple[str, Path] | None:
+    """For `bass_22050/train/Track1.wav`: the stem, and the track's place `train/Track1`."""
+    parts = (root.name, *path.relative_to(root).with_suffix("").parts)
+    for depth, part in reversed(list(enumerate(parts[:-1]))):
+        for stem in stems:
+            if re.fullmatch(rf"{re.escape(stem)}(_\d+)?", part, re.IGNORECASE):
+                return stem, root.joinpath(*parts[1:depth], *parts[depth + 1 :])
+    return None
+
+
+def _assign_splits(found: list[_Found], root: Path, scheme: str, skipped: list[str]) -> list[_Found]:
+    for track in found:
+        track.split = folder_split(track.place, root) or "train"
+        number = slakh.track_number(track.place.name)
+        if scheme == "paper" and track.layout == SLAKH and number is not None:
+            track.split = slakh.paper_split(number)
+        elif track.split == "train" and track.song in _MUSDB_VALIDATION:
+            track.split = "validation"
+
+    # Slakh renders some songs twice. Such a song stays only in the most held-out of its splits.
+    home = {t.song: split for split in SPLITS for t in found if t.split == split}
+    kept = []
+    for track in found:
+        if track.split == "omitted":
+            skipped.append(f"{track.place}: omitted by Slakh Redux as a duplicate")
+        elif scheme == "leak-free" and track.layout == SLAKH and home[track.song] != track.split:
+            skipped.append(f"{track.place}: its song is also in another split")
+        else:
+            kept.append(track)
+
+    if not any(track.split == "validation" for track in kept):
+        songs = held_out([track.song for track in kept if track.split == "train"])
+        for track in kept:
+            if track.split == "train" and track.song in songs:
+                track.split = "validation"
+    return kept

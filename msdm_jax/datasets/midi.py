@@ -1,0 +1,159 @@
+"""MIDI songs rendered to stems by FluidSynth, with a fresh random band for every take."""
+
+import dataclasses
+import functools
+import warnings
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pretty_midi
+from jaxtyping import Float
+
+from msdm_jax import files
+from msdm_jax.datasets import effects, layouts, synthesizer
+from msdm_jax.datasets.tracks import held_out, stem_of_program
+from msdm_jax.errors import MsdmError, one_line
+
+warnings.filterwarnings("ignore", module="pretty_midi")  # harmless remarks on track layout
+
+# General MIDI programs to draw from; one listed twice is drawn twice as often.
+_PROGRAMS = {
+    "bass": (32, 33, 33, 33, 34, 34, 35, 35, 36, 37, 38, 39),
+    "drums": (0, 0, 8, 16, 24, 25, 32),
+    "guitar": (24, 25, 25, 26, 26, 27, 27, 27, 28, 29, 29, 30),
+    "piano": (0, 0, 0, 0, 1, 1, 1, 2, 3, 4, 4, 4, 5, 7),
+}
+# A part moves by octaves until its median pitch is near a point drawn from this range.
+_REGISTERS = {"bass": (34, 46), "guitar": (55, 69), "piano": (57, 71)}
+# The kick, the snare with the toms, and everything else each get a sound and a level of their own.
+_KICKS, _SKINS = (35, 36), (38, 40, 41, 43, 45, 47, 48, 50)
+_KIT_GAINS = ((0.5, 1.3), (0.4, 1.1), (0.1, 0.6))
+_PART_LEVEL = 0.04  # RMS, about that of one Slakh stem
+
+
+@dataclasses.dataclass(frozen=True)
+class Studio:
+    """The `render` section of a config."""
+
+    soundfonts: Sequence[str]
+    drum_soundfonts: Sequence[str]
+    takes: int
+    seconds: float
+
+    def check(self) -> None:
+        synthesizer.library()
+        if not self.soundfonts:
+            raise MsdmError("render.soundfonts: name at least one General MIDI soundfont")
+        for font in (*self.soundfonts, *self.drum_soundfonts):
+            if not Path(font).is_file():
+                raise MsdmError(f"render.soundfonts: {font} is missing; run `make packages`")
+
+
+@dataclasses.dataclass(frozen=True)
+class Take:
+    """One random passage of a song. It is a `Track`, and its name seeds every choice."""
+
+    name: str
+    split: str
+    path: Path
+    studio: Studio
+
+    def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
+        rng = np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
+        song = _parse(self.path)
+        seconds = min(self.studio.seconds, song.get_end_time() + 0.5)
+        start = rng.uniform(0, max(0, song.get_end_time() - seconds))
+        key = int(rng.integers(-5, 7))
+        audio = np.zeros((len(stems), round(seconds * rate)), np.float32)
+        for row, stem in zip(audio, stems, strict=True):
+            parts = [
+                _passage(part, start, seconds)
+                for part in song.instruments
+                if stem_of_program(128 if part.is_drum else part.program) == stem
+            ]
+            parts = [part for part in parts if part.notes]
+            if parts:
+                for part, gain in _cast(rng, parts, stem, key):
+                    row += gain * self._play(rng, part, stem, rate, len(row))
+        return audio * _PART_LEVEL
+
+    def _play(
+        self,
+        rng: np.random.Generator,
+        part: pretty_midi.Instrument,
+        stem: str,
+        rate: int,
+        length: int,
+    ) -> effects.Signal:
+        fonts = [*self.studio.soundfonts, *(self.studio.drum_soundfonts if part.is_drum else ())]
+        font = str(rng.choice(fonts))
+        part.program = rng.choice(_PROGRAMS[stem])
+        dry = synthesizer.play(part, font, rate, length, shift=int(rng.integers(-3, 4)))
+        return effects.produce(rng, dry, stem, rate) if np.abs(dry).max() > 1e-4 else 0 * dry
+
+
+def find_songs(root: Path, studio: Studio) -> layouts.Collection:
+    """Takes of every MIDI file under `root`. All takes of a song share its split."""
+    root = root.absolute()
+    songs = {
+        path.relative_to(root).as_posix(): path
+        for _, paths in files.walk(root)
+        for path in paths
+        if path.suffix.lower() in (".mid", ".midi")
+    }
+    if songs:
+        studio.check()
+    validation = held_out(list(songs))
+    takes = []
+    for name, path in songs.items():
+        split = layouts.folder_split(path, root) or ("validation" if name in validation else "train")
+        takes += [Take(f"{name} take {n + 1}", split, path, studio) for n in range(studio.takes)]
+    return layouts.Collection("MIDI", takes, [])
+
+
+@functools.lru_cache(maxsize=8)
+def _parse(path: Path) -> pretty_midi.PrettyMIDI:
+    try:
+        return pretty_midi.PrettyMIDI(str(path))
+    except Exception as error:  # mido has no exception class of its own
+        raise MsdmError(f"{path}: not a readable MIDI file ({one_line(error)})") from error
+
+
+def _passage(part: pretty_midi.Instrument, start: float, seconds: float) -> pretty_midi.Instrument:
+    """What a part plays from `start` on, with time counted from there."""
+    cut = pretty_midi.Instrument(part.program, part.is_drum)
+    cut.notes = [
+        pretty_midi.Note(note.velocity, note.pitch, note.start - start, note.end - start)
+        for note in part.notes
+        if 0 <= note.start - start < seconds and note.end > note.start
+    ]
+    cut.pitch_bends = [pretty_midi.PitchBend(b.pitch, b.time - start) for b in part.pitch_bends]
+    cut.control_changes = [
+        pretty_midi.ControlChange(change.number, change.value, change.time - start)
+        for change in part.control_changes
+    ]
+    return cut
+
+
+def _cast(
+    rng: np.random.Generator, parts: list[pretty_midi.Instrument], stem: str, key: int
+) -> list[tuple[pretty_midi.Instrument, float]]:
+    """Choose who plays a stem, in which octave and how loudly."""
+    if stem == "drums":
+        kit = [pretty_midi.Instrument(0, is_drum=True) for _ in _KIT_GAINS]
+        for note in (note for part in parts for note in part.notes):
+            kit[0 if note.pitch in _KICKS else 1 if note.pitch in _SKINS else 2].notes.append(note)
+        pieces = zip(kit, _KIT_GAINS, strict=True)
+        return [(piece, rng.uniform(*gains)) for piece, gains in pieces if piece.notes]
+    count = 1 if stem == "bass" or rng.random() < 0.7 else 2
+    chosen = [parts[i] for i in rng.permutation(len(parts))[:count]]
+    for part in chosen:
+        median = np.median([note.pitch for note in part.notes]) + key
+        octaves = round((rng.uniform(*_REGISTERS[stem]) - median) / 12)
+        touch = rng.uniform(0.7, 1.25)
+        for note in part.notes:
+            note.pitch += key + 12 * octaves
+            note.velocity = int(np.clip(note.velocity * touch, 20, 127))
+    return [(part, 10 ** (rng.normal(0, 2) / 20)) for part in chosen]

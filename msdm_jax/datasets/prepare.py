@@ -1,0 +1,109 @@
+"""Fill a store from a collection of tracks: in parallel, and resuming shard by shard."""
+
+import dataclasses
+import hashlib
+import os
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from pathlib import Path
+
+from tqdm import tqdm
+
+from msdm_jax import files
+from msdm_jax.datasets import store
+from msdm_jax.datasets.tracks import SPLITS, Track
+from msdm_jax.errors import MsdmError
+
+_MAX_SHARDS = 128  # a split; the loader holds them all open
+_MAX_WORKERS = 8  # each holds one decoded track in memory
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    folder: Path
+    stems: Sequence[str]
+    rate: int
+    progress: tqdm
+    cancelled: threading.Event
+
+    def shard(
+        self, split: str, index: int, tracks: Sequence[Track]
+    ) -> tuple[list[store.Entry], list[str]]:
+        """Write one shard, unless its receipt shows that an earlier run did."""
+        path = store.shard_path(self.folder, split, index)
+        receipt = self.folder / "receipts" / f"{split}-{index}.json"
+        if receipt.exists() and path.exists():
+            self.progress.update(len(tracks))
+            return [store.Entry(**entry) for entry in files.read_json(receipt)], []
+        skipped: list[str] = []
+        entries = store.write_shard(path, self.stems, self._decode(tracks, skipped))
+        if not skipped:  # Otherwise the next run tries again: the user may have mended the file.
+            files.write_json(receipt, [dataclasses.asdict(entry) for entry in entries])
+        return entries, skipped
+
+    def _decode(
+        self, tracks: Sequence[Track], skipped: list[str]
+    ) -> Iterator[tuple[str, store.Stems]]:
+        for track in tracks:
+            if self.cancelled.is_set():
+                raise CancelledError
+            try:
+                audio = track.read(self.stems, self.rate)
+                if not audio.any():
+                    raise MsdmError(f"{track.name}: every stem is silent")
+            except MsdmError as error:
+                skipped.append(str(error))
+            else:
+                yield track.name, audio
+            self.progress.update()
+
+
+def prepare(
+    tracks: Sequence[Track], folder: Path, stems: Sequence[str], rate: int
+) -> tuple[dict[str, list[store.Entry]], list[str]]:
+    """Returns the stored tracks of each split, and a line for each track that failed."""
+    _claim(folder, repr((tracks, list(stems), rate)))
+    plan = []
+    for split in SPLITS:
+        members = [track for track in tracks if track.split == split]
+        size = max(1, -(-len(members) // _MAX_SHARDS))
+        plan += [(split, i // size, members[i : i + size]) for i in range(0, len(members), size)]
+
+    shards: dict[str, list[list[store.Entry]]] = {}
+    skipped = []
+    with (
+        tqdm(desc="preparing", total=len(tracks), unit="track", disable=None) as progress,
+        ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_WORKERS)) as pool,
+    ):
+        job = _Job(folder, stems, rate, progress, threading.Event())
+        try:
+            results = pool.map(lambda task: job.shard(*task), plan)
+            for (split, _, _), (entries, failures) in zip(plan, results, strict=True):
+                shards.setdefault(split, []).append(entries)
+                skipped += failures
+        finally:
+            job.cancelled.set()
+
+    shards = {split: groups for split, groups in shards.items() if any(groups)}
+    if not shards:
+        raise MsdmError(f"no track could be read; the first: {skipped[0]}")
+    store.finish(folder, stems, rate, shards)
+    stored = {split: [e for group in groups for e in group] for split, groups in shards.items()}
+    return stored, skipped
+
+
+def _claim(folder: Path, plan: str) -> None:
+    """Keep an earlier run's shards if it had the same plan. Never replace a finished dataset."""
+    digest = hashlib.sha256(plan.encode(errors="replace")).hexdigest()
+    marker = folder / "receipts" / "plan.json"
+    if not (marker.exists() and files.read_json(marker) == digest):
+        if (folder / store.MANIFEST).exists():
+            raise MsdmError(
+                f"{folder}: holds a dataset prepared from other files or settings;"
+                " delete it, or choose another --config.data.name"
+            )
+        files.remove(marker.parent)
+        files.write_json(marker, digest)
+    # Shards may change from here on, so the dataset counts as unfinished until `store.finish`.
+    files.remove(folder / store.MANIFEST)

@@ -1,0 +1,126 @@
+"""The prepared dataset: a TFDS dataset of chunks in ArrayRecord shards, and a list of its tracks.
+
+Shards are written directly, since TFDS's own builders import TensorFlow past 1 GB a split and
+cannot resume. `docs/formats.md` describes the files.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow_datasets as tfds
+from array_record.python.array_record_module import ArrayRecordWriter
+from jaxtyping import Float
+
+from msdm_jax import files
+from msdm_jax.audio.decode import fit
+from msdm_jax.errors import MsdmError, one_line
+
+FORMAT_VERSION = 1
+MANIFEST = "msdm.json"
+CHUNK = 1 << 15
+_NAME, _VERSION = "msdm_stems", "1.0.0"
+_TEMPLATE = "{DATASET}-{SPLIT}.{FILEFORMAT}-{SHARD_INDEX}"
+
+tfds.core.utils.gcs_utils._is_gcs_disabled = True  # or TFDS asks Google Cloud for metadata
+
+Stems = Float[np.ndarray, "stem time"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """A stored track. Its chunks follow those of the entry before it."""
+
+    name: str
+    samples: int
+    levels: Sequence[float]  # each stem's RMS; 0 for one that the track lacks
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.samples // CHUNK)
+
+
+def shard_path(folder: Path, split: str, index: int) -> Path:
+    return folder / f"{_NAME}-{split}.array_record-{index:05d}"
+
+
+def write_shard(
+    path: Path, stems: Sequence[str], tracks: Iterable[tuple[str, Stems]]
+) -> list[Entry]:
+    """Store each stem of each chunk as 16-bit samples times a scale, so that nothing clips."""
+    features, entries = _features(len(stems)), []
+    with files.atomic(path) as partial:
+        writer = ArrayRecordWriter(str(partial), "group_size:1,uncompressed")
+        try:
+            for name, audio in tracks:
+                for start in range(0, audio.shape[1], CHUNK):
+                    chunk = fit(audio[:, start : start + CHUNK], CHUNK)
+                    scale = np.abs(chunk).max(axis=1) / np.float32(32767)
+                    samples = np.rint(chunk / np.maximum(scale, 1e-30)[:, None]).astype(np.int16)
+                    writer.write(features.serialize_example({"samples": samples, "scale": scale}))
+                levels = [float(np.sqrt(np.mean(row**2))) for row in audio]
+                entries.append(Entry(name, audio.shape[1], levels))
+        finally:
+            writer.close()
+    return entries
+
+
+def finish(
+    folder: Path, stems: Sequence[str], rate: int, shards: Mapping[str, list[list[Entry]]]
+) -> None:
+    """Describe the shards to TFDS, then write the manifest that marks the dataset as whole."""
+    identity = tfds.core.DatasetIdentity(_NAME, tfds.core.Version(_VERSION), str(folder), __name__)
+    info = tfds.core.DatasetInfo(builder=identity, features=_features(len(stems)))
+    info.set_file_format("array_record")
+    splits = []
+    for split, groups in shards.items():
+        template = tfds.core.ShardedFileTemplate(folder, _TEMPLATE, _NAME, split, "array_record")
+        lengths = [sum(entry.chunks for entry in entries) for entries in groups]
+        size = sum(shard_path(folder, split, i).stat().st_size for i in range(len(groups)))
+        splits.append(tfds.core.SplitInfo(split, lengths, size, filename_template=template))
+    info.set_splits(tfds.core.SplitDict(splits))
+    info.write_to_directory(folder)
+    tracks = {
+        split: [dataclasses.asdict(entry) for entries in groups for entry in entries]
+        for split, groups in shards.items()
+    }
+    manifest = {"format_version": FORMAT_VERSION, "stems": list(stems), "sample_rate": rate}
+    files.write_json(folder / MANIFEST, {**manifest, "tracks": tracks})
+
+
+class Split:
+    """Random access to any span of any track in one split of a prepared dataset."""
+
+    def __init__(self, folder: Path, split: str) -> None:
+        manifest = files.read_versioned(folder / MANIFEST, FORMAT_VERSION)
+        self.folder = folder
+        self.stems: list[str] = manifest["stems"]
+        self.sample_rate: int = manifest["sample_rate"]
+        self.tracks = [Entry(**entry) for entry in manifest["tracks"].get(split, [])]
+        self._first_chunk = np.cumsum([0, *(track.chunks for track in self.tracks)])
+        self._chunks: Any = None
+        if self.tracks:
+            self._chunks = tfds.builder_from_directory(str(folder)).as_data_source(split)
+
+    def read(self, track: int, start: int, length: int) -> Stems:
+        """Samples past the end of the track are zeros."""
+        audio = np.zeros((len(self.stems), length), np.float32)
+        stop = min(start + length, self.tracks[track].samples)
+        for index in range(start // CHUNK, -(-stop // CHUNK)):
+            try:
+                chunk = self._chunks[int(self._first_chunk[track]) + index]
+            except (RuntimeError, IndexError, OSError) as error:
+                cause = one_line(error)
+                raise MsdmError(f"{self.folder}: damaged, prepare it anew ({cause})") from error
+            low, high = max(start, index * CHUNK), min(stop, (index + 1) * CHUNK)
+            samples = chunk["samples"][:, low - index * CHUNK : high - index * CHUNK]
+            audio[:, low - start : high - start] = samples * chunk["scale"][:, None]
+        return audio
+
+
+def _features(stems: int) -> tfds.features.FeaturesDict:
+    samples = tfds.features.Tensor(shape=(stems, CHUNK), dtype=np.int16, encoding="bytes")
+    scale = tfds.features.Tensor(shape=(stems,), dtype=np.float32, encoding="bytes")
+    return tfds.features.FeaturesDict({"samples": samples, "scale": scale})

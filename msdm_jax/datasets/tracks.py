@@ -1,0 +1,63 @@
+"""What every dataset layout is reduced to: named tracks that can be read as mono stems."""
+
+import dataclasses
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+from msdm_jax.audio import decode
+
+SPLITS = ("train", "validation", "test")
+_PROGRAMS = {"piano": range(8), "guitar": range(24, 32), "bass": range(32, 40), "drums": [128]}
+
+
+class Track(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def split(self) -> str: ...
+
+    def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
+        """The stems in the order asked for. One that the track lacks is zeros."""
+
+
+class Stream(NamedTuple):
+    """One audio stream of a file."""
+
+    path: Path
+    number: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """A track in audio files. A stem is the sum of its streams."""
+
+    name: str
+    split: str
+    streams: Mapping[str, Sequence[Stream]]
+
+    def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
+        audio = np.zeros((len(stems), 0), np.float32)
+        for row, stem in enumerate(stems):
+            for stream in self.streams.get(stem, ()):
+                signal = decode.read_mono(stream.path, rate, stream.number)
+                if len(signal) > audio.shape[1]:
+                    audio = np.pad(audio, ((0, 0), (0, len(signal) - audio.shape[1])))
+                audio[row, : len(signal)] += signal
+        return audio
+
+
+def stem_of_program(program: int) -> str | None:
+    """The paper's class for a General MIDI program; Slakh numbers the drums 128."""
+    return next((stem for stem, programs in _PROGRAMS.items() if program in programs), None)
+
+
+def held_out(songs: Sequence[str], share: float = 0.05) -> set[str]:
+    """Validation songs for a collection that names none: at least one, if there are two."""
+    ranked = sorted(set(songs), key=lambda song: zlib.crc32(song.encode(errors="replace")))
+    return set(ranked[: max(1, round(share * len(ranked)))] if len(ranked) > 1 else [])

@@ -1,0 +1,71 @@
+"""Rules for moving from one noise level to the next. A new sampler is one more such function."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from msdm_jax.diffusion.observation import Scalar, Stems
+
+Denoise = Callable[[Stems, Scalar], Stems]
+
+
+class Point(NamedTuple):
+    """A place on the sampler's path, and the posterior denoiser's answer there."""
+
+    x: Stems
+    sigma: Scalar
+    denoised: Stems
+
+
+# (key, denoise, now, before, sigma_next) -> x at sigma_next. `before` is the point of the previous
+# level, with an infinite sigma at the first. sigma_next is never 0: the loop takes that step.
+Step = Callable[[PRNGKeyArray, Denoise, Point, Point, Scalar], Stems]
+
+
+def euler(key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar) -> Stems:
+    """The paper's step."""
+    slope = (now.x - now.denoised) / now.sigma
+    return now.x + (sigma - now.sigma) * slope
+
+
+def heun(key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar) -> Stems:
+    """Karras et al. (2022), algorithm 1: average the slopes at both ends of an Euler step."""
+    guess = euler(key, denoise, now, before, sigma)
+    slopes = (now.x - now.denoised) / now.sigma + (guess - denoise(guess, sigma)) / sigma
+    return now.x + (sigma - now.sigma) * slopes / 2
+
+
+def dpmpp_2m(
+    key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar
+) -> Stems:
+    """DPM-Solver++ 2M (Lu et al. 2022): second order at one evaluation a step."""
+    target = _extrapolate(now, before, sigma)
+    return target + sigma / now.sigma * (now.x - target)
+
+
+def dpmpp_2m_sde(
+    key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar
+) -> Stems:
+    """Its stochastic form, which replaces part of the noise at every step."""
+    target, kept = _extrapolate(now, before, sigma), (sigma / now.sigma) ** 2
+    fresh = sigma * jnp.sqrt(1 - kept) * jax.random.normal(key, now.x.shape)
+    return target + kept * (now.x - target) + fresh
+
+
+def renoise(key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar) -> Stems:
+    """Replace all of the noise. With the projected posterior, this is renoise-and-project."""
+    return now.denoised + sigma * jax.random.normal(key, now.x.shape)
+
+
+def _extrapolate(now: Point, before: Point, sigma: Scalar) -> Stems:
+    """The denoised stems half a step ahead, linearly in log sigma."""
+    ratio = jnp.log(now.sigma / sigma) / jnp.log(before.sigma / now.sigma)
+    return now.denoised + ratio / 2 * (now.denoised - before.denoised)
+
+
+STEPS: dict[str, Step] = {
+    step.__name__: step for step in (euler, heun, dpmpp_2m, dpmpp_2m_sde, renoise)
+}

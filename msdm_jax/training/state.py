@@ -1,0 +1,44 @@
+"""Everything that a training step changes, and the optimizer that changes it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Int
+from ml_collections import ConfigDict
+
+from msdm_jax.networks.build import Weights
+
+
+class TrainState(NamedTuple):
+    step: Int[Array, ""]
+    weights: Weights
+    average: Weights  # the exponential moving average, which inference uses
+    optimizer: optax.OptState
+
+
+def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
+    settings, steps = config.optimizer, config.train.steps
+
+    def rate(step: Int[Array, ""]) -> Array:
+        warmup = (step + 1) / max(settings.warmup_steps, 1)
+        decay = (steps - step) / max(settings.decay_share * steps, 1)
+        return settings.learning_rate * jnp.minimum(jnp.minimum(warmup, decay), 1)
+
+    if settings.name == "muon":
+        update = optax.contrib.muon(
+            rate,
+            beta=settings.beta1,
+            weight_decay=settings.weight_decay,
+            adam_b1=settings.beta1,
+            adam_b2=settings.beta2,
+            consistent_rms=0.2,  # so that one rate suits both its matrices and its Adam part
+        )
+    else:
+        update = optax.adamw(rate, settings.beta1, settings.beta2, weight_decay=settings.weight_decay)
+    clip = optax.clip_by_global_norm(settings.clip_norm) if settings.clip_norm else optax.identity()
+    return optax.chain(clip, update)
+
+
+def initial_state(weights: Weights, config: ConfigDict) -> TrainState:
+    return TrainState(jnp.zeros((), jnp.int32), weights, weights, make_optimizer(config).init(weights))

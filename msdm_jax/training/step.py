@@ -1,0 +1,73 @@
+"""One training step, and the loss, as one device sees them. `parallel.map_shares` runs them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Int
+from ml_collections import ConfigDict
+
+from msdm_jax import parallel
+from msdm_jax.datasets.loader import Batch
+from msdm_jax.diffusion.loss import Objective
+from msdm_jax.diffusion.observation import Scalar, Stems
+from msdm_jax.networks.build import Weights, as_denoiser, build_network
+from msdm_jax.training.state import TrainState, make_optimizer
+
+
+class Metrics(NamedTuple):
+    loss: Scalar
+    gradient_norm: Scalar
+    stop: Bool[Array, ""]  # whether any host was asked to stop, so that all do at the same step
+
+
+def make_loss(config: ConfigDict) -> Callable[[Weights, Batch], Scalar]:
+    """An example's noise depends on its number alone, not on the device that gets it."""
+    network = build_network(config, config.train.precision, config.train.remat)
+    aware = config.network.observation_aware
+    objective = Objective(
+        **config.loss, sigma_data=config.network.sigma_data, observation_aware=aware
+    )
+
+    def loss(weights: Weights, batch: Batch) -> Scalar:
+        def example(stems: Stems, remixed: Bool[Array, ""], number: Int[Array, ""]) -> Scalar:
+            key = jax.random.fold_in(jax.random.key(config.train.seed), number)
+            return objective(key, as_denoiser(network, weights, aware), stems, remixed)
+
+        return jax.vmap(example)(*jax.tree.map(jnp.asarray, batch)).mean()
+
+    return loss
+
+
+def make_step(
+    config: ConfigDict,
+) -> Callable[[TrainState, tuple[Batch, Bool[Array, " share"]]], tuple[TrainState, Metrics]]:
+    differentiate, optimizer = jax.value_and_grad(make_loss(config)), make_optimizer(config)
+    parts = config.train.accumulate
+
+    def accumulate(weights: Weights, batch: Batch) -> tuple[Scalar, Weights]:
+        if parts == 1:
+            return differentiate(weights, batch)
+
+        def add(total: tuple[Scalar, Weights], part: Batch) -> tuple[tuple[Scalar, Weights], None]:
+            return jax.tree.map(lambda a, b: a + b / parts, total, differentiate(weights, part)), None
+
+        split = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), batch)
+        zeros = jnp.zeros(()), jax.tree.map(jnp.zeros_like, weights)
+        return jax.lax.scan(add, zeros, split)[0]
+
+    def step(
+        state: TrainState, share: tuple[Batch, Bool[Array, " share"]]
+    ) -> tuple[TrainState, Metrics]:
+        batch, stop = share
+        loss, gradient = parallel.mean(accumulate(state.weights, batch))
+        updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
+        weights = optax.apply_updates(state.weights, updates)
+        decay = jnp.minimum(config.optimizer.ema, state.step / (state.step + 9))
+        average = optax.incremental_update(weights, state.average, 1 - decay)
+        metrics = Metrics(loss, optax.tree.norm(gradient), parallel.mean(stop.mean()) > 0)
+        return TrainState(state.step + 1, weights, average, optimizer_state), metrics
+
+    return step

@@ -1,0 +1,81 @@
+"""A run's folder: the latest checkpoint to resume from, and the weights that validated best."""
+
+import dataclasses
+import functools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from ml_collections import ConfigDict
+
+from msdm_jax import files, parallel
+from msdm_jax.checkpoints import store
+from msdm_jax.config import model_stems
+from msdm_jax.errors import MsdmError
+from msdm_jax.networks.build import init_weights, network_difference, weight_shapes
+from msdm_jax.training.state import TrainState, initial_state
+
+
+@dataclasses.dataclass(frozen=True)
+class Workdir:
+    path: Path
+    config: ConfigDict
+
+    def start(self) -> TrainState:
+        """The latest saved state, or else a first one: random, or from `train.init`."""
+        config = self.config
+        if saved := store.numbered(self.path / "checkpoints"):
+            return self._resume(store.open_checkpoint(saved[-1]))
+        if (self.path / store.MANIFEST).exists():
+            raise MsdmError(
+                f"{self.path}: is a finished or imported checkpoint; to fine-tune it,"
+                " pass it as --checkpoint and choose another --workdir"
+            )
+        if config.train.init:
+            found = store.find(Path(config.train.init))
+            source = next((c for c in found if c.config.data.target == config.data.target), found[0])
+            if difference := network_difference(source.config, config):
+                raise MsdmError(f"{source.folder}: cannot fine-tune from it: {difference}")
+            weights = source.read("weights", weight_shapes(config))
+        else:
+            initialise = jax.jit(functools.partial(init_weights, config=config))
+            weights = initialise(jax.random.key(config.train.seed))
+        # The step donates its state, so no two leaves may share a buffer.
+        return jax.jit(lambda w: jax.tree.map(jnp.copy, initial_state(w, config)))(weights)
+
+    def save(self, state: TrainState, level: float, validation_loss: float | None) -> None:
+        """An older checkpoint goes only once its successor is whole."""
+        if parallel.host_and_count()[0]:
+            return
+        step = int(state.step)
+
+        def write(shelf: Path, **trees: object) -> None:
+            folder = shelf / f"{step:08d}"
+            if not folder.exists():
+                store.Checkpoint(folder, self.config, level, step, validation_loss).write(**trees)
+            for old in set(store.numbered(shelf)) - {folder}:
+                old.replace(old.with_name(f".{old.name}.partial"))
+            for litter in shelf.glob(".*.partial"):
+                files.remove(litter)
+
+        if validation_loss is not None:
+            rivals = [store.open_checkpoint(c).validation_loss for c in store.numbered(self.path / "best")]
+            if all(rival is None or validation_loss < rival for rival in rivals):
+                write(self.path / "best", weights=state.average)
+        write(self.path / "checkpoints", weights=state.average, state=state._replace(average={}))
+
+    def _resume(self, saved: store.Checkpoint) -> TrainState:
+        def identity(config: ConfigDict) -> dict[str, object]:
+            return {
+                "data.stems": model_stems(config),
+                "data.sample_rate": config.data.sample_rate,
+                "optimizer.name": config.optimizer.name,
+            }
+
+        there, here = identity(saved.config), identity(self.config)
+        changes = [f"{k} is {there[k]} there, but {here[k]} here" for k in here if here[k] != there[k]]
+        for difference in filter(None, [network_difference(saved.config, self.config), *changes]):
+            raise MsdmError(f"{self.path}: cannot resume: {difference}; choose another --workdir")
+        like = jax.eval_shape(lambda w: initial_state(w, self.config), weight_shapes(self.config))
+        state = saved.read("state", like._replace(average={}))
+        return state._replace(average=saved.read("weights", like.average))
