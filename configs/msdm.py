@@ -67,7 +67,7 @@ def get_config() -> ConfigDict:
             scale_skips=True,
             bottleneck_attention=True,
         ),
-        spectral=dict(band_features=96, frame_features=192, blocks=4),
+        spectral=dict(band_features=96, frame_features=160, blocks=4),
     )
     config.loss = dict(
         form="edm",  # or "log", which weighs loud and quiet stems alike

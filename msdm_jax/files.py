@@ -11,6 +11,10 @@ from typing import Any
 from msdm_jax.errors import MsdmError, one_line
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "msdm-jax"
+
+
 def walk(root: Path) -> Iterator[tuple[Path, list[Path]]]:
     """Each folder under `root` with its files, in order, without `.DS_Store` and the like."""
     seen = set()

@@ -1,5 +1,6 @@
 """The only module that knows about `pmap`, devices and hosts."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -64,7 +65,9 @@ def gather(scattered: Any, count: int) -> np.ndarray:
 def map_examples(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., PyTree]:
     """Compile `function(shared, example)` for scattered batches on this host's devices."""
     batched = jax.vmap(function, in_axes=(None, 0))
-    return jax.pmap(batched, in_axes=(None, 0), devices=jax.local_devices())
+    # Made on first use: asking for the devices starts JAX, which must wait for `connect`.
+    mapped = functools.cache(lambda: jax.pmap(batched, in_axes=(None, 0), devices=jax.local_devices()))
+    return lambda shared, examples: mapped()(shared, examples)
 
 
 def map_shares(function: Callable[[PyTree, PyTree], PyTree], donate: bool = False) -> Any:

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import av
@@ -121,6 +121,18 @@ def resample(audio: Block, source: int, target: int, length: int | None = None) 
     if source != target:
         audio = soxr.resample(np.ascontiguousarray(audio.T), source, target).T
     return audio if length is None else fit(audio, length)
+
+
+def align(
+    stems: Mapping[str, tuple[Block, int]], rate: int, shape: tuple[int, ...] | None = None
+) -> dict[str, Block]:
+    """Stems of their own rates, brought to `rate` and to `shape`, or else to the largest of theirs."""
+    blocks = {stem: resample(audio, own, rate) for stem, (audio, own) in stems.items()}
+    channels, frames = shape or np.max([(0, 0), *(b.shape for b in blocks.values())], axis=0)
+    for stem, block in blocks.items():
+        if len(block) not in (1, channels):
+            raise MsdmError(f"{stem}: has {len(block)} channels, where {channels} or 1 would fit")
+    return {s: np.repeat(fit(b, frames), channels // len(b), axis=0) for s, b in blocks.items()}
 
 
 def fit(audio: Float[np.ndarray, "*rows _"], length: int) -> Float[np.ndarray, "*rows length"]:

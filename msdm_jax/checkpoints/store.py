@@ -20,7 +20,6 @@ from msdm_jax.errors import MsdmError, one_line
 
 FORMAT_VERSION = 1
 MANIFEST = "msdm.json"
-BUNDLED = Path(__file__).parent.parent / "bundled" / "model"
 
 
 @dataclasses.dataclass(frozen=True)

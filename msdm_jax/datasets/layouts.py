@@ -5,6 +5,7 @@ import dataclasses
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Generic, Self, TypeVar
 
 from msdm_jax import files
 from msdm_jax.audio import decode
@@ -36,15 +37,22 @@ _MUSDB_VALIDATION = {  # the customary 14 songs, as in the musdb package
     "Young Griffo - Pennies",
 }
 SLAKH = "Slakh"
+T = TypeVar("T", bound=Track, covariant=True)
 
 
 @dataclasses.dataclass
-class Collection:
+class Collection(Generic[T]):
     """The tracks under a folder, and a line for each thing passed over."""
 
     layout: str
-    tracks: Sequence[Track]
+    tracks: Sequence[T]
     skipped: list[str]
+
+    def or_fail(self, root: Path, stems: Sequence[str]) -> Self:
+        if not self.tracks:
+            hint = self.skipped[0] if self.skipped else "data/README.md lists the layouts"
+            raise MsdmError(f"{root}: no tracks with any of {', '.join(stems)} ({hint})")
+        return self
 
 
 @dataclasses.dataclass
@@ -56,7 +64,7 @@ class _Found:
     split: str = "train"
 
 
-def find_recordings(root: Path, stems: Sequence[str], scheme: str = "leak-free") -> Collection:
+def find_recordings(root: Path, stems: Sequence[str], scheme: str = "leak-free") -> Collection[Recording]:
     """Every track under `root` that has any of `stems`, split by `scheme`."""
     if not root.is_dir():
         raise MsdmError(f"{root}: no such folder")

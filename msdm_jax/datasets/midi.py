@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from msdm_jax import files
 from msdm_jax.datasets import effects, layouts, synthesizer
-from msdm_jax.datasets.tracks import held_out, stem_of_program
+from msdm_jax.datasets.tracks import Track, held_out, stem_of_program
 from msdm_jax.errors import MsdmError, one_line
 
 warnings.filterwarnings("ignore", module="pretty_midi")  # harmless remarks on track layout
@@ -94,7 +94,7 @@ class Take:
         return effects.produce(rng, dry, stem, rate) if np.abs(dry).max() > 1e-4 else 0 * dry
 
 
-def find_songs(root: Path, studio: Studio) -> layouts.Collection:
+def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
     """Takes of every MIDI file under `root`. All takes of a song share its split."""
     root = root.absolute()
     songs = {

@@ -41,6 +41,10 @@ class Recording:
     split: str
     streams: Mapping[str, Sequence[Stream]]
 
+    @property
+    def paths(self) -> list[Path]:
+        return [stream.path for streams in self.streams.values() for stream in streams]
+
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
         audio = np.zeros((len(stems), 0), np.float32)
         for row, stem in enumerate(stems):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Kind, Scalar, Stems
 
-_FLOOR = 0.02  # of the error's scale; the log loss stops rewarding a stem this accurate
+_FLOOR = 0.05  # of the error's scale; the log loss stops rewarding a stem this accurate
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 Stems = Float[Array, "stem time"]
 Scalar = Float[Array, ""]
@@ -43,18 +43,28 @@ class Kind(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """A x = y. Rows of `stems` that are not given, and a sum that is not known, are ignored."""
+    """A x = y, and for continuing a song, the `context` samples where every stem is known.
+
+    The rest of `stems`, and a `mixture` that is not known, are ignored.
+    """
 
     kind: Kind
     stems: Stems
     mixture: Float[Array, " time"]
+    context: Int[Array, ""] | int = 0
 
     @classmethod
     def of(cls, x: Stems, kind: Kind) -> "Observation":
         return cls(kind, x * kind.given[:, None], mix(x) * kind.summed)
 
-    def impute(self, x: Stems, noise: Stems | float = 0.0) -> Stems:
-        return jnp.where(self.kind.given[:, None], self.stems + noise, x)
+    def impute(self, x: Stems, noise: Stems) -> Stems:
+        """Overwrite whatever is known with a noisy copy."""
+        known = self.kind.given[:, None] | (jnp.arange(x.shape[-1]) < self.context)
+        return jnp.where(known, self.stems + noise, x)
+
+    def restore(self, x: Stems) -> Stems:
+        """Put the given stems back, untouched."""
+        return jnp.where(self.kind.given[:, None], self.stems, x)
 
     def leftover(self, x: Stems) -> Float[Array, " time"]:
         """y - sum x, or zeros if the sum is not observed."""
@@ -62,7 +72,7 @@ class Observation(NamedTuple):
 
     def project(self, x: Stems) -> Stems:
         """The nearest stems that agree with the observation. It favours no stem."""
-        x, free = self.impute(x), ~self.kind.given[:, None]
+        x, free = self.restore(x), ~self.kind.given[:, None]
         return x + free * self.leftover(x) / jnp.maximum(free.sum(), 1)
 
 

@@ -63,12 +63,14 @@ class Sampler:
         return Method(step, posterior, jnp.float32(alpha), jnp.int32(self.corrections))
 
     def likelihood(self, observation: Observation, stems: Sequence[str]) -> Likelihood:
+        """For one observation, or a batch of them."""
         if self.constrained and self.constrained not in stems:
             known = ", ".join(stems)
             raise MsdmError(f"constrained: unknown stem {self.constrained!r}; there are {known}")
         wanted = np.array([stem == self.constrained for stem in stems])
-        constrained = jnp.argmax(~observation.kind.given * (1 + wanted))
-        return Likelihood(observation, constrained, jnp.float32(self.gamma))
+        constrained = (~observation.kind.given * (1 + wanted)).argmax(axis=-1)
+        gamma = jnp.asarray(np.full(constrained.shape, self.gamma, np.float32))
+        return Likelihood(observation, constrained, gamma)
 
     def evaluations(self) -> int:
         """Network evaluations for one chunk, counted by tracing the step."""

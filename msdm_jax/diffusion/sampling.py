@@ -89,4 +89,4 @@ def descend(
 
 
 def finish(state: State, method: Method, likelihood: Likelihood) -> Stems:
-    return method.posterior.finish(likelihood.observation.impute(state.x), likelihood)
+    return method.posterior.finish(likelihood.observation.restore(state.x), likelihood)

@@ -1,0 +1,60 @@
+"""Cutting a stream of blocks into overlapping windows, joining them again, and measuring it."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+Block = Float[np.ndarray, "*rows time"]
+
+
+class Measure(NamedTuple):
+    frames: int
+    level: float  # RMS, leaving out pauses
+    peak: float
+
+    def gain_to(self, level: float) -> float:
+        """The gain that reaches `level`, or as near as it can with peaks inside [-1, 1]."""
+        return min(level / self.level, 1 / self.peak) if self.peak > 1e-20 else 1.0
+
+
+def windows(blocks: Iterable[Block], size: int, overlap: int = 0) -> Iterator[Block]:
+    """The last window may be short, but is longer than the overlap unless it is the only one."""
+    held, count, fresh = [], 0, False
+    for block in blocks:
+        held.append(block)
+        count += block.shape[-1]
+        fresh = fresh or block.shape[-1] > 0
+        while count >= size:
+            joined = np.concatenate(held, axis=-1) if len(held) > 1 else held[0]
+            yield joined[..., :size]
+            held, count = [joined[..., size - overlap :]], count - size + overlap
+            fresh = count > overlap
+    if fresh:
+        yield np.concatenate(held, axis=-1)
+
+
+def crossfade(pieces: Iterable[Block], overlap: int) -> Iterator[Block]:
+    """The inverse of `windows`. The two fades sum to one, so stems still sum to their mixture."""
+    fade = (np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2).astype(np.float32)
+    tail = None
+    for piece in pieces:
+        if tail is not None:
+            head = tail + fade * (piece[..., :overlap] - tail)
+            piece = np.concatenate([head, piece[..., overlap:]], axis=-1)
+        split = max(0, piece.shape[-1] - overlap)
+        yield piece[..., :split]
+        tail = piece[..., split:]
+    if tail is not None:
+        yield tail
+
+
+def measure(blocks: Iterable[Block], rate: int) -> Measure:
+    sizes, powers, peak = [], [], 0.0
+    for window in windows(blocks, rate // 2):
+        sizes.append(window.shape[-1])
+        powers.append(np.mean(np.square(window, dtype=np.float64)))
+        peak = max(peak, float(np.abs(window).max()))
+    loud = np.array(powers) >= np.average(powers, weights=sizes) / 10
+    return Measure(sum(sizes), float(np.sqrt(np.average(powers, weights=loud * sizes))), peak)

@@ -1,0 +1,27 @@
+"""--mode=accompany"""
+
+from argparse import Namespace
+
+from msdm_jax.audio import decode, encode
+from msdm_jax.cli import common
+from msdm_jax.cli.flags import one_input
+from msdm_jax.errors import MsdmError
+from msdm_jax.inference import composition
+from msdm_jax.inference.runner import load_runner
+from msdm_jax.progress import progress_bar
+
+
+def run(args: Namespace) -> None:
+    source = one_input(args, "a folder of files such as drums.wav")
+    folder = common.output_folder(args) / source.resolve().name
+    if folder.resolve() == source.resolve():
+        raise MsdmError(f"{folder}: the results would replace the input; choose another --output")
+    runner = load_runner(common.choose_checkpoints(args, "accompany"))
+    sampler = runner.sampler("accompany")
+    stems = common.read_stems(source, runner.stems)
+    rate = max(own for _, own in stems.values())
+    given = decode.align(stems, rate)
+    encode.check_format(source, args.format, encode.Shape(rate, *next(iter(given.values())).shape))
+    with progress_bar("accompanying") as progress:
+        song = composition.accompany(runner, sampler, args.seed or 0, given, rate, progress)
+    common.deliver_song(args, folder, song, rate, given)

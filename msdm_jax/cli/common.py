@@ -1,0 +1,97 @@
+"""What the modes that use a model share: choosing it, and delivering its results."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from msdm_jax.audio import decode, encode
+from msdm_jax.checkpoints import store
+from msdm_jax.config import EACH, TASKS, load_config, override, restore_config
+from msdm_jax.datasets.layouts import stem_files
+from msdm_jax.diffusion.sampler import preset
+from msdm_jax.errors import MsdmError
+from msdm_jax.evaluation.result_page import write_result_page
+from msdm_jax.inference.runner import find_checkpoints
+
+
+def choose_checkpoints(args: Namespace, task: str) -> list[store.Checkpoint]:
+    """The first one's config gets the sampler of --config, then --preset, then --config.KEY."""
+    named = override(load_config(args.config), args.overrides) if args.config else None
+    paths = args.checkpoint or ([args.workdir] if args.workdir else [])
+    if named is not None and not paths:
+        paths = [Path(named.workdir)]
+        if not any(paths[0].glob(f"**/{store.MANIFEST}")):
+            raise MsdmError(
+                f"{paths[0]}: {args.config} has no checkpoint yet. Make one with --mode=train or"
+                " --mode=import --input=FILE.ckpt, or leave out --config to use the bundled model"
+            )
+    checkpoints = find_checkpoints(paths)
+    config = checkpoints[0].config
+    if named is not None:
+        if named.data.target == EACH and len(checkpoints) < len(named.data.stems):
+            missing = set(named.data.stems) - {c.config.data.target for c in checkpoints}
+            raise MsdmError(f"{paths[0]}: ISDM has no checkpoint for {', '.join(sorted(missing))}")
+        config.update({section: named[section] for section in TASKS})
+    if args.preset:
+        sampler = preset(args.preset, task, len(checkpoints) > 1, config.network.observation_aware)
+        config[task].update(dataclasses.asdict(sampler))
+    # Every flag is checked, but a checkpoint's network and data settings stay its own.
+    wanted = override(restore_config(config.to_dict()), args.overrides)
+    config.update({section: wanted[section] for section in (*TASKS, "inference")})
+    return checkpoints
+
+
+def data_settings(args: Namespace, default: ConfigDict | None = None) -> ConfigDict:
+    """How to read tracks: as --config says, or else as `default` or the paper's config does."""
+    base = load_config(args.config or "msdm") if args.config or default is None else default
+    return override(restore_config(base.to_dict()), args.overrides).data
+
+
+def output_folder(args: Namespace) -> Path:
+    output = args.output or Path("output")
+    if output.exists() and not output.is_dir():
+        raise MsdmError(f"{output}: --output must be a folder, and this is a file")
+    return output
+
+
+def read_stems(folder: Path, stems: Sequence[str]) -> dict[str, tuple[decode.Block, int]]:
+    """The STEM.* files of a folder, each with its rate."""
+    if not folder.is_dir():
+        raise MsdmError(f"{folder}: not a folder; it should hold files such as {stems[0]}.wav")
+    audio = [path for path in sorted(folder.iterdir()) if decode.is_audio(path)]
+    named = stem_files(audio, stems)
+    others = [p for p in audio if p not in named.values() and p.stem.lower() != "mixture"]
+    others = [path for path in others if not path.name.startswith(".")]
+    if not named:
+        cause = f"unknown stem {others[0].stem!r}" if others else "no STEM.* files"
+        raise MsdmError(f"{folder}: {cause}; this model has {', '.join(stems)}")
+    for path in others:
+        print(f"{path}: left out, since the model has only {', '.join(stems)}")
+    return {stem: decode.read(path) for stem, path in named.items()}
+
+
+def deliver(
+    args: Namespace,
+    folder: Path,
+    names: Sequence[str],
+    blocks: Iterable[np.ndarray],
+    shape: encode.Shape,
+    tags: Mapping[str, str] | None = None,
+    scores: Mapping[str, float] | None = None,
+) -> None:
+    paths, gain = encode.write_stems(folder, names, blocks, shape, args.format, tags)
+    note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)" if gain < 1 else ""
+    print(f"Wrote {', '.join(path.name for path in paths.values())} in {folder}{note}")
+    if args.page:
+        print(f"Listen at {write_result_page(folder, paths, scores or {})}")
+
+
+def deliver_song(args: Namespace, folder: Path, song: Mapping[str, decode.Block], rate: int, given: Iterable[str] = ()) -> None:
+    """Stems, and their mixture."""
+    song = {**song, "mixture": np.sum(list(song.values()), axis=0)}
+    block = np.stack(list(song.values()))
+    deliver(args, folder, list(song), [block], encode.Shape(rate, *block.shape[1:]), dict.fromkeys(given, encode.GIVEN))

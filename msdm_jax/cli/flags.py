@@ -1,0 +1,113 @@
+"""Flags and `--help`. This imports nothing heavy."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from msdm_jax import __version__
+from msdm_jax.errors import MsdmError
+
+_WRITING = "format page preset"
+MODES = {  # what each does, and the flags that it takes beyond the common ones
+    "separate": ("audio files into stems; with no --input, an example", f"{_WRITING} two_stems known"),
+    "generate": ("new music", f"{_WRITING} seconds count"),
+    "accompany": ("new stems for the STEM.* files in a folder", _WRITING),
+    "prepare": ("a dataset for training, from stems or MIDI", "download"),
+    "train": ("a model; it resumes by itself", "coordinator hosts host"),
+    "import": ("the authors' .ckpt files", ""),
+    "evaluate": ("SI-SDRi, or FAD", f"{_WRITING} estimates task vggish count"),
+    "benchmark": ("samplers: quality against evaluations and time", "suite count"),
+    "listen": ("a blind listening test, from folders of results", "ask count"),
+    "tally": ("the answers to a listening test", ""),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise MsdmError(f"{message} (see --help)")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """`--config.KEY=VALUE` flags end up in `overrides`."""
+    overrides, rest, words = {}, [], iter(argv)
+    for word in words:
+        if word.startswith("--config."):
+            key, equals, value = word.removeprefix("--config.").partition("=")
+            overrides[key] = value if equals else next(words, "")
+        else:
+            rest.append(word)
+    parser = _parser()
+    args = parser.parse_args(rest, argparse.Namespace(overrides=overrides))
+    special = {flag for _, names in MODES.values() for flag in names.split()}
+    for flag in sorted(special - set(MODES[args.mode][1].split())):
+        if getattr(args, flag) != parser.get_default(flag):
+            raise MsdmError(f"--{flag}: has no meaning with --mode={args.mode}")
+    return args
+
+
+def one_input(args: argparse.Namespace, what: str) -> Path:
+    if len(args.input) != 1:
+        raise MsdmError(f"--mode={args.mode} needs one --input: {what}")
+    return args.input[0]
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="msdm",
+        usage="msdm --mode=MODE [--config=NAME] [--config.KEY=VALUE] [flags]",
+        description="modes:\n" + "\n".join(f"  {m:<10} {text}" for m, (text, _) in MODES.items()),
+        formatter_class=lambda prog: argparse.RawTextHelpFormatter(prog, max_help_position=28),
+        allow_abbrev=False,
+        add_help=False,
+    )
+
+    def flag(name: str, shown: str, text: str = argparse.SUPPRESS, **options: Any) -> None:
+        spellings = dict.fromkeys([f"--{name}", f"--{name.replace('_', '-')}"])
+        parser.add_argument(*spellings, metavar=shown, help=text, **options)
+
+    several = dict(type=_path, action="extend", nargs="+", default=[])
+    parser.add_argument("-h", "--help", action="help", help=argparse.SUPPRESS)
+    parser.add_argument("--version", action="version", version=__version__, help=argparse.SUPPRESS)
+    flag("mode", "MODE", choices=MODES, required=True)
+    flag("config", "NAME", "a file, or msdm, isdm, mixture, musdb, aware, colab, small, ...")
+    flag("input", "PATH", "files or folders", **several)
+    flag("output", "DIR", "where results go (default: output)", type=_path)
+    flag("checkpoint", "DIR", "default: what --config trained, else the bundled model", **several)
+    flag("workdir", "DIR", "where training keeps checkpoints and logs", type=_path)
+    flag("seed", "N", "default: 0", type=_whole(0))
+    flag("preset", "NAME", "the sampler: fast, paper or gaussian")
+    formats = ("wav", "wav16", "wav24", "flac", "mp3")
+    flag("format", "NAME", "wav (float), wav16, wav24, flac or mp3", choices=formats, default="wav")
+    parser.add_argument("--page", action="store_true", help="add a listening page to each result")
+    flag("two_stems", "STEM", "separate: write only STEM and no_STEM")
+    flag("known", "DIR", "separate: STEM.* files that you have already", type=_path)
+    flag("seconds", "S", "generate: length (default: 12)", type=float, default=12.0)
+    flag("count", "K", "how many songs or clips", type=_whole(1))
+    flag("download", "NAME", "prepare: fetch slakh or babyslakh", choices=("slakh", "babyslakh"))
+    flag("coordinator", "ADDRESS", "train: HOST:PORT with --hosts=N --host=I, or auto")
+    flag("hosts", "N", type=_whole(1))
+    flag("host", "I", type=_whole(0))
+    flag("estimates", "DIR", "evaluate: another system's results", type=_path)
+    tasks = ("separate", "generate", "accompany")
+    flag("task", "NAME", "evaluate: separate, generate or accompany", choices=tasks, default=tasks[0])
+    flag("vggish", "FILE", "evaluate: VGGish weights for FAD, or 'download'")
+    suites = ("speed", "table", "grid")
+    flag("suite", "NAME", "benchmark: speed, table or grid", choices=suites, default=suites[0])
+    flag("ask", "LIST", "listen: of quality,coherence,density", default="quality,coherence")
+    return parser
+
+
+def _path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(text).expanduser()
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if not least <= int(text) < 2**32:
+            raise argparse.ArgumentTypeError(f"must be from {least} to {2**32 - 1}, not {text}")
+        return int(text)
+
+    return number

@@ -1,0 +1,39 @@
+"""Process-wide settings that suit a command, but that a library should not impose on its host.
+
+Each gives way to the user's own environment variable.
+"""
+
+import ctypes
+import io
+import logging
+import os
+import platform
+import sys
+
+from msdm_jax.files import cache_folder
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+
+
+def set_up(mode: str) -> None:
+    """Call this before JAX is imported."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder() / "xla"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    for library in ("absl", "jax._src.xla_bridge", "matplotlib"):
+        logging.getLogger(library).setLevel(logging.ERROR)
+    for output in (sys.stdout, sys.stderr):
+        if isinstance(output, io.TextIOWrapper):
+            output.reconfigure(errors="backslashreplace", line_buffering=True)
+    if mode == "train":
+        keep_freed_memory()
+
+
+def keep_freed_memory() -> None:
+    """XLA on a CPU allocates its scratch space anew for every call.
+
+    glibc would hand it back to the kernel each time, and every page would fault again.
+    """
+    if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_MAX_" not in os.environ:
+        for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
+            ctypes.CDLL(None).mallopt(option, value)

@@ -1,0 +1,1 @@
+"""Scores, benchmarks, plots and listening pages."""

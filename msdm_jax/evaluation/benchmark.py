@@ -1,0 +1,109 @@
+"""Samplers compared on the same clips: quality, network evaluations and time."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msdm_jax.audio import decode, stream
+from msdm_jax.diffusion.sampler import Sampler, preset
+from msdm_jax.errors import MsdmError
+from msdm_jax.evaluation import sisdr
+from msdm_jax.inference.engine import Chunk, DivergenceError, Request
+from msdm_jax.inference.runner import Runner
+from msdm_jax.model import Model
+from msdm_jax.progress import progress_bar
+
+Entry = tuple[str, Sampler]
+
+
+def benchmark(
+    model: Model,
+    songs: Sequence[Mapping[str, ArrayLike]],
+    samplers: Mapping[str, Sampler | str],
+    seed: int = 0,
+) -> list[dict[str, Any]]:
+    """A row for each sampler or preset. `songs` are true mono stems at the model's rate."""
+    runner, clips = model._runner, []
+    for song in songs:
+        runner.check_stems(list(song))
+        silence = np.zeros_like(next(iter(song.values())))
+        stems = np.array([song.get(stem, silence) for stem in runner.stems], np.float32)
+        clips += stream.windows([stems], runner.chunk)
+    chosen = {name: runner.sampler("separate", choice) for name, choice in samplers.items()}
+    return [measure(runner, clips, name, sampler, seed) for name, sampler in chosen.items()]
+
+
+def measure(
+    runner: Runner, clips: Sequence[Chunk], name: str, sampler: Sampler, seed: int
+) -> dict[str, Any]:
+    """Score the sampler's own output, before any correction that makes stems sum to the mixture."""
+    requests, gains = [], []
+    blank = np.zeros((len(runner.stems), runner.chunk), np.float32)
+    for number, clip in enumerate(clips):
+        mixture = clip.sum(axis=0)
+        gains.append(np.float32(runner.gain(stream.measure([mixture], runner.rate))))
+        mixture = decode.fit(mixture * gains[-1], runner.chunk)
+        requests.append(Request((seed, 0, number), blank, [False] * len(blank), mixture))
+    if not any(len(sisdr.score_windows(clip, clip, runner.rate).seconds) for clip in clips):
+        raise MsdmError("nothing to score: no clip has two stems sounding at once")
+
+    start = time.perf_counter()
+    runner.engine.compile(requests, sampler)
+    compiled = time.perf_counter()
+    try:
+        with progress_bar(name) as progress:
+            estimates = runner.engine.sample(requests, sampler, progress)
+    except DivergenceError:
+        estimates = []
+    seconds = (time.perf_counter() - compiled) / len(clips) if estimates else math.nan
+
+    scores = {"active": math.nan, "paper": math.nan, **dict.fromkeys(runner.stems, math.nan)}
+    if estimates:
+        windows = [
+            sisdr.score_windows(estimate[:, : clip.shape[1]] / gain, clip, runner.rate)
+            for estimate, clip, gain in zip(estimates, clips, gains, strict=True)
+        ]
+        summary = sisdr.summarise(windows, runner.stems)
+        scores |= {kind: values["all"] for kind, values in summary.items()}
+        scores |= {stem: summary["active"][stem] for stem in runner.stems}
+    return {
+        "sampler": name,
+        "evaluations": sampler.evaluations(),
+        "churn": sampler.churn,
+        **scores,
+        "seconds": seconds,
+        "compile_seconds": compiled - start,
+        "note": "" if estimates else "diverged",
+    }
+
+
+def suite(name: str, runner: Runner) -> list[Entry]:
+    """The samplers of "speed", or of the paper's separation "table" or hyperparameter "grid"."""
+    dirac, gaussian = (runner.sampler("separate", kind) for kind in ("paper", "gaussian"))
+    replace, independent = dataclasses.replace, bool(runner.config.data.target)
+    if name == "table":
+        return [
+            (f"{'ISDM' if independent else 'MSDM'} {kind}{note}", replace(base, corrections=passes))
+            for kind, base in (("Dirac", dirac), ("Gaussian", gaussian))
+            for passes, note in enumerate(("", " (correction)"))
+        ]
+    if name == "grid":
+        columns = [(f"Dirac, {stem}", replace(dirac, constrained=stem)) for stem in runner.stems]
+        widths = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
+        columns += [(f"Gaussian, {gamma:g}", replace(gaussian, gamma=gamma)) for gamma in widths]
+        churns = (0.0, 1.0, 20.0, 40.0, 60.0) if independent else (0.0, 1.0, 20.0, 40.0)
+        return [(label, replace(base, churn=churn)) for label, base in columns for churn in churns]
+
+    fast = preset("fast", "separate")
+    entries = [("paper Dirac", replace(dirac, steps=steps)) for steps in (5, 15, 150)]
+    for step in ("euler", "heun", "dpmpp_2m", "dpmpp_2m_sde", "renoise"):
+        entries += [(f"projected {step}", replace(fast, step=step, steps=n)) for n in (5, 15, 30)]
+    if runner.engine.aware:
+        learned = preset("fast", "separate", aware=True)
+        entries += [("learned", replace(learned, steps=steps)) for steps in (1, 5, 15, 30)]
+    return entries

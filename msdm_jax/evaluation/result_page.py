@@ -1,0 +1,28 @@
+"""A static page for hearing one result: players with solo and mute, spectrograms and scores."""
+
+import base64
+import io
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+from msdm_jax.evaluation import plots, report
+
+
+def write_result_page(folder: Path, paths: Mapping[str, Path], scores: Mapping[str, float]) -> Path:
+    pictures = {name: plots.spectrogram(path) for name, path in paths.items()}
+    loudest = max(picture.max() for picture in pictures.values())
+    stems = []
+    for name, path in paths.items():
+        png, score = io.BytesIO(), scores.get(name, math.nan)
+        plots.save_spectrogram(png, pictures[name], loudest)
+        stems.append(
+            {
+                "name": name,
+                "file": path.name,
+                "picture": base64.b64encode(png.getvalue()).decode(),
+                "score": None if math.isnan(score) else score,
+                "muted": name == "mixture" and len(paths) > 1,  # the stems add up to it already
+            }
+        )
+    return report.write_page(folder / "index.html", "result.html", title=folder.name, stems=stems)

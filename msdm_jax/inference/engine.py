@@ -1,0 +1,137 @@
+"""A prior with the sampling loop compiled around it, run over batches and devices."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree, UInt32
+
+from msdm_jax import parallel
+from msdm_jax.diffusion import sampling
+from msdm_jax.diffusion.observation import Denoiser, Kind, Observation, Scalar, Stems
+from msdm_jax.diffusion.posterior import Likelihood
+from msdm_jax.diffusion.sampler import Sampler
+from msdm_jax.errors import MsdmError
+
+Chunk = Float[np.ndarray, "stem time"]
+Progress = Callable[[float], object]  # told of each fraction of the work as it is done
+
+_LEVELS_A_CALL = 5  # at most; between calls we can report progress, stop, or see divergence
+
+
+class DivergenceError(MsdmError):
+    """The sampler's settings made it unstable."""
+
+
+class Request(NamedTuple):
+    """One chunk to sample. Its noise depends on `identity` alone: seed, song and chunk number."""
+
+    identity: tuple[int, int, int]
+    stems: Chunk
+    given: Sequence[bool]
+    mixture: Float[np.ndarray, " time"] | None = None
+    context: int = 0
+
+    def observation(self) -> Any:
+        kind: Any = np.array(self.given), np.array(self.mixture is not None)
+        mixture = np.zeros_like(self.stems[0]) if self.mixture is None else self.mixture
+        parts: Any = self.stems, mixture, np.int32(self.context)
+        return Observation(Kind(*kind), *parts)
+
+
+class Engine:
+    """`prior(weights)` is a denoiser. Weights stay arguments, never compiled-in constants."""
+
+    def __init__(
+        self,
+        prior: Callable[[PyTree], Denoiser],
+        weights: PyTree,
+        stems: Sequence[str],
+        aware: bool = False,
+    ) -> None:
+        self.stems, self.aware = tuple(stems), aware
+        self.weights = parallel.replicate(weights)
+        self._denoise = parallel.map_examples(lambda weights, point: prior(weights)(*point))
+        self._descend = parallel.map_examples(functools.partial(_descend, prior))
+
+    def denoise(
+        self, x: Float[np.ndarray, "batch stem time"], sigma: Float[np.ndarray, " batch"]
+    ) -> Float[np.ndarray, "batch stem time"]:
+        return parallel.gather(self._denoise(self.weights, parallel.scatter((x, sigma))), len(x))
+
+    def sample(
+        self, requests: Sequence[Request], sampler: Sampler, progress: Progress = lambda _: None
+    ) -> list[Chunk]:
+        """One result for each request, averaged over `sampler.samples` draws."""
+        draws = [(request, draw) for request in requests for draw in range(sampler.samples)]
+        size, results = parallel.inference_batch(), []
+        for start in range(0, len(draws), size):
+            group = draws[start : start + size]
+            share = len(group) / len(draws)
+            results += list(self._run(group, sampler, sampler.method(), progress, share))
+        count = sampler.samples
+        return [sum(results[i : i + count]) / np.float32(count) for i in range(0, len(draws), count)]
+
+    def compile(self, requests: Sequence[Request], sampler: Sampler) -> None:
+        """Run the loop with no passes, so that a later `sample` can be timed apart."""
+        method = sampler.method()
+        idle = sampling.Method(method.step, method.posterior, method.alpha, jnp.int32(-1))
+        total, size = len(requests) * sampler.samples, parallel.inference_batch()
+        for count in {min(total, size), total % size} - {0}:
+            self._run([(requests[0], 0)] * count, sampler, idle, lambda _: None, 0)
+
+    def _run(
+        self,
+        draws: Sequence[tuple[Request, int]],
+        sampler: Sampler,
+        method: sampling.Method,
+        progress: Progress,
+        share: float,
+    ) -> Float[np.ndarray, "batch stem time"]:
+        if sampler.posterior == "learned" and not self.aware:
+            raise MsdmError("the learned posterior needs an observation-aware checkpoint")
+        observations = jax.tree.map(lambda *x: np.stack(x), *(r.observation() for r, _ in draws))
+        likelihood = parallel.scatter(sampler.likelihood(observations, self.stems))
+        identities = np.array([(*request.identity, draw) for request, draw in draws], np.uint32)
+        sigmas, loudest = sampler.sigmas(), np.abs(observations.mixture).max()
+        stride = max(n for n in range(1, _LEVELS_A_CALL + 1) if sampler.steps % n == 0)
+        state = _begin(sigmas[0], (parallel.scatter(identities), likelihood))
+        for start in range(0, sampler.steps, stride):
+            levels = sigmas[start : start + stride + 1]
+            state, result, size = self._descend((self.weights, method, levels), (state, likelihood))
+            # Audio lies within [-1, 1] and the noise is about sigma, so this is far out of range.
+            if share and not np.asarray(size).max() < 3 + loudest + 10 * levels[-1]:
+                raise DivergenceError(_divergence(sampler))
+            progress(share * stride / sampler.steps)
+        return parallel.gather(result, len(draws))
+
+
+@parallel.map_examples
+def _begin(sigma: Scalar, example: tuple[UInt32[Array, " part"], Likelihood]) -> sampling.State:
+    identity, likelihood = example
+    key = functools.reduce(jax.random.fold_in, identity, jax.random.key(0))
+    return sampling.begin(key, likelihood, sigma)
+
+
+def _descend(
+    prior: Callable[[PyTree], Denoiser],
+    shared: tuple[PyTree, sampling.Method, Float[Array, " level"]],
+    example: tuple[sampling.State, Likelihood],
+) -> tuple[sampling.State, Stems, Scalar]:
+    """The new state, the sample if this was the last level, and its RMS."""
+    (weights, method, sigmas), (state, likelihood) = shared, example
+    state = sampling.descend(state, prior(weights), method, likelihood, sigmas)
+    result = sampling.finish(state, method, likelihood)
+    return state, result, jnp.sqrt(jnp.mean(result**2))
+
+
+def _divergence(sampler: Sampler) -> str:
+    remedy = "raise gamma or lower churn" if sampler.posterior == "gaussian" else "lower churn"
+    return (
+        f"the {sampler.posterior} sampler diverged with steps={sampler.steps},"
+        f" churn={sampler.churn:g} and gamma={sampler.gamma:g}; {remedy}, take more steps,"
+        " or use the fast preset"
+    )

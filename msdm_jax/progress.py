@@ -1,0 +1,15 @@
+"""Progress bars for work that reports fractions. They show only on a terminal or in a notebook."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+from tqdm import tqdm
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, show: bool = True) -> Iterator[Callable[[float], object]]:
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    show = show and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    with tqdm(desc=label, total=1.0, bar_format=layout, disable=not show, leave=False) as bar:
+        yield lambda done: bar.update(min(done, 1 - bar.n))
