@@ -1,6 +1,6 @@
 """The paper's baseline for generation: the same U-Net, trained on mixtures alone.
 
-    python run.py --config=configs/mixture.py --mode=train
+python run.py --config=configs/mixture.py --mode=train
 """
 
 from ml_collections import ConfigDict

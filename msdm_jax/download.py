@@ -88,7 +88,9 @@ def _append(url: str, partial: Path) -> None:
     with (
         response,
         partial.open("ab" if have else "wb") as file,
-        tqdm(desc="downloading", initial=have, total=total, unit="B", unit_scale=True, disable=None) as bar,
+        tqdm(
+            desc="downloading", initial=have, total=total, unit="B", unit_scale=True, disable=None
+        ) as bar,
     ):
         while block := response.read(1 << 20):
             bar.update(file.write(block))

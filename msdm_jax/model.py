@@ -118,7 +118,9 @@ def _as_block(name: str, audio: ArrayLike, rate: int) -> decode.Block:
 def _same_shape(
     stems: Mapping[str, ArrayLike], rate: int, shape: tuple[int, ...] | None = None
 ) -> dict[str, decode.Block]:
-    return decode.align({s: (_as_block(s, audio, rate), rate) for s, audio in stems.items()}, rate, shape)
+    return decode.align(
+        {s: (_as_block(s, audio, rate), rate) for s, audio in stems.items()}, rate, shape
+    )
 
 
 def _seed(seed: int) -> int:

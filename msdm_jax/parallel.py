@@ -66,7 +66,9 @@ def map_examples(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[..., 
     """Compile `function(shared, example)` for scattered batches on this host's devices."""
     batched = jax.vmap(function, in_axes=(None, 0))
     # Made on first use: asking for the devices starts JAX, which must wait for `connect`.
-    mapped = functools.cache(lambda: jax.pmap(batched, in_axes=(None, 0), devices=jax.local_devices()))
+    mapped = functools.cache(
+        lambda: jax.pmap(batched, in_axes=(None, 0), devices=jax.local_devices())
+    )
     return lambda shared, examples: mapped()(shared, examples)
 
 

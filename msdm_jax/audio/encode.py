@@ -91,7 +91,11 @@ def read_tag(path: Path) -> str:
 
 
 def _write(
-    paths: Sequence[Path], titles: Sequence[str], blocks: Iterable[np.ndarray], shape: Shape, form: Format
+    paths: Sequence[Path],
+    titles: Sequence[str],
+    blocks: Iterable[np.ndarray],
+    shape: Shape,
+    form: Format,
 ) -> float:
     """Returns the peak."""
     large = form.container == "WAV" and shape.frames * shape.channels > _WAV_SAMPLES

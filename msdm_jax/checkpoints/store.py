@@ -20,6 +20,7 @@ from msdm_jax.errors import MsdmError, one_line
 
 FORMAT_VERSION = 1
 MANIFEST = "msdm.json"
+_NUMBERS_A_READ = 1 << 25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,18 +48,31 @@ class Checkpoint:
 
     def read(self, name: str, like: PyTree) -> PyTree:
         """One of the trees, on the default device, with the structure and types of `like`."""
+        wanted, leaves = _by_path(like), {}
+        # A part at a time, since Orbax holds what it reads twice over.
+        parts = np.cumsum([leaf.size for leaf in wanted.values()]) // _NUMBERS_A_READ
+        for part in np.unique(parts):
+            keys = [key for key, own in zip(wanted, parts, strict=True) if own == part]
+            arrays = self._restore(name, keys)
+            for key in keys:
+                if (
+                    not isinstance(arrays[key], np.ndarray)
+                    or arrays[key].shape != wanted[key].shape
+                ):
+                    raise MsdmError(f"{self.folder}: {key} in its {name} does not fit its settings")
+                leaves[key] = jax.device_put(np.asarray(arrays.pop(key), wanted[key].dtype))
+        return jax.tree.unflatten(jax.tree.structure(like), leaves.values())
+
+    def _restore(self, name: str, keys: list[str]) -> dict[str, Any]:
+        request = ocp.args.PyTreeRestore(dict.fromkeys(keys, np.zeros(0)), partial_restore=True)
         try:
             with _checkpointer() as checkpointer:
-                arrays = checkpointer.restore((self.folder / name).absolute())
+                return checkpointer.restore((self.folder / name).absolute(), args=request)
         except Exception as error:  # Orbax and TensorStore raise many kinds, plain ones too.
             cause = one_line(error)[:120]
-            raise MsdmError(f"{self.folder}: its {name} are missing or damaged ({cause})") from error
-        leaves = []
-        for key, wanted in _by_path(like).items():
-            if key not in arrays or np.shape(arrays[key]) != wanted.shape:
-                raise MsdmError(f"{self.folder}: {key} in its {name} does not fit its settings")
-            leaves.append(jax.device_put(np.asarray(arrays.pop(key), wanted.dtype)))
-        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+            raise MsdmError(
+                f"{self.folder}: its {name} are missing or damaged ({cause})"
+            ) from error
 
 
 def open_checkpoint(folder: Path) -> Checkpoint:
@@ -87,7 +101,9 @@ def find(path: Path) -> list[Checkpoint]:
         return (numbered(folder / "checkpoints") or numbered(folder))[-1:]
 
     if path.is_file():
-        raise MsdmError(f"{path}: a checkpoint is a folder; convert a .ckpt file with --mode=import")
+        raise MsdmError(
+            f"{path}: a checkpoint is a folder; convert a .ckpt file with --mode=import"
+        )
     if not path.is_dir():
         raise MsdmError(f"{path}: no such checkpoint folder")
     found = resolve(path) or [hit for child in sorted(path.iterdir()) for hit in resolve(child)]

@@ -12,7 +12,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     try:
         args = flags.parse(sys.argv[1:] if argv is None else argv)
-        runtime.set_up(args.mode)
+        runtime.set_up()
         module = "import_" if args.mode == "import" else args.mode
         return importlib.import_module(f"{__name__}.{module}").run(args) or 0
     except (MsdmError, OSError) as error:

@@ -15,7 +15,9 @@ _CLIPS = {"speed": 4, "table": 100, "grid": 100}
 def run(args: Namespace) -> None:
     root, output = one_input(args, "a folder of tracks with true stems"), common.output_folder(args)
     runner, seed = load_runner(common.choose_checkpoints(args, "separate")), args.seed or 0
-    tracks = data.tracks_to_score(root, runner.stems, common.data_settings(args, runner.config).split)
+    tracks = data.tracks_to_score(
+        root, runner.stems, common.data_settings(args, runner.config).split
+    )
     count = args.count or _CLIPS[args.suite]
     clips = data.random_clips(tracks, runner.stems, runner.rate, runner.chunk, count, seed)
     # A --config.separate.KEY flag holds for every sampler, as for a quick look with fewer steps.

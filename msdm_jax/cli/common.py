@@ -90,8 +90,21 @@ def deliver(
         print(f"Listen at {write_result_page(folder, paths, scores or {})}")
 
 
-def deliver_song(args: Namespace, folder: Path, song: Mapping[str, decode.Block], rate: int, given: Iterable[str] = ()) -> None:
+def deliver_song(
+    args: Namespace,
+    folder: Path,
+    song: Mapping[str, decode.Block],
+    rate: int,
+    given: Iterable[str] = (),
+) -> None:
     """Stems, and their mixture."""
     song = {**song, "mixture": np.sum(list(song.values()), axis=0)}
     block = np.stack(list(song.values()))
-    deliver(args, folder, list(song), [block], encode.Shape(rate, *block.shape[1:]), dict.fromkeys(given, encode.GIVEN))
+    deliver(
+        args,
+        folder,
+        list(song),
+        [block],
+        encode.Shape(rate, *block.shape[1:]),
+        dict.fromkeys(given, encode.GIVEN),
+    )

@@ -62,7 +62,9 @@ def run(
             sets.setdefault("+".join(subset), []).append(result)
     else:
         results = listening.find_results(args.estimates)
-        sets[str(args.estimates)] = [embed(listening.read_mixture(paths, rate)) for paths in results]
+        sets[str(args.estimates)] = [
+            embed(listening.read_mixture(paths, rate)) for paths in results
+        ]
 
     real = [embed(clip.sum(axis=0)) for clip in clips]
 
@@ -70,12 +72,16 @@ def run(
         sides = [np.concatenate([clip[name] for clip in side]) for side in (real, fake)]
         return frechet.frechet_distance(*sides)
 
-    distances = {key: {name: distance(fake, name) for name in embedders} for key, fake in sets.items()}
+    distances = {
+        key: {name: distance(fake, name) for name in embedders} for key, fake in sets.items()
+    }
     output, rows = common.output_folder(args), [{"generated": k, **v} for k, v in distances.items()]
     files.write_json(output / "distances.json", {"clips": len(clips), "generated": distances})
     report.write_csv(output / "distances.csv", rows)
     print(report.table(rows))
-    print(f"Against {len(clips)} real clips. The log-mel distance is not FAD, which needs --vggish.")
+    print(
+        f"Against {len(clips)} real clips. The log-mel distance is not FAD, which needs --vggish."
+    )
     print(f"Wrote distances.json and distances.csv in {output}")
     return 0
 

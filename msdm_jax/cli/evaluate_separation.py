@@ -35,7 +35,9 @@ def run(
     offered = runner.stems if runner else {stem for paths in found.values() for stem in paths}
     if not (scored := [stem for stem in stems if stem in offered]):
         where = args.estimates or "the checkpoint"
-        raise MsdmError(f"{where}: has none of {', '.join(stems)} for a track like {tracks[0].name}")
+        raise MsdmError(
+            f"{where}: has none of {', '.join(stems)} for a track like {tracks[0].name}"
+        )
     columns = [list(stems).index(stem) for stem in scored]
 
     def score(track: Recording) -> Arrays:
@@ -50,7 +52,9 @@ def run(
             shape = encode.Shape(rate, 1, truth.shape[1])
             scores = sisdr.summarise([windows], stems)["active"]
             blocks = [estimate[columns, None]]
-            common.deliver(args, output / "tracks" / track.name, scored, blocks, shape, None, scores)
+            common.deliver(
+                args, output / "tracks" / track.name, scored, blocks, shape, None, scores
+            )
         return windows._asdict()
 
     results = {}
@@ -122,5 +126,9 @@ def _publish(output: Path, results: Mapping[str, sisdr.Windows], stems: Sequence
         return "-" if math.isnan(value) else f"{value:.2f} ({low:.1f} to {high:.1f})"
 
     print(report.table([{"stem": s, **{k: cell(k, s) for k in summary}} for s in (*stems, "all")]))
-    print("SI-SDRi in dB, with 95% intervals, over {windows} windows of {tracks} tracks.".format(**counts))
+    print(
+        "SI-SDRi in dB, with 95% intervals, over {windows} windows of {tracks} tracks.".format(
+            **counts
+        )
+    )
     print(f"Wrote metrics.json and metrics.csv in {output}")

@@ -10,7 +10,10 @@ from msdm_jax.errors import MsdmError
 
 _WRITING = "format page preset"
 MODES = {  # what each does, and the flags that it takes beyond the common ones
-    "separate": ("audio files into stems; with no --input, an example", f"{_WRITING} two_stems known"),
+    "separate": (
+        "audio files into stems; with no --input, an example",
+        f"{_WRITING} two_stems known",
+    ),
     "generate": ("new music", f"{_WRITING} seconds count"),
     "accompany": ("new stems for the STEM.* files in a folder", _WRITING),
     "prepare": ("a dataset for training, from stems or MIDI", "download"),
@@ -90,7 +93,9 @@ def _parser() -> _Parser:
     flag("host", "I", type=_whole(0))
     flag("estimates", "DIR", "evaluate: another system's results", type=_path)
     tasks = ("separate", "generate", "accompany")
-    flag("task", "NAME", "evaluate: separate, generate or accompany", choices=tasks, default=tasks[0])
+    flag(
+        "task", "NAME", "evaluate: separate, generate or accompany", choices=tasks, default=tasks[0]
+    )
     flag("vggish", "FILE", "evaluate: VGGish weights for FAD, or 'download'")
     suites = ("speed", "table", "grid")
     flag("suite", "NAME", "benchmark: speed, table or grid", choices=suites, default=suites[0])

@@ -16,7 +16,9 @@ def run(args: Namespace) -> None:
     for first in range(0, count, batch):
         numbers = range(first, min(first + batch, count))
         with progress_bar(f"generating {first:03d}") as progress:
-            songs = composition.generate(runner, sampler, args.seed or 0, numbers, args.seconds, progress)
+            songs = composition.generate(
+                runner, sampler, args.seed or 0, numbers, args.seconds, progress
+            )
         for number, song in zip(numbers, songs, strict=True):
             stems = dict(zip(runner.stems, song[:, None], strict=True))
             common.deliver_song(args, output / f"{number:03d}", stems, runner.rate)

@@ -16,6 +16,8 @@ def run(args: Namespace) -> None:
     config = override(load_config(args.config or default), args.overrides)
     output = args.output or Path(config.workdir)
     import_checkpoints(args.input, output, config)
-    models = [c.config.data.target or ", ".join(config.data.stems) for c in find_checkpoints([output])]
+    models = [
+        c.config.data.target or ", ".join(config.data.stems) for c in find_checkpoints([output])
+    ]
     print(f"Imported a model of {', '.join(models)} at {config.data.sample_rate} Hz.")
     print(f"Use it with --checkpoint={output}")

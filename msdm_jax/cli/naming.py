@@ -18,7 +18,8 @@ def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
         found = {
             path: output / folder.relative_to(root)
             for folder, paths in files.walk(root)
-            if root.resolve().is_relative_to(results) or not folder.resolve().is_relative_to(results)
+            if root.resolve().is_relative_to(results)
+            or not folder.resolve().is_relative_to(results)
             for path in paths
             if decode.is_audio(path)
         }

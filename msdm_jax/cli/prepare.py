@@ -39,7 +39,9 @@ def run(args: Namespace) -> None:
 
 
 def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:
-    found: layouts.Collection[Track] = layouts.find_recordings(root, config.data.stems, config.data.split)
+    found: layouts.Collection[Track] = layouts.find_recordings(
+        root, config.data.stems, config.data.split
+    )
     if not found.tracks and not any("metadata.yaml" in line for line in found.skipped):
         songs = midi.find_songs(root, midi.Studio(**config.render))
         found = songs if songs.tracks else found

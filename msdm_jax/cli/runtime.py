@@ -15,7 +15,7 @@ from msdm_jax.files import cache_folder
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
-def set_up(mode: str) -> None:
+def set_up() -> None:
     """Call this before JAX is imported."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder() / "xla"))
@@ -25,15 +25,14 @@ def set_up(mode: str) -> None:
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors="backslashreplace", line_buffering=True)
-    if mode == "train":
-        keep_freed_memory()
+    tune_cpu()
 
 
-def keep_freed_memory() -> None:
+def tune_cpu() -> None:
     """XLA on a CPU allocates its scratch space anew for every call.
 
     glibc would hand it back to the kernel each time, and every page would fault again.
     """
     if platform.libc_ver()[0] == "glibc" and "MALLOC_MMAP_MAX_" not in os.environ:
-        for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
+        for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1)):
             ctypes.CDLL(None).mallopt(option, value)

@@ -65,7 +65,9 @@ def _separate_example(args: Namespace, runner: Runner, folder: Path) -> None:
         true = np.stack([truth[stem] for stem in runner.stems])
         windows = sisdr.score_windows(np.concatenate(blocks, axis=-1)[:, 0], true, rate)
         scores = sisdr.summarise([windows], runner.stems)["active"]
-        print("SI-SDRi on the example song:", ", ".join(f"{s} {v:.1f} dB" for s, v in scores.items()))
+        print(
+            "SI-SDRi on the example song:", ", ".join(f"{s} {v:.1f} dB" for s, v in scores.items())
+        )
     common.deliver(args, folder, *_outputs(args, runner, iter(blocks)), shape, scores=scores)
     print("Separate a song of your own with --input=FILE")
 
@@ -77,7 +79,9 @@ def _separation(
         raise MsdmError(f"{folder}: the results would replace --known; choose another --output")
     known = common.read_stems(args.known, runner.stems) if args.known else {}
     aligned = decode.align(known, shape.rate, shape[1:])
-    return Separation(runner, runner.sampler("separate"), args.seed or 0, shape.rate, measure, aligned)
+    return Separation(
+        runner, runner.sampler("separate"), args.seed or 0, shape.rate, measure, aligned
+    )
 
 
 def _outputs(

@@ -12,7 +12,9 @@ from msdm_jax.training.loop import train
 
 def run(args: Namespace) -> int:
     if not args.config:
-        raise MsdmError("--mode=train needs a --config, such as configs/msdm.py or configs/small.py")
+        raise MsdmError(
+            "--mode=train needs a --config, such as configs/msdm.py or configs/small.py"
+        )
     config = override(load_config(args.config), args.overrides)
     if args.checkpoint:
         config.train.init = str(args.checkpoint[0])

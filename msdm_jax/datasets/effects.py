@@ -48,9 +48,7 @@ def chorus(rng: np.random.Generator, x: Signal, rate: int) -> Signal:
     return x + rng.uniform(0.3, 0.8) * np.interp(time - delay, time, x).astype(np.float32)
 
 
-def equalizer(
-    rng: np.random.Generator, hertz: Float[np.ndarray, " bin"], stem: str
-) -> np.ndarray:
+def equalizer(rng: np.random.Generator, hertz: Float[np.ndarray, " bin"], stem: str) -> np.ndarray:
     """A random smooth curve between a causal high-pass and a causal low-pass filter."""
     knots = np.linspace(np.log(30), np.log(12000), 14)
     decibels = np.interp(np.log(hertz + 1), knots, rng.normal(0, 3.5, len(knots)))

@@ -64,7 +64,9 @@ class _Found:
     split: str = "train"
 
 
-def find_recordings(root: Path, stems: Sequence[str], scheme: str = "leak-free") -> Collection[Recording]:
+def find_recordings(
+    root: Path, stems: Sequence[str], scheme: str = "leak-free"
+) -> Collection[Recording]:
     """Every track under `root` that has any of `stems`, split by `scheme`."""
     if not root.is_dir():
         raise MsdmError(f"{root}: no such folder")
@@ -150,7 +152,9 @@ def _stem_folder(path: Path, root: Path, stems: Sequence[str]) -> tuple[str, Pat
     return None
 
 
-def _assign_splits(found: list[_Found], root: Path, scheme: str, skipped: list[str]) -> list[_Found]:
+def _assign_splits(
+    found: list[_Found], root: Path, scheme: str, skipped: list[str]
+) -> list[_Found]:
     for track in found:
         track.split = folder_split(track.place, root) or "train"
         number = slakh.track_number(track.place.name)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import grain
 import numpy as np
+import soxr
 from jaxtyping import Bool, Float, Int
 
 from msdm_jax.audio import decode
@@ -91,7 +92,9 @@ class Crops:
         span = -(-self._length * played // rate)
         start = rng.integers(max(0, self._split.tracks[track].samples - span) + 1)
         stems = self._split.read(track, int(start), span)[self._rows]
-        return decode.resample(stems, played, rate, self._length)
+        if played != rate:  # Cubic interpolation: designing a filter for each crop costs too much.
+            stems = soxr.resample(stems.T, played, rate, quality="QQ").T
+        return decode.fit(stems, self._length)
 
 
 def _stack(examples: Sequence[Batch]) -> Batch:

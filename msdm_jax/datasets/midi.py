@@ -108,7 +108,9 @@ def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
     validation = held_out(list(songs))
     takes = []
     for name, path in songs.items():
-        split = layouts.folder_split(path, root) or ("validation" if name in validation else "train")
+        split = layouts.folder_split(path, root) or (
+            "validation" if name in validation else "train"
+        )
         takes += [Take(f"{name} take {n + 1}", split, path, studio) for n in range(studio.takes)]
     return layouts.Collection("MIDI", takes, [])
 

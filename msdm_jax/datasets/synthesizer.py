@@ -64,9 +64,17 @@ def play(
     fluid.fluid_synth_set_gen(synth, 0, _COARSE_TUNE, -shift)
 
     up = 0 if part.is_drum else shift
-    strike, control, bend = fluid.fluid_synth_noteon, fluid.fluid_synth_cc, fluid.fluid_synth_pitch_bend
+    strike, control, bend = (
+        fluid.fluid_synth_noteon,
+        fluid.fluid_synth_cc,
+        fluid.fluid_synth_pitch_bend,
+    )
     events = [(n.end, strike, [n.pitch + up, 0]) for n in part.notes if not part.is_drum]
-    events += [(c.time, control, [c.number, c.value]) for c in part.control_changes if c.number in _CONTROLS]
+    events += [
+        (c.time, control, [c.number, c.value])
+        for c in part.control_changes
+        if c.number in _CONTROLS
+    ]
     events += [(b.time, bend, [b.pitch + 8192]) for b in part.pitch_bends]
     events += [(n.start, strike, [n.pitch + up, n.velocity]) for n in part.notes]
     events.sort(key=lambda event: event[0])

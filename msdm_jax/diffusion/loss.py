@@ -31,7 +31,7 @@ class Objective:
         noise = sigma * jax.random.normal(noise_key, clean.shape)
         if self.observation_aware:
             kind, one_step = self._draw_task(kind_key, len(clean), remixed)
-            noisy = jnp.where(one_step, kind.seen(clean), clean + kind.hidden(noise))
+            noisy = clean + kind.hidden(jnp.where(one_step, -clean, noise))
             sigma = jnp.where(one_step, INFINITE_SIGMA, sigma)
             denoised = denoise(noisy, sigma, kind)
         else:

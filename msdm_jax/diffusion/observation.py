@@ -30,9 +30,11 @@ class Kind(NamedTuple):
 
     def hidden(self, x: Stems) -> Stems:
         """The orthogonal projection of x on the null space of A."""
-        free = ~self.given[:, None]
-        mean = mix(x * free) / jnp.maximum(free.sum(), 1)
-        return free * (x - self.summed * mean)
+        free = (~self.given).astype(x.dtype)
+        projector = jnp.diag(free) - self.summed * jnp.outer(free, free) / jnp.maximum(
+            free.sum(), 1
+        )
+        return jnp.dot(projector, x, precision="highest")
 
     def seen(self, x: Stems) -> Stems:
         """The rest of x: given stems as they are, and an equal share of the sum for the others."""

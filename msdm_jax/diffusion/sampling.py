@@ -60,7 +60,9 @@ def descend(
 
     def add_noise(key: PRNGKeyArray, x: Stems, variance: Scalar) -> Stems:
         return jax.lax.cond(
-            variance > 0, lambda: x + jnp.sqrt(variance) * jax.random.normal(key, x.shape), lambda: x
+            variance > 0,
+            lambda: x + jnp.sqrt(variance) * jax.random.normal(key, x.shape),
+            lambda: x,
         )
 
     def level(state: State, pair: tuple[Scalar, Scalar]) -> tuple[State, None]:

@@ -28,7 +28,9 @@ def random_clips(
         if len(clips) < count:
             audio = tracks[index].read(stems, rate)
             starts = length * rng.permutation(max(1, audio.shape[1] // length))
-            chunks = [chunk for start in starts if (chunk := audio[:, start : start + length]).any()]
+            chunks = [
+                chunk for start in starts if (chunk := audio[:, start : start + length]).any()
+            ]
             share = -(-(count - len(clips)) // (len(order) - done))
             clips += [chunk.copy() for chunk in chunks[:share]]
     if not clips:

@@ -32,7 +32,9 @@ def frechet_distance(a: Embeddings, b: Embeddings) -> float:
         raise MsdmError("a Frechet distance needs at least 2 s of audio on each side")
     a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
     roots = [np.linalg.qr((x - x.mean(0)) / np.sqrt(len(x) - 1), mode="r") for x in (a, b)]
-    spread = sum(np.sum(root**2) for root in roots) - 2 * np.linalg.norm(roots[0] @ roots[1].T, "nuc")
+    spread = sum(np.sum(root**2) for root in roots) - 2 * np.linalg.norm(
+        roots[0] @ roots[1].T, "nuc"
+    )
     return max(0.0, float(np.sum((a.mean(0) - b.mean(0)) ** 2) + spread))
 
 
@@ -64,7 +66,9 @@ def load_vggish(path: Path) -> Embedder:
             kernel = np.moveaxis(saved[f"{name}.weight"].numpy(), (0, 1), (-1, -2))
             if kernel.shape != wanted["kernel"].shape:
                 raise MsdmError(f"{path}: not VGGish's weights; {name}.weight has another shape")
-            weights[name] = jax.device_put({"kernel": kernel, "bias": saved[f"{name}.bias"].numpy()})
+            weights[name] = jax.device_put(
+                {"kernel": kernel, "bias": saved[f"{name}.bias"].numpy()}
+            )
     apply = jax.jit(network.apply)
 
     def embed(patches: Patches) -> Embeddings:

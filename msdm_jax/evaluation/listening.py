@@ -64,7 +64,9 @@ def make_test(
             key[name] = {"system": str(system), "result": str(paths[0].parent)}
             clips.append({"id": name, "generated": _generated(paths) if "density" in asked else []})
         test, questions = digest.hexdigest()[:12], {name: QUESTIONS[name] for name in asked}
-        report.write_page(partial / "index.html", "test.html", test=test, clips=clips, questions=questions)
+        report.write_page(
+            partial / "index.html", "test.html", test=test, clips=clips, questions=questions
+        )
         files.write_json(output / KEY, {"test": test, "questions": list(questions), "clips": key})
     return output / "test" / "index.html"
 
@@ -77,7 +79,9 @@ def _generated(paths: Sequence[Path]) -> list[str]:
 
 def tally(inputs: Sequence[Path]) -> list[dict[str, Any]]:
     """Mean and standard deviation for each system and question. A listener counts once."""
-    found = [p for root in inputs for _, paths in files.walk(root) for p in paths if p.suffix == ".json"]
+    found = [
+        p for root in inputs for _, paths in files.walk(root) for p in paths if p.suffix == ".json"
+    ]
     found += [path for path in inputs if not path.is_dir()]
     keys = {path.resolve() for path in found if path.name == KEY}
     if len(keys) != 1:
@@ -103,6 +107,12 @@ def tally(inputs: Sequence[Path]) -> list[dict[str, Any]]:
     if not marks:
         raise MsdmError(f"--input: no answers yet; put the listeners' files beside {KEY}")
     return [
-        dict(system=system, question=question, mean=float(np.mean(m)), std=float(np.std(m)), marks=len(m))
+        dict(
+            system=system,
+            question=question,
+            mean=float(np.mean(m)),
+            std=float(np.std(m)),
+            marks=len(m),
+        )
         for (system, question), m in sorted(marks.items())
     ]

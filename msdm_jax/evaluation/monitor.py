@@ -43,7 +43,10 @@ class Monitor:
                 for stem, value in sisdr.summarise(scored, engine.stems)["active"].items():
                     if not math.isnan(value):
                         log.add_scalar(f"validation_si_sdri/{stem}", value, step)
-                clips |= {"mixture": mixtures[0], **dict(zip(engine.stems, estimates[0], strict=True))}
+                clips |= {
+                    "mixture": mixtures[0],
+                    **dict(zip(engine.stems, estimates[0], strict=True)),
+                }
         except DivergenceError as error:  # Young weights may; that is no reason to stop training.
             log.add_text("sampling", str(error), step)
             return

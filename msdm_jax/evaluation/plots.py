@@ -32,7 +32,9 @@ def spectrogram(path: Path) -> Picture:
         for piece in stream.windows(file.blocks(), max(size, hop), max(0, size - hop))
     ]
     with warnings.catch_warnings(action="ignore"):  # of empty bands, at very low rates
-        mel = librosa.filters.mel(sr=file.rate, n_fft=size, n_mels=160, fmax=min(file.rate / 2, 11025))
+        mel = librosa.filters.mel(
+            sr=file.rate, n_fft=size, n_mels=160, fmax=min(file.rate / 2, 11025)
+        )
     return 10 * np.log10(mel @ np.transpose(columns) + 1e-12)
 
 
@@ -48,12 +50,16 @@ def save_benchmark(path: Path, rows: Sequence[Row]) -> None:
     from matplotlib import colormaps
     from matplotlib.figure import Figure
 
-    grid = len({row["evaluations"] for row in rows}) == 1 and len({row["churn"] for row in rows}) > 2
+    grid = (
+        len({row["evaluations"] for row in rows}) == 1 and len({row["churn"] for row in rows}) > 2
+    )
     axes = ["churn"] if grid else ["evaluations", "seconds"]
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     panels = figure.subplots(1, len(axes), sharey=True, squeeze=False)[0]
     for panel, key in zip(panels, axes, strict=True):
-        panel.set_prop_cycle(color=[colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))])
+        panel.set_prop_cycle(
+            color=[colormaps["tab20"](i) for i in (*range(0, 20, 2), *range(1, 20, 2))]
+        )
         for name in dict.fromkeys(row["sampler"] for row in rows):
             points = [(row[key], row["active"]) for row in rows if row["sampler"] == name]
             panel.plot(*zip(*points, strict=True), "o-", label=name)

@@ -59,7 +59,9 @@ def accompany(
     given = [stem in stems for stem in runner.stems]
     song = compose(runner, sampler, seed, [0], known[None] * gain, given, progress)[0] / gain
     rows = zip(runner.stems, resample(song, runner.rate, rate, frames), strict=True)
-    return {stem: stems[stem] if stem in stems else np.tile(row, (channels, 1)) for stem, row in rows}
+    return {
+        stem: stems[stem] if stem in stems else np.tile(row, (channels, 1)) for stem, row in rows
+    }
 
 
 def compose(

@@ -73,7 +73,9 @@ class Engine:
             share = len(group) / len(draws)
             results += list(self._run(group, sampler, sampler.method(), progress, share))
         count = sampler.samples
-        return [sum(results[i : i + count]) / np.float32(count) for i in range(0, len(draws), count)]
+        return [
+            sum(results[i : i + count]) / np.float32(count) for i in range(0, len(draws), count)
+        ]
 
     def compile(self, requests: Sequence[Request], sampler: Sampler) -> None:
         """Run the loop with no passes, so that a later `sample` can be timed apart."""

@@ -22,7 +22,7 @@ def joint_engine(config: ConfigDict, weights: build.Weights) -> Engine:
 
 def load_engine(checkpoints: Sequence[Checkpoint], config: ConfigDict) -> tuple[Engine, float]:
     """The engine, and the RMS of a mixture that it is used to."""
-    shapes = build.weight_shapes(config)
+    shapes = jax.tree.map(functools.partial(_as_used, config), build.weight_shapes(config))
     if len(checkpoints) == 1:
         return joint_engine(config, checkpoints[0].read("weights", shapes)), checkpoints[0].level
 
@@ -43,6 +43,12 @@ def load_engine(checkpoints: Sequence[Checkpoint], config: ConfigDict) -> tuple[
         stacked = _set_row(stacked, row, by_stem[stem].read("weights", shapes))
     level = math.hypot(*(checkpoint.level for checkpoint in checkpoints))
     return Engine(functools.partial(_independent, _prior(config)), stacked, stems), level
+
+
+def _as_used(config: ConfigDict, like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    """Large matrices are rounded once, on loading, instead of at every evaluation."""
+    large = like.ndim > 1 and like.size >= 1 << 16
+    return jax.ShapeDtypeStruct(like.shape, config.inference.precision if large else like.dtype)
 
 
 def _prior(config: ConfigDict) -> Callable[[build.Weights], Denoiser]:

@@ -51,14 +51,18 @@ class Separation:
 
         return stream.crossfade(separated(), overlap)
 
-    def _windows(self, group: dict[int, Block], hop: int, progress: Progress) -> Iterator[StemBlock]:
+    def _windows(
+        self, group: dict[int, Block], hop: int, progress: Progress
+    ) -> Iterator[StemBlock]:
         runner, gain = self.runner, np.float32(self.runner.gain(self.measure))
         given = [stem in self.known for stem in runner.stems]
         known, twins, requests = {}, {}, {}
         for number, window in group.items():
             known[number] = np.zeros((len(given), *window.shape), np.float32)
             for stem, audio in self.known.items():
-                known[number][runner.stems.index(stem)] = fit(audio[:, number * hop :], window.shape[1])
+                known[number][runner.stems.index(stem)] = fit(
+                    audio[:, number * hop :], window.shape[1]
+                )
             # Silent channels and copies of an earlier channel need no network.
             twins[number] = [_first_twin(window, known[number], c) for c in range(len(window))]
             for channel in sorted(c for c in set(twins[number]) if window[c].any()):
@@ -77,7 +81,9 @@ class Separation:
                 elif (number, channel) in estimates:
                     free = ~np.array(given)
                     rest = window[channel] - stems[:, channel].sum(axis=0)
-                    stems[free, channel] = self._from_model(estimates[number, channel][free], rest, gain)
+                    stems[free, channel] = self._from_model(
+                        estimates[number, channel][free], rest, gain
+                    )
             yield stems
 
     def _to_model(self, audio: Block) -> Block:
@@ -85,7 +91,9 @@ class Separation:
             return np.zeros((len(audio), self.runner.chunk), np.float32)
         return resample(audio, self.rate, self.runner.rate, self.runner.chunk)
 
-    def _from_model(self, stems: Chunk, total: Float[np.ndarray, " time"], gain: np.float32) -> Chunk:
+    def _from_model(
+        self, stems: Chunk, total: Float[np.ndarray, " time"], gain: np.float32
+    ) -> Chunk:
         """Back at the input's rate and level, and summing to `total`.
 
         What is left over lies mostly above the model's Nyquist frequency. It goes to the stems that

@@ -27,10 +27,14 @@ def build_network(config: ConfigDict, precision: str = "float32", remat: bool = 
             "network.wave: factors, blocks and attention need one entry a level,"
             " and multipliers one more"
         )
-    if wave.channels % wave.patch_factor or any(wave.channels * m % wave.groups for m in wave.multipliers[1:]):
+    if wave.channels % wave.patch_factor or any(
+        wave.channels * m % wave.groups for m in wave.multipliers[1:]
+    ):
         raise MsdmError("network.wave.channels: must be a multiple of patch_factor and of groups")
     if wave.multipliers[0] != 1 or wave.kernel_multiplier % 2:
-        raise MsdmError("network.wave: multipliers must start with 1, and kernel_multiplier be even")
+        raise MsdmError(
+            "network.wave: multipliers must start with 1, and kernel_multiplier be even"
+        )
     return WaveUNet(**wave, **shared, stems=len(model_stems(config)), remat=remat)
 
 

@@ -63,7 +63,9 @@ class GroupNorm(nn.Module):
             return jnp.repeat(means, channels // self.groups)
 
         x = x - group_mean(x)
-        scale = self.param("scale", nn.ones, (channels,)) * jax.lax.rsqrt(group_mean(x * x) + EPSILON)
+        scale = self.param("scale", nn.ones, (channels,)) * jax.lax.rsqrt(
+            group_mean(x * x) + EPSILON
+        )
         return x * scale + self.param("bias", nn.zeros, (channels,))
 
 
@@ -80,7 +82,9 @@ class ResBlock(nn.Module):
     def __call__(self, x: Signal, embedding: Embedding) -> Signal:
         h = nn.silu(GroupNorm(self.groups, name="norm1")(x))
         h = Conv(self.features, self.dtype, name="conv1")(h)
-        scale, shift = jnp.split(Dense(2 * self.features, name="film")(nn.silu(embedding)), 2)
+        scale, shift = jnp.split(
+            Dense(2 * self.features, self.dtype, name="film")(nn.silu(embedding)), 2
+        )
         h = nn.silu(GroupNorm(self.groups, name="norm2")(h) * (1 + scale) + shift)
         h = Conv(self.features, self.dtype, name="conv2")(h)
         if x.shape[-1] != self.features:

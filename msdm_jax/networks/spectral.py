@@ -60,7 +60,7 @@ class SpectralNet(nn.Module):
         mean = _spread(scale * posterior + ~free) * spectra
         shares = kind.summed * posterior / (mix(posterior) + 1e-12)
         mean += _spread(shares) * (total - mix(mean))
-        return kind.seen(x) + kind.hidden(istft(mean, _HOP, x.shape[-1]))
+        return istft(mean, _HOP, x.shape[-1])
 
     @nn.nowrap
     def _network(
@@ -95,7 +95,9 @@ class _BandBlock(nn.Module):
         gain += _dense(embedding, width, jnp.float32, "film", zero=True)
         h = _dense(_taps(_norm(x) * gain, 1, axis=1), width, self.dtype, "across", bias=False)
         h = nn.silu(h + self.param("bias", nn.zeros, x.shape[1:]))
-        return x + _dense(_taps(h, self.dilation, axis=0), width, self.dtype, "along", bias=False) / 2
+        return (
+            x + _dense(_taps(h, self.dilation, axis=0), width, self.dtype, "along", bias=False) / 2
+        )
 
 
 class _FrameBlock(nn.Module):
@@ -142,7 +144,9 @@ def _conditions(sigma: Scalar, kind: Kind) -> Float[Array, " condition"]:
     return jnp.concatenate([kind.features(), level[None], jnp.sin(angles), jnp.cos(angles)])
 
 
-def _dense(x: Array, features: int, dtype: Any, name: str, bias: bool = True, zero: bool = False) -> Array:
+def _dense(
+    x: Array, features: int, dtype: Any, name: str, bias: bool = True, zero: bool = False
+) -> Array:
     def product(x: Array, kernel: Array, *_: Any, **__: Any) -> Array:
         return matmul(x.reshape(-1, x.shape[-1]), kernel, dtype).reshape(*x.shape[:-1], -1)
 
@@ -153,7 +157,9 @@ def _dense(x: Array, features: int, dtype: Any, name: str, bias: bool = True, ze
 def _pool(bins: Array) -> Array:
     regions, start = [], 0
     for count, width in _REGIONS:
-        regions.append(bins[..., start : start + count].reshape(*bins.shape[:-1], -1, width).mean(-1))
+        regions.append(
+            bins[..., start : start + count].reshape(*bins.shape[:-1], -1, width).mean(-1)
+        )
         start += count
     return jnp.concatenate(regions, axis=-1)
 

@@ -57,7 +57,9 @@ class WaveUNet(nn.Module):
             h = skips[-1][-1]
         h = self._block("middle_block0", h, embedding)
         if self.bottleneck_attention:  # The original has no residual connection here.
-            h = layers.Attention(self.heads, self.head_features, self.dtype, name="middle_attention")(h)
+            h = layers.Attention(
+                self.heads, self.head_features, self.dtype, name="middle_attention"
+            )(h)
         h = self._block("middle_block1", h, embedding)
         for level in reversed(range(len(self.factors))):
             h = self._up(level, h, skips[level], embedding)
@@ -126,7 +128,9 @@ class WaveUNet(nn.Module):
         self, name: str, h: Signal, embedding: Embedding, width: int = 0, groups: int = 0
     ) -> Signal:
         block = nn.remat(layers.ResBlock) if self.remat else layers.ResBlock
-        return block(width or h.shape[-1], groups or self.groups, self.dtype, name=name)(h, embedding)
+        return block(width or h.shape[-1], groups or self.groups, self.dtype, name=name)(
+            h, embedding
+        )
 
     @nn.nowrap
     def _transformer(self, name: str, h: Signal) -> Signal:

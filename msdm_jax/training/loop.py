@@ -46,8 +46,12 @@ def train(config: ConfigDict, path: Path, monitor: Monitor | None = None) -> int
 
     with (
         contextlib.closing(crops.batches(settings.batch_size, step, host, hosts)) as batches,
-        SummaryWriter(str(path.absolute() / "logs"), purge_step=step + 1, write_to_disk=not host) as log,
-        tqdm(desc="training", initial=step, total=settings.steps, disable=bool(host) or None) as bar,
+        SummaryWriter(
+            str(path.absolute() / "logs"), purge_step=step + 1, write_to_disk=not host
+        ) as log,
+        tqdm(
+            desc="training", initial=step, total=settings.steps, disable=bool(host) or None
+        ) as bar,
         _stop_request() as stop,
     ):
         losses, since = [], time.perf_counter()
@@ -92,7 +96,9 @@ def open_crops(config: ConfigDict, split: str, augmentation: Augmentation) -> Cr
         rate = source.sample_rate
         raise MsdmError(f"data.sample_rate: {data.sample_rate}, but {folder} is at {rate} Hz")
     for stem in set(model_stems(config)) - {MIXTURE, *source.stems}:
-        raise MsdmError(f"data.stems: unknown stem {stem!r}; {folder} has {', '.join(source.stems)}")
+        raise MsdmError(
+            f"data.stems: unknown stem {stem!r}; {folder} has {', '.join(source.stems)}"
+        )
     crops = Crops(source, model_stems(config), data.length, config.train.seed, augmentation)
     if split == "train" and not crops:
         raise MsdmError(f"{folder}: no training track has {' or '.join(model_stems(config))}")

@@ -35,10 +35,14 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
             consistent_rms=0.2,  # so that one rate suits both its matrices and its Adam part
         )
     else:
-        update = optax.adamw(rate, settings.beta1, settings.beta2, weight_decay=settings.weight_decay)
+        update = optax.adamw(
+            rate, settings.beta1, settings.beta2, weight_decay=settings.weight_decay
+        )
     clip = optax.clip_by_global_norm(settings.clip_norm) if settings.clip_norm else optax.identity()
     return optax.chain(clip, update)
 
 
 def initial_state(weights: Weights, config: ConfigDict) -> TrainState:
-    return TrainState(jnp.zeros((), jnp.int32), weights, weights, make_optimizer(config).init(weights))
+    return TrainState(
+        jnp.zeros((), jnp.int32), weights, weights, make_optimizer(config).init(weights)
+    )

@@ -52,7 +52,9 @@ def make_step(
             return differentiate(weights, batch)
 
         def add(total: tuple[Scalar, Weights], part: Batch) -> tuple[tuple[Scalar, Weights], None]:
-            return jax.tree.map(lambda a, b: a + b / parts, total, differentiate(weights, part)), None
+            return jax.tree.map(
+                lambda a, b: a + b / parts, total, differentiate(weights, part)
+            ), None
 
         split = jax.tree.map(lambda x: x.reshape(parts, -1, *x.shape[1:]), batch)
         zeros = jnp.zeros(()), jax.tree.map(jnp.zeros_like, weights)

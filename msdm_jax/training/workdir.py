@@ -33,7 +33,9 @@ class Workdir:
             )
         if config.train.init:
             found = store.find(Path(config.train.init))
-            source = next((c for c in found if c.config.data.target == config.data.target), found[0])
+            source = next(
+                (c for c in found if c.config.data.target == config.data.target), found[0]
+            )
             if difference := network_difference(source.config, config):
                 raise MsdmError(f"{source.folder}: cannot fine-tune from it: {difference}")
             weights = source.read("weights", weight_shapes(config))
@@ -59,7 +61,9 @@ class Workdir:
                 files.remove(litter)
 
         if validation_loss is not None:
-            rivals = [store.open_checkpoint(c).validation_loss for c in store.numbered(self.path / "best")]
+            rivals = [
+                store.open_checkpoint(c).validation_loss for c in store.numbered(self.path / "best")
+            ]
             if all(rival is None or validation_loss < rival for rival in rivals):
                 write(self.path / "best", weights=state.average)
         write(self.path / "checkpoints", weights=state.average, state=state._replace(average={}))
@@ -73,7 +77,9 @@ class Workdir:
             }
 
         there, here = identity(saved.config), identity(self.config)
-        changes = [f"{k} is {there[k]} there, but {here[k]} here" for k in here if here[k] != there[k]]
+        changes = [
+            f"{k} is {there[k]} there, but {here[k]} here" for k in here if here[k] != there[k]
+        ]
         for difference in filter(None, [network_difference(saved.config, self.config), *changes]):
             raise MsdmError(f"{self.path}: cannot resume: {difference}; choose another --workdir")
         like = jax.eval_shape(lambda w: initial_state(w, self.config), weight_shapes(self.config))

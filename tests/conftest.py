@@ -1,0 +1,64 @@
+"""Shared fixtures. Everything that the tests read, they make or find in tests/fixtures."""
+
+import os
+import shutil
+import tempfile
+
+import hypothesis
+import pytest
+
+# One compilation cache for this run and the commands it starts, apart from the user's own.
+if OWN_CACHE := "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="msdm-tests-")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/xla"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=30, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+def pytest_unconfigure():
+    if OWN_CACHE:
+        shutil.rmtree(os.environ["XDG_CACHE_HOME"], ignore_errors=True)
+
+
+@pytest.fixture
+def msdm(capfd, tmp_path, monkeypatch):
+    """Run a command in this process, from a scratch folder. Returns what it printed."""
+    from msdm_jax.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*flags, fails=None):
+        capfd.readouterr()
+        status = main([str(flag) for flag in flags])
+        out, err = capfd.readouterr()
+        if fails is None:
+            assert (status, err) == (0, "")
+        else:
+            assert status != 0
+            assert len(err.splitlines()) == 1, err
+            assert fails in err
+        return out + err
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def model():
+    import msdm_jax
+
+    return msdm_jax.load()
+
+
+@pytest.fixture(scope="session")
+def song():
+    """The example's stems at 22,050 Hz."""
+    import msdm_jax
+
+    return msdm_jax.example()[0]

@@ -1,0 +1,99 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import gaussian_denoiser
+
+from msdm_jax.config import load_config
+from msdm_jax.diffusion.loss import Objective
+from msdm_jax.diffusion.observation import Kind
+from msdm_jax.diffusion.preconditioning import precondition
+from msdm_jax.networks import convolution
+from msdm_jax.networks.build import weight_shapes
+from msdm_jax.networks.stft import istft, stft
+
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(("config", "count"), [("msdm", 405_497_700), ("isdm:bass", 405_491_100)])
+def test_the_papers_parameter_counts(config, count):
+    assert sum(leaf.size for leaf in jax.tree.leaves(weight_shapes(load_config(config)))) == count
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 0.03)])
+@pytest.mark.parametrize(
+    ("length", "width", "taps", "stride"),
+    [(256, 64, 3, 1), (2048, 64, 5, 2), (30, 64, 7, 3), (32, 4, 3, 1)],
+)
+def test_every_form_of_convolution_is_the_plain_sum(
+    monkeypatch, backend, dtype, tolerance, length, width, taps, stride
+):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    x, kernel = RNG.normal(size=(length, width)), RNG.normal(size=(taps, width, 8))
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.pad(x, ((taps // 2,) * 2, (0, 0))), taps, 0
+    )[::stride]
+    expected = np.einsum("tik,kio->to", windows, kernel)
+
+    @jax.jit
+    def run(x, kernel):
+        y, backward = jax.vjp(lambda k: convolution.convolve(x, k, stride, dtype), kernel)
+        return y, backward(expected.astype("f"))[0]
+
+    wanted = expected, np.einsum("tik,to->kio", windows, expected)
+    for ours, plain in zip(run(x, kernel), wanted, strict=True):
+        assert np.linalg.norm(ours - plain) < tolerance * np.linalg.norm(plain)
+
+
+@pytest.mark.parametrize(("length", "factor"), [(1024, 4), (5, 3)])
+def test_upsampling_scatters_each_input_through_the_kernel(length, factor):
+    x, kernel = RNG.normal(size=(length, 64)), RNG.normal(size=(2 * factor, 64, 3))
+    expected = np.zeros(((length + 1) * factor, 3))
+    for time, row in enumerate(x):
+        expected[time * factor : (time + 2) * factor] += row @ kernel
+    ours = jax.jit(convolution.upsample, static_argnums=(2, 3))(x, kernel, factor, jnp.float32)
+    np.testing.assert_allclose(ours, expected[(factor + 1) // 2 :][: length * factor], atol=1e-3)
+
+
+@pytest.mark.parametrize("length", [1, 100_001])
+def test_the_stft_inverts_and_keeps_white_noise_at_its_level(length):
+    x = RNG.normal(size=(2, length)).astype("f")
+    spectrum = jax.jit(stft, static_argnums=(1, 2))(x, 64, 32)
+    np.testing.assert_allclose(
+        jax.jit(istft, static_argnums=(1, 2))(spectrum, 32, length), x, atol=1e-5
+    )
+    if length > 1:
+        np.testing.assert_allclose(np.mean(np.abs(spectrum) ** 2, axis=(0, 1)), 1, atol=0.08)
+
+
+def test_an_aware_denoiser_keeps_what_was_observed():
+    kind, x = Kind(np.array([False, True, False]), np.True_), RNG.normal(0, 0.1, (3, 8))
+    denoised = precondition(lambda inputs, *_: inputs[:3] ** 2, x, jnp.float32(0.5), kind, 0.2)
+    np.testing.assert_allclose([denoised[1], denoised.sum(0)], [x[1], x.sum(0)], atol=1e-6)
+    assert np.abs(denoised - x).max() > 0.01
+
+
+def test_the_edm_loss_of_an_exact_denoiser_is_one():
+    """For data of deviation sigma_data, the EDM weight is the inverse of the least error."""
+    objective, clean = Objective("edm", -3.0, 1.0, 0.5, 0.2, False), RNG.normal(0, 0.2, (2, 20_000))
+    denoise, keys = gaussian_denoiser(0.04 * np.eye(2)), jax.random.split(jax.random.key(0), 6)
+    losses = jax.jit(jax.vmap(lambda key: objective(key, denoise, clean, False)))(keys)
+    np.testing.assert_allclose(losses, 1, atol=0.03)
+
+
+def test_aware_training_meets_every_observation_and_hides_only_the_rest():
+    objective, clean = Objective("log", -2.0, 1.0, 0.5, 0.2, True), RNG.normal(0, 0.1, (4, 4))
+
+    def shown(key, remixed):
+        calls = []
+        objective(key, lambda *arguments: calls.append(arguments) or arguments[0], clean, remixed)
+        return calls[0]
+
+    keys, remixed = jax.random.split(jax.random.key(0), 4000), np.arange(4000) < 500
+    x, sigma, (given, summed) = jax.tree.map(np.asarray, jax.jit(jax.vmap(shown))(keys, remixed))
+    assert len({(*g, s) for g, s in zip(given, summed, strict=True)}) == 15 + 11
+    assert np.abs((x - clean) * given[..., None]).max() == 0
+    assert np.abs((x - clean).sum(axis=1)[summed]).max() < 1e-5
+    assert summed[remixed].all()
+    assert (sigma[remixed] > 1000).all()

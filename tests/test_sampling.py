@@ -1,0 +1,246 @@
+"""The sampling loop against a plain NumPy transcription of the method, and against closed forms."""
+
+import dataclasses
+import functools
+import runpy
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import ROOT, STEMS, gaussian_denoiser
+
+from msdm_jax import MsdmError, Sampler
+from msdm_jax.diffusion import sampling
+from msdm_jax.diffusion.observation import Kind, Observation
+from msdm_jax.diffusion.sampler import preset
+from msdm_jax.diffusion.steps import STEPS
+from msdm_jax.inference.engine import DivergenceError, Engine, Request
+
+SCALES = np.array([0.1, 0.2, 0.05, 0.15])
+COVARIANCE = (np.outer(SCALES, SCALES) * (0.6 * np.eye(4) + 0.4)).astype("f")
+NONE = [False] * 4
+
+
+def joint(x, sigma, xp=jnp):
+    """Not a real denoiser, but nonlinear, and each stem depends on another."""
+    return 0.3 * xp.tanh((x + 0.5 * xp.roll(x, 1, axis=0)) / (0.5 + sigma))
+
+
+def independent(x, sigma, xp=jnp):
+    return 0.3 * xp.tanh(x * (1 + xp.arange(len(x))[:, None]) / (2 + sigma))
+
+
+def algorithm_1(key, denoise, s, mixture, stems, given, c):
+    """The authors' sampler, drawing its noise from the same keys as ours."""
+
+    def normal(key):
+        return np.asarray(jax.random.normal(key, stems.shape), float)
+
+    top, bottom = s.sigma_max ** (1 / s.rho), s.sigma_min ** (1 / s.rho)
+    sigmas = [(top + i / (s.steps - 1) * (bottom - top)) ** s.rho for i in range(s.steps)] + [0]
+    key, start = jax.random.split(key)
+    x, path = sigmas[0] * normal(start), []
+    dirac = mixture is not None and s.posterior == "dirac"
+    for sigma, sigma_next in zip(sigmas, sigmas[1:], strict=False):  # noqa: RUF007
+        key, given_key, passes = jax.random.split(key, 3)
+        noisy = stems + sigma * normal(given_key)
+        for r in range(s.corrections + 1):
+            back, churn, _ = jax.random.split(jax.random.fold_in(passes, r), 3)
+            if r:
+                x = x + np.sqrt(sigma**2 - sigma_next**2) * normal(back)
+            x[given] = noisy[given]
+            sigma_hat = sigma * (1 + min(s.churn / s.steps, np.sqrt(2) - 1))
+            x = x + np.sqrt(sigma_hat**2 - sigma**2) * normal(churn)
+            if dirac:
+                x[c] = mixture - np.delete(x, c, axis=0).sum(axis=0)
+            d = (x - denoise(x, sigma_hat, np)) / sigma_hat
+            if dirac:
+                d = d - d[c]
+            elif mixture is not None:
+                d = d - sigma_hat / (2 * (s.gamma * sigma_hat) ** 2) * (mixture - x.sum(axis=0))
+            x = x + (sigma_next - sigma_hat) * d
+        result = np.where(given[:, None], stems, x)
+        if dirac:
+            result[c] = mixture - np.delete(result, c, axis=0).sum(axis=0)
+        path.append(result)
+    return path
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def one_level(state, prior, method, likelihood, sigmas):
+    state = sampling.descend(state, prior, method, likelihood, sigmas)
+    return state, sampling.finish(state, method, likelihood)
+
+
+@pytest.mark.parametrize(
+    ("prior", "sampler", "given", "summed"),
+    [
+        (joint, Sampler(churn=2.0), "0000", True),
+        (joint, Sampler(churn=0.0, corrections=0, constrained="guitar"), "0000", True),
+        (joint, Sampler(churn=2.0, constrained="drums"), "00", True),
+        (joint, Sampler(churn=2.0), "1000", True),
+        (joint, Sampler(posterior="gaussian", churn=3.0, gamma=1.5), "0000", True),
+        (independent, Sampler(churn=4.0, constrained="piano", corrections=2), "0000", True),
+        (independent, Sampler(posterior="gaussian", churn=4.0, gamma=1.25), "0000", True),
+        (joint, preset("paper", "generate"), "0000", False),
+        (joint, preset("paper", "accompany"), "0101", False),
+        (joint, dataclasses.replace(preset("paper", "accompany"), corrections=1), "1110", False),
+    ],
+)
+def test_every_task_matches_the_method_step_for_step(prior, sampler, given, summed):
+    sampler, given = dataclasses.replace(sampler, steps=30), np.array([g == "1" for g in given])
+    truth = np.random.default_rng(0).normal(0, 0.1, (len(given), 16)).astype("f")
+    key, sigmas, method = jax.random.key(1), sampler.sigmas(), sampler.method()
+    observation = Observation.of(truth, Kind(given, np.array(summed)))
+    likelihood = sampler.likelihood(observation, STEMS[: len(given)])
+    c = STEMS.index(sampler.constrained) if sampler.constrained else list(given).index(False)
+    expected = algorithm_1(key, prior, sampler, truth.sum(0) if summed else None, truth, given, c)
+
+    state = sampling.begin(key, likelihood, sigmas[0])
+    for level, wanted in enumerate(expected):
+        state, result = one_level(state, prior, method, likelihood, sigmas[level : level + 2])
+        np.testing.assert_allclose(result, wanted, atol=1e-4)
+    np.testing.assert_array_equal(result[given], truth[given])
+
+
+def test_one_scan_over_all_levels_gives_the_same():
+    sampler, truth = Sampler(steps=30, churn=2.0), np.full((4, 16), 0.1, "f")
+    likelihood = sampler.likelihood(Observation.of(truth, Kind(np.array(NONE), np.True_)), STEMS)
+    key, pure = jax.random.key(1), jax.jit(sampling.sample, static_argnums=1)
+    result = pure(key, joint, sampler.method(), likelihood, sampler.sigmas())
+    expected = algorithm_1(key, joint, sampler, truth.sum(0), truth, np.array(NONE), 0)[-1]
+    np.testing.assert_allclose(result, expected, atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def engine():
+    return Engine(gaussian_denoiser, COVARIANCE, STEMS, aware=True)
+
+
+def request(given=NONE, summed=True, seed=0):
+    """The same observation at every sample, so that samples are draws from one posterior."""
+    truth = np.repeat(np.array([[0.1], [-0.2], [0.05], [0.3]], "f"), 8192, axis=1)
+    return Request((seed, 0, 0), truth, given, truth.sum(0) if summed else None)
+
+
+def test_the_papers_generation_has_the_priors_variance(engine):
+    (x,) = engine.sample([request(summed=False)], preset("paper", "generate"))
+    np.testing.assert_allclose(x.std(axis=1), SCALES, rtol=0.1)  # Euler falls a little short.
+
+
+@pytest.mark.parametrize("step", sorted(STEPS.keys() - {"renoise"}))
+def test_each_solver_converges_to_the_prior(engine, step):
+    steps = 400 if step == "euler" else 50
+    sampler = dataclasses.replace(preset("fast", "generate"), step=step, steps=steps)
+    (x,) = engine.sample([request(summed=False)], sampler)
+    whitened = np.linalg.solve(np.linalg.cholesky(COVARIANCE), x)
+    np.testing.assert_allclose(np.cov(whitened), np.eye(4), atol=0.08)
+
+
+@pytest.mark.parametrize(
+    ("gamma", "churn", "holds"),
+    [
+        (0.25, 20, False),
+        (0.5, 20, True),
+        (0.5, 40, False),
+        (0.5, 60, False),
+        (0.75, 40, True),
+        (0.75, 60, True),
+    ],
+)
+def test_the_gaussian_separator_diverges_where_the_papers_table_does(engine, gamma, churn, holds):
+    sampler, asked = Sampler(posterior="gaussian", gamma=gamma, churn=churn), request()
+    if holds:
+        assert np.abs(engine.sample([asked], sampler)[0].sum(0) - asked.mixture).max() < 0.01
+    else:
+        with pytest.raises(DivergenceError, match=r"diverged.*raise gamma"):
+            engine.sample([asked], sampler)
+
+
+@pytest.mark.parametrize("summed", [False, True])
+@pytest.mark.parametrize("subset", range(15))
+def test_the_learned_posterior_is_exact_for_every_observation(engine, subset, summed):
+    given = [bool(subset >> bit & 1) for bit in range(4)]
+    asked = request(given, summed)
+    rows = np.vstack([np.eye(4)[given], np.ones((int(summed), 4))])
+    gain = COVARIANCE @ rows.T @ np.linalg.inv(rows @ COVARIANCE @ rows.T)
+    mean, covariance = gain @ rows @ asked.stems[:, 0], COVARIANCE - gain @ rows @ COVARIANCE
+
+    one_step = preset("fast", "separate", aware=True)
+    np.testing.assert_allclose(engine.sample([asked], one_step)[0][:, 0], mean, atol=1e-5)
+    (x,) = engine.sample([asked], dataclasses.replace(one_step, steps=100, sigma_max=20.0))
+    np.testing.assert_allclose(x.mean(axis=1), mean, atol=0.008)
+    np.testing.assert_allclose(x.var(axis=1), np.diag(covariance), rtol=0.07, atol=1e-8)
+
+
+def test_averaging_samples_nears_the_posterior_mean(engine):
+    sampler = dataclasses.replace(preset("fast", "separate", aware=True), steps=20)
+    one, nine = (
+        engine.sample([request()], dataclasses.replace(sampler, samples=n))[0] for n in (1, 9)
+    )
+    np.testing.assert_allclose(one.std(axis=1) / nine.std(axis=1), 3, rtol=0.1)
+
+
+def test_a_sample_depends_on_its_seed_and_not_on_its_batch(engine, monkeypatch):
+    sampler, requests = preset("fast", "separate"), [request(seed=seed) for seed in range(3)]
+    alone = engine.sample(requests, sampler)
+    monkeypatch.setattr("msdm_jax.parallel.inference_batch", lambda: 3)
+    np.testing.assert_allclose(engine.sample(requests[::-1], sampler)[::-1], alone, atol=1e-6)
+    assert np.abs(alone[0] - alone[1]).max() > 0.01
+
+
+def test_context_is_continued():
+    """Under a prior of constant signals, the known start decides all the rest."""
+
+    def constant(x, sigma):
+        return jnp.broadcast_to(
+            x.mean(axis=1, keepdims=True) / (1 + sigma**2 / x.shape[1]), x.shape
+        )
+
+    stems = np.pad(np.full((1, 512), 0.5, "f"), ((0, 0), (0, 512)))
+    sampler = dataclasses.replace(preset("fast", "generate"), step="renoise")
+    (x,) = Engine(lambda _: constant, None, ["x"]).sample(
+        [Request((0, 0, 0), stems, [False], context=512)], sampler
+    )
+    np.testing.assert_allclose(x, 0.5, atol=0.01)
+
+
+def test_sweeps_do_not_compile_again():
+    traces = []
+    engine = Engine(lambda _: traces.append(None) or independent, None, STEMS)
+    for churn, gamma, corrections, steps in [
+        (0.0, 1.0, 0, 50),
+        (5.0, 2.0, 1, 55),
+        (1.0, 1.5, 2, 60),
+    ]:
+        sampler = Sampler(
+            posterior="gaussian", churn=churn, gamma=gamma, corrections=corrections, steps=steps
+        )
+        engine.sample([request()], sampler)
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize(
+    ("sampler", "count"),
+    [(Sampler(), 300), (Sampler(step="heun", steps=8, corrections=0, samples=2), 30)],
+)
+def test_evaluations_are_counted(sampler, count):
+    assert sampler.evaluations() == count
+
+
+@pytest.mark.parametrize("prior", ["gaussian", "gaussian_mixture"])
+def test_the_fast_preset_matches_the_papers_sampler(prior):
+    priors = runpy.run_path(str(ROOT / "benchmarks" / "priors.py"))
+    problem, fast = priors["Problem"](*priors[prior]()), preset("fast", "separate")
+    assert fast.evaluations() <= 30
+    assert problem.score(fast, 2) >= problem.score(Sampler(), 2)
+    assert problem.score(dataclasses.replace(fast, steps=5), 2) > 0
+
+
+@pytest.mark.parametrize(
+    "bad", [{"steps": 0}, {"step": "eular"}, {"sigma_min": 2.0}, {"gamma": np.nan}]
+)
+def test_impossible_settings_are_named(bad):
+    with pytest.raises(MsdmError, match=next(iter(bad))):
+        Sampler(**bad)

@@ -1,0 +1,223 @@
+"""Training from the command line: it learns, survives interruption, and ignores the device count."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from helpers import FIXTURES, ROOT, TINY, read_stems, start, write_track
+
+import msdm_jax
+from msdm_jax.checkpoints import store
+from msdm_jax.cli import main
+from msdm_jax.networks.build import weight_shapes
+
+STEPS = 6
+
+
+@pytest.fixture(scope="module")
+def flags(tmp_path_factory):
+    """For a tiny model, on prepared tones."""
+    root = tmp_path_factory.mktemp("tones")
+    for number in range(4):
+        write_track(root / f"in/{number}", ("bass", "drums", "guitar", "piano"), number, 0.05)
+        write_track(root / f"musdb-in/{number}", ("bass", "other", "vocals"), number, 0.05)
+    data = [f"--config.data.dir={root}"]
+    assert main(["--mode=prepare", f"--input={root}/in", *data]) == 0
+    assert main(["--mode=prepare", "--config=musdb", f"--input={root}/musdb-in", *data]) == 0
+    return [
+        *("--mode=train", "--config=msdm", *data, *TINY),
+        *(f"--config.train.steps={STEPS}", "--config.train.save_every=2"),
+        *("--config.train.precision=float32", "--config.optimizer.learning_rate=1e-3"),
+    ]
+
+
+def weights(workdir):
+    (checkpoint,) = store.find(Path(workdir))
+    tree = checkpoint.read("weights", weight_shapes(checkpoint.config))
+    return checkpoint.step, np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+@pytest.fixture(scope="module")
+def unbroken(flags, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("unbroken")
+    assert main([*flags, f"--workdir={workdir}"]) == 0
+    return workdir
+
+
+def assert_close_weights(workdir, unbroken):
+    """Adam turns the rounding noise of a gradient that should be zero into whole steps."""
+    (step, ours), (_, theirs) = weights(workdir), weights(unbroken)
+    assert step == STEPS
+    assert np.quantile(np.abs(ours - theirs), 0.99) < 1e-5
+
+
+def test_it_keeps_the_latest_and_the_best(unbroken):
+    assert os.listdir(unbroken / "checkpoints") == [f"{STEPS:08d}"]
+    (best,), (latest,) = store.find(unbroken / "best"), store.find(unbroken)
+    assert best.validation_loss <= latest.validation_loss
+
+
+def test_a_kill_during_a_save_resumes_to_the_same_weights(msdm, flags, unbroken, tmp_path):
+    process, deadline = start(*flags, "--workdir=run"), time.time() + 300
+    while not list(tmp_path.glob("run/checkpoints/.00000004.partial/weights*")):
+        assert process.poll() is None
+        assert time.time() < deadline
+        time.sleep(0.001)
+    process.kill()
+    process.communicate()
+    assert weights("run")[0] < STEPS
+    msdm(*flags, "--workdir=run")
+    np.testing.assert_array_equal(weights("run")[1], weights(unbroken)[1])
+    assert os.listdir("run/checkpoints") == [f"{STEPS:08d}"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_saves_first(msdm, flags, unbroken, monkeypatch, number):
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "msdm_jax.training.loop._report", lambda *_, **__: signal.raise_signal(number)
+        )
+        assert main([*flags, "--workdir=run"]) == 130
+    assert weights("run")[0] == 3
+    msdm(*flags, "--workdir=run")
+    np.testing.assert_array_equal(weights("run")[1], weights(unbroken)[1])
+
+
+def test_a_non_finite_loss_leaves_the_last_good_checkpoint(msdm, flags, unbroken, monkeypatch):
+    shutil.copytree(unbroken, "run")
+    monkeypatch.setattr(
+        "msdm_jax.datasets.store.Split.read", lambda *a: np.full((4, a[-1]), np.nan, "f")
+    )
+    msdm(*flags, "--workdir=run", "--config.train.steps=9", fails="not finite at step 7")
+    np.testing.assert_array_equal(weights("run")[1], weights(unbroken)[1])
+
+
+def test_what_cannot_work_is_refused(msdm, flags, unbroken):
+    wider = "--config.network.wave.channels=16"
+    msdm(*flags, f"--workdir={unbroken}", wider, fails="cannot resume: network.wave.channels is 8")
+    msdm(*flags, f"--checkpoint={unbroken}", wider, fails="cannot fine-tune")
+    msdm(*flags, "--config.train.accumulate=3", fails="train.batch_size")
+    msdm(*flags, "--config.data.stems=bass,kazoo", fails="unknown stem 'kazoo'")
+    msdm(*flags, "--config.data.sample_rate=8000", fails="at 22050 Hz")
+    msdm(*flags, "--config=isdm", fails="one stem at a time")
+    msdm("--mode=train", "--config=configs/msdm.py", fails="--mode=prepare")
+
+
+def test_accumulation_and_remat_change_nothing(msdm, flags, unbroken):
+    msdm(*flags, "--workdir=run", "--config.train.accumulate=2", "--config.train.remat=True")
+    assert_close_weights("run", unbroken)
+
+
+def finish(*processes):
+    try:
+        for process in processes:
+            _, errors = process.communicate(timeout=400)
+            assert process.returncode == 0, errors
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_four_devices_train_and_sample_as_one_does(msdm, flags, unbroken, tmp_path):
+    four = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    finish(start(*flags, "--workdir=run", env=four))
+    assert_close_weights("run", unbroken)
+    generate = (
+        "--mode=generate",
+        f"--checkpoint={unbroken}",
+        "--preset=fast",
+        "--count=5",
+        "--seconds=0.005",
+    )
+    finish(start(*generate, "--output=four", env=four))
+    msdm(*generate, "--output=one")
+    for song in ("000", "003", "004"):
+        ours, theirs = (read_stems(tmp_path / folder / song) for folder in ("four", "one"))
+        np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+def test_two_hosts_train_as_one_does(flags, unbroken, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--hosts=2"
+    direct = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
+    finish(
+        *[
+            start(*flags, *cluster, f"--host={n}", f"--workdir={tmp_path}", env=direct)
+            for n in (0, 1)
+        ]
+    )
+    assert_close_weights(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize(
+    "name", sorted({p.stem for p in (ROOT / "configs").glob("*.py")} - {"msdm", "tones"})
+)
+def test_every_other_config_takes_a_step(msdm, flags, name):
+    shrunk = [flag for flag in flags if "precision" not in flag] + ["--config.train.steps=1"]
+    if name == "musdb_finetune":
+        msdm("--mode=import", f"--input={FIXTURES}/single.ckpt", "--output=start")
+        (start,) = store.find(Path("start"))
+        shrunk += [
+            f"--config.network.wave.{key}={value}"
+            for key, value in start.config.network.wave.items()
+        ]
+        shrunk += [
+            "--checkpoint=start",
+            "--config.data.target=bass",
+            "--config.network.sigma_data=0.1",
+        ]
+    if name == "aware":
+        shrunk += ["--config.train.sample_every=1", "--config.data.length=1024"]
+    if name == "small":
+        shrunk += ["--config.data.name=slakh"]
+    msdm(*shrunk, f"--config={name}" + (":bass" if name == "isdm" else ""), "--workdir=run")
+    step, values = weights("run")
+    assert step == 1
+    assert np.isfinite(values).all()
+    if name == "musdb_finetune":
+        assert 0 < np.abs(values - weights("start")[1]).max() < 1.1e-3
+    if name == "aware":
+        log = next(Path("run/logs").iterdir()).read_bytes()
+        for tag in (
+            b"train/loss",
+            b"examples_per_second",
+            b"validation_si_sdri/all",
+            b"audio/bass",
+        ):
+            assert tag in log
+
+
+def test_it_learns_to_separate_tones(msdm, tmp_path):
+    subprocess.run([sys.executable, ROOT / "data/corpus/tones.py", "in"], check=True)
+    tones = "--config=configs/tones.py", "--config.train.steps=600", "--config.data.length=256"
+    msdm("--mode=prepare", *tones, "--input=in")
+    msdm("--mode=train", *tones)
+    msdm("--mode=evaluate", *tones, "--input=in", "--count=2")
+    assert json.loads((tmp_path / "output/metrics.json").read_text())["active"]["all"] > 10
+
+
+def test_a_format_1_run_and_dataset_still_open(msdm, tmp_path):
+    """The fixtures were written by release 0.1.0, and must never be regenerated."""
+    shutil.copytree(FIXTURES / "format1", tmp_path, dirs_exist_ok=True)
+    answer = np.load("answer.npz")
+    ours = msdm_jax.load("run").denoise(answer["x"], 0.1)
+    np.testing.assert_allclose(ours, answer["denoised"], atol=1e-5)
+    msdm(
+        "--mode=train",
+        "--config=msdm",
+        *Path("flags.txt").read_text().split(),
+        "--config.train.steps=3",
+    )
+    np.testing.assert_allclose(
+        msdm_jax.load("run").denoise(answer["x"], 0.1), answer["resumed"], atol=1e-4
+    )
