@@ -1,6 +1,6 @@
 """Multi-Source Diffusion Models: one model that separates, generates and accompanies music.
 
-The names in `__all__` are the public interface. They load on first use, to keep `msdm --help` quick.
+The names in `__all__` are the public interface. They load on first use, so `--help` is quick.
 """
 
 import importlib

@@ -48,7 +48,7 @@ class Model:
         sampler: Sampler | str | None = None,
         progress: bool = True,
     ) -> dict[str, Audio]:
-        """Stems shaped like `audio` that sum to it. Stems in `known` help, and come back as given."""
+        """Stems shaped like `audio` that sum to it. Those in `known` help, and are kept."""
         mixture, rate = _as_block("audio", audio, sample_rate), int(sample_rate)
         stems = _same_shape(known or {}, rate, mixture.shape)
         chosen, measure = self._runner.sampler("separate", sampler), stream.measure([mixture], rate)

@@ -63,7 +63,7 @@ def start(*flags, **options):
 
 
 def gaussian_denoiser(covariance):
-    """The exact denoiser of stems drawn from N(0, covariance) at each sample, for any observation."""
+    """The exact denoiser of N(0, covariance) at each sample, for any observation."""
 
     def denoise(x, sigma, kind=None):
         eye = jnp.eye(len(x))

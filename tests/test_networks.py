@@ -26,7 +26,7 @@ def test_the_papers_parameter_counts(config, count):
     ("length", "width", "taps", "stride"),
     [(256, 64, 3, 1), (2048, 64, 5, 2), (30, 64, 7, 3), (32, 4, 3, 1)],
 )
-def test_every_form_of_convolution_is_the_plain_sum(
+def test_every_form_of_convolution_and_its_gradient_is_the_plain_sum(
     monkeypatch, backend, dtype, tolerance, length, width, taps, stride
 ):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
@@ -36,12 +36,16 @@ def test_every_form_of_convolution_is_the_plain_sum(
     )[::stride]
     expected = np.einsum("tik,kio->to", windows, kernel)
 
+    scattered = np.zeros((length + taps, width))
+    for tap in range(taps):
+        scattered[tap : tap + length : stride] += expected @ kernel[tap].T
+
     @jax.jit
     def run(x, kernel):
-        y, backward = jax.vjp(lambda k: convolution.convolve(x, k, stride, dtype), kernel)
-        return y, backward(expected.astype("f"))[0]
+        y, backward = jax.vjp(lambda x, k: convolution.convolve(x, k, stride, dtype), x, kernel)
+        return y, *backward(expected.astype("f"))
 
-    wanted = expected, np.einsum("tik,to->kio", windows, expected)
+    wanted = expected, scattered[taps // 2 :][:length], np.einsum("tik,to->kio", windows, expected)
     for ours, plain in zip(run(x, kernel), wanted, strict=True):
         assert np.linalg.norm(ours - plain) < tolerance * np.linalg.norm(plain)
 

@@ -1,4 +1,4 @@
-"""Training from the command line: it learns, survives interruption, and ignores the device count."""
+"""Training: it learns, survives interruption, and ignores the device count."""
 
 import json
 import os

@@ -15,9 +15,9 @@ from msdm_jax.errors import MsdmError, one_line
 
 Block = Float[np.ndarray, "channel time"]
 
-_SUFFIXES = frozenset(
-    ".wav .wave .rf64 .w64 .flac .aif .aiff .aifc .au .caf .mp2 .mp3 .ogg .oga .opus .m4a .m4b .aac"
-    " .ac3 .wma .wv .ape .amr .mka .mp4 .m4v .mov .mkv .webm .avi .wmv .flv .mpg .3gp".split()
+_SUFFIXES = (
+    "wav wave rf64 w64 flac aif aiff aifc au caf mp2 mp3 ogg oga opus m4a m4b aac ac3 wma wv ape"
+    " amr mka mp4 m4v mov mkv webm avi wmv flv mpg 3gp"
 )
 MAX_HOURS = 12
 MAX_CHANNELS = 32
@@ -28,7 +28,7 @@ _PLAIN = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b"OggS", b"caff"
 
 def is_audio(path: Path) -> bool:
     """Whether a file met in a folder is worth trying."""
-    return path.suffix.strip().lower() in _SUFFIXES
+    return "." in path.name and path.name.rsplit(".")[-1].strip().lower() in _SUFFIXES.split()
 
 
 def check_limits(name: object, rate: float, channels: int, frames: float) -> None:
@@ -126,7 +126,7 @@ def resample(audio: Block, source: int, target: int, length: int | None = None) 
 def align(
     stems: Mapping[str, tuple[Block, int]], rate: int, shape: tuple[int, ...] | None = None
 ) -> dict[str, Block]:
-    """Stems of their own rates, brought to `rate` and to `shape`, or else to the largest of theirs."""
+    """Stems with their own rates, brought to `rate` and to `shape`, by default their largest."""
     blocks = {stem: resample(audio, own, rate) for stem, (audio, own) in stems.items()}
     channels, frames = shape or np.max([(0, 0), *(b.shape for b in blocks.values())], axis=0)
     for stem, block in blocks.items():

@@ -84,9 +84,12 @@ def write_stems(
 def read_tag(path: Path) -> str:
     """What `write_stems` noted in a file's title about its origin, or ""."""
     if path.suffix in (form.suffix for form in FORMATS.values()):
-        with contextlib.suppress(soundfile.SoundFileError, OSError), path.open("rb") as raw:
-            with soundfile.SoundFile(raw) as file:
-                return file.title.removeprefix(_OURS) if file.title.startswith(_OURS) else ""
+        with (
+            contextlib.suppress(soundfile.SoundFileError, OSError),
+            path.open("rb") as raw,
+            soundfile.SoundFile(raw) as file,
+        ):
+            return file.title.removeprefix(_OURS) if file.title.startswith(_OURS) else ""
     return ""
 
 

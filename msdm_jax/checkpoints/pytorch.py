@@ -102,7 +102,7 @@ class _Unpickler(pickle.Unpickler):
 
 @contextlib.contextmanager
 def open_torch(path: Path) -> Iterator[Any]:
-    """The saved object. Its tensors can be read inside the block, where any fault names the file."""
+    """The saved object. Read its tensors inside the block, where any fault names the file."""
     try:
         with path.open("rb") as file:
             zipped = file.read(2) == b"PK"

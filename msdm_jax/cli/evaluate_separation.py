@@ -80,7 +80,7 @@ def run(
 def _find_estimates(
     root: Path, tracks: Sequence[Recording], stems: Sequence[str]
 ) -> dict[str, dict[str, Path]]:
-    """In a folder named after the track, at any depth, or in `TRACK/mixture` as `separate` writes."""
+    """In a folder named after the track, at any depth, or in its subfolder `mixture`."""
     folders = {
         (folder.parent if folder.name.lower() in ("mix", "mixture") else folder): named
         for folder, paths in files.walk(root)

@@ -1,6 +1,9 @@
 """Random studio effects, so that a few soundfonts stand in for many instruments."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import scipy.ndimage
 import scipy.signal
 from jaxtyping import Float
 
@@ -9,24 +12,26 @@ Signal = Float[np.ndarray, " time"]
 # The range of the low-pass corner for each stem, in Hz. Soundfonts are brighter than the
 # large sample libraries that Slakh was rendered with.
 _CORNERS = {
-    "bass": (180, 3000),
+    "bass": (150, 2000),
     "drums": (2500, 20000),
-    "guitar": (800, 9000),
-    "piano": (800, 9000),
+    "guitar": (500, 8000),
+    "piano": (1200, 10000),
 }
 _TAPS, _LEAD = 4096, 1024
-_HIGH_PASS = {"bass": (25, 90), "drums": (15, 45), "guitar": (70, 260), "piano": (25, 120)}
+_HIGH_PASS = {"bass": (25, 90), "drums": (15, 45), "guitar": (60, 220), "piano": (25, 120)}
 
 
 def produce(rng: np.random.Generator, x: Signal, stem: str, rate: int) -> Signal:
     """Send one instrument through a random chain, and bring it to unit loudness."""
     if rng.random() < {"guitar": 0.3, "bass": 0.2, "drums": 0.15, "piano": 0.05}[stem]:
         x = overdrive(x, drive=log_uniform(rng, 1, 20 if stem == "guitar" else 4))
-    if stem in ("guitar", "piano") and rng.random() < 0.12:
+    if stem in ("guitar", "bass") and rng.random() < 0.4:
+        x = compress(x, rate, amount=rng.uniform(0.3, 0.8))
+    if rng.random() < {"guitar": 0.12, "piano": 0.05}.get(stem, 0):
         x = chorus(rng, x, rate)
     response = np.fft.irfft(equalizer(rng, np.fft.rfftfreq(_TAPS, 1 / rate), stem))
     response = np.roll(response, _LEAD)  # The smooth curve rings a little before time zero.
-    if rng.random() < (0.1 if stem == "bass" else 0.6):
+    if rng.random() < {"bass": 0.05, "drums": 0.6, "guitar": 0.35, "piano": 0.85}[stem]:
         response = scipy.signal.fftconvolve(response, room(rng, rate))
     x = scipy.signal.oaconvolve(x, response)[_LEAD : _LEAD + len(x)]
     return x / loudness(x, rate)
@@ -39,6 +44,24 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 def overdrive(x: Signal, drive: float) -> Signal:
     """Lopsided soft clipping, which adds even harmonics as well as odd ones."""
     return np.tanh(drive * x / np.abs(x).max() + 0.2) - np.float32(np.tanh(0.2))
+
+
+def compress(x: Signal, rate: int, amount: float) -> Signal:
+    """Even out the level, for the long sustain of an amplified string."""
+    power = scipy.ndimage.uniform_filter1d(x**2, rate // 15)
+    return x * (np.abs(power) + 0.01 * power.max()) ** (-amount / 2)
+
+
+def thump(rng: np.random.Generator, x: Signal, onsets: Sequence[float], rate: int) -> Signal:
+    """Add the knock of a piano's action, which soundfonts filter out, at each onset in seconds."""
+    time = np.arange(rate // 2) / rate
+    body = scipy.signal.butter(2, (rng.uniform(40, 90), rng.uniform(150, 500)), "band", fs=rate)
+    envelope, knocks = np.exp(-time / rng.uniform(0.05, 0.25)), np.zeros(len(x) + len(time))
+    for start in {min(round(onset * rate), len(x)) for onset in onsets}:
+        knocks[start : start + len(time)] += envelope * rng.normal(size=len(time))
+    knocks = scipy.signal.lfilter(*body, knocks[: len(x)] + 1e-9)
+    gain = 10 ** (rng.uniform(-34, -17) / 20) * x.std() / knocks.std()
+    return x + (gain * knocks).astype(np.float32)
 
 
 def chorus(rng: np.random.Generator, x: Signal, rate: int) -> Signal:

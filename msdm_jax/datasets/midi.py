@@ -22,11 +22,11 @@ warnings.filterwarnings("ignore", module="pretty_midi")  # harmless remarks on t
 _PROGRAMS = {
     "bass": (32, 33, 33, 33, 34, 34, 35, 35, 36, 37, 38, 39),
     "drums": (0, 0, 8, 16, 24, 25, 32),
-    "guitar": (24, 25, 25, 26, 26, 27, 27, 27, 28, 29, 29, 30),
-    "piano": (0, 0, 0, 0, 1, 1, 1, 2, 3, 4, 4, 4, 5, 7),
+    "guitar": (24, 25, 25, 26, 26, 26, 27, 27, 27, 28, 29, 29, 30),
+    "piano": (0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 2, 4, 4, 4, 5, 7),
 }
 # A part moves by octaves until its median pitch is near a point drawn from this range.
-_REGISTERS = {"bass": (34, 46), "guitar": (55, 69), "piano": (57, 71)}
+_REGISTERS = {"bass": (34, 46), "guitar": (52, 70), "piano": (51, 71)}
 # The kick, the snare with the toms, and everything else each get a sound and a level of their own.
 _KICKS, _SKINS = (35, 36), (38, 40, 41, 43, 45, 47, 48, 50)
 _KIT_GAINS = ((0.5, 1.3), (0.4, 1.1), (0.1, 0.6))
@@ -91,7 +91,11 @@ class Take:
         font = str(rng.choice(fonts))
         part.program = rng.choice(_PROGRAMS[stem])
         dry = synthesizer.play(part, font, rate, length, shift=int(rng.integers(-3, 4)))
-        return effects.produce(rng, dry, stem, rate) if np.abs(dry).max() > 1e-4 else 0 * dry
+        if np.abs(dry).max() < 1e-4:
+            return 0 * dry
+        if stem == "piano" and part.program < 4:
+            dry = effects.thump(rng, dry, [note.start for note in part.notes], rate)
+        return effects.produce(rng, dry, stem, rate)
 
 
 def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
@@ -155,7 +159,9 @@ def _cast(
         median = np.median([note.pitch for note in part.notes]) + key
         octaves = round((rng.uniform(*_REGISTERS[stem]) - median) / 12)
         touch = rng.uniform(0.7, 1.25)
+        longest = rng.uniform(0.08, 0.25) if stem != "piano" and rng.random() < 0.2 else np.inf
         for note in part.notes:
             note.pitch += key + 12 * octaves
+            note.end = min(note.end, note.start + longest)
             note.velocity = int(np.clip(note.velocity * touch, 20, 127))
-    return [(part, 10 ** (rng.normal(0, 2) / 20)) for part in chosen]
+    return [(part, 10 ** (rng.normal(0, 2.5) / 20)) for part in chosen]

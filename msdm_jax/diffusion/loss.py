@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Kind, Scalar, Stems
 
@@ -35,11 +35,17 @@ class Objective:
             sigma = jnp.where(one_step, INFINITE_SIGMA, sigma)
             denoised = denoise(noisy, sigma, kind)
         else:
-            denoised = denoise(clean + noise, sigma)
+            denoised, one_step = denoise(clean + noise, sigma), jnp.asarray(False)
 
         weight = 1 / sigma**2 + 1 / self.sigma_data**2
         errors = weight * jnp.mean((denoised - clean) ** 2, axis=-1)
-        return jnp.mean(errors if self.form == "edm" else jnp.log(errors + _FLOOR**2))
+        if self.form == "edm":
+            return errors.mean()
+        sounding = weight * jnp.mean(clean**2, axis=-1) > _FLOOR**2
+        losses = jnp.log(errors + _FLOOR**2)
+        return jnp.where(
+            one_step, losses / 2 + sounding * _distortion(denoised, clean), losses
+        ).mean()
 
     def _draw_task(
         self, key: PRNGKeyArray, stems: int, remixed: Bool[Array, ""]
@@ -56,3 +62,14 @@ class Objective:
         count = jnp.minimum(jax.random.randint(count_key, (), 1, jnp.maximum(most, 1) + 1), most)
         count = jnp.where(subset < jnp.where(summed, 0.1, 0.6), count, 0)
         return Kind(jax.random.permutation(order_key, stems) < count, summed), one_step
+
+
+def _distortion(estimate: Stems, clean: Stems) -> Float[Array, " stem"]:
+    """Minus each stem's SI-SDR in nats, levelling off at both ends.
+
+    A log loss alone lets a separator that doubts a stem is there fill it with anything quiet. This
+    asks that it still hold the best guess at that stem.
+    """
+    energies = jnp.mean(estimate**2, axis=-1) * jnp.mean(clean**2, axis=-1)
+    explained = jnp.mean(estimate * clean, axis=-1) ** 2 / (energies + 1e-14)
+    return jnp.log((1.003 - explained) / (explained + 0.03))

@@ -87,7 +87,7 @@ class Sampler:
 
 
 def preset(name: str, task: str, independent: bool = False, aware: bool = False) -> Sampler:
-    """Named settings for a task. `independent` is true for ISDM, `aware` for a learned posterior."""
+    """Named settings for a task. `independent` is for ISDM, `aware` for observation-aware."""
     paper = {
         "separate": Sampler(churn=40.0 if independent else 20.0),
         "generate": Sampler(sigma_max=20.0, corrections=0),

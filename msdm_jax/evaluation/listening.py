@@ -1,4 +1,4 @@
-"""The paper's blind listening test: making one from folders of results, and counting the answers."""
+"""The paper's blind listening test: making one from folders of results, and counting answers."""
 
 import collections
 import hashlib

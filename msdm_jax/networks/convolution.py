@@ -47,9 +47,21 @@ _rounded_matmul.defvjp(_forward, _backward)
 
 def convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
     """Cross-correlation with an odd number of taps, centred, as in PyTorch's Conv1d."""
-    (taps, inputs, outputs), length = kernel.shape, len(x) // stride
-    if taps == 1 and stride == 1:
+    if len(kernel) == 1 and stride == 1:
         return matmul(x, kernel[0], dtype)
+    return (_on_cpu if jax.default_backend() == "cpu" else _native)(x, kernel, stride, dtype)
+
+
+def _native(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
+    padding, layout = [(len(kernel) // 2, len(kernel) // 2)], ("NWC", "WIO", "NWC")
+    operands = x[None].astype(dtype), kernel.astype(dtype)
+    y = jax.lax.conv_general_dilated(*operands, (stride,), padding, dimension_numbers=layout)
+    return y[0].astype(jnp.float32)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def _on_cpu(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
+    (taps, inputs, outputs), length = kernel.shape, len(x) // stride
     if _suits_winograd(length, inputs, 3 if stride == 1 else 2) and taps == 2 * stride + 1:
         frames = _pad(x, stride, _TILE * stride - stride).reshape(-1, stride * inputs)
         if stride == 1:
@@ -58,18 +70,31 @@ def convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
         halves = list(kernel[:-1].reshape(2, -1, outputs))
         last = matmul(frames[2 : length + 2, :inputs], kernel[-1], dtype)
         return _winograd(frames, halves, length, dtype) + last
-    if jax.default_backend() == "cpu" and (dtype != jnp.float32 or inputs < _WIDE):
-        rows = jnp.pad(x, ((taps // 2, taps // 2), (0, 0)))
-        columns = jnp.concatenate(
-            [rows[tap : tap + len(x) : stride] for tap in range(taps)], axis=1
-        )
-        return matmul(
-            columns, kernel.reshape(-1, outputs), jnp.float32 if inputs < _WIDE else dtype
-        )
-    padding, layout = [(taps // 2, taps // 2)], ("NWC", "WIO", "NWC")
-    operands = x[None].astype(dtype), kernel.astype(dtype)
-    y = jax.lax.conv_general_dilated(*operands, (stride,), padding, dimension_numbers=layout)
-    return y[0].astype(jnp.float32)
+    if inputs >= _WIDE and dtype == jnp.float32:
+        return _native(x, kernel, stride, dtype)
+    product = dtype if inputs >= _WIDE else jnp.float32
+    return matmul(_unfold(x, taps, stride), kernel.reshape(-1, outputs), product)
+
+
+def _on_cpu_backward(
+    stride: int, dtype: Any, operands: tuple[Signal, Kernel], g: Signal
+) -> tuple[Signal, Kernel]:
+    """In the same fast forms. JAX's own gradient of them is a mass of slow strided padding."""
+    x, kernel = operands
+    columns, fold = jax.vjp(lambda x: _unfold(x, len(kernel), stride), x)
+    of_kernel = matmul(columns.T, g, dtype).reshape(kernel.shape).astype(kernel.dtype)
+    if stride == 1:
+        return _on_cpu(g, kernel[::-1].swapaxes(1, 2), 1, dtype), of_kernel
+    return fold(matmul(g, kernel.reshape(-1, g.shape[1]).T, dtype))[0], of_kernel
+
+
+_on_cpu.defvjp(lambda x, kernel, *rest: (_on_cpu(x, kernel, *rest), (x, kernel)), _on_cpu_backward)
+
+
+def _unfold(x: Signal, taps: int, stride: int) -> Float[Array, "output tap*in"]:
+    half = taps // 2
+    rows = _pad(x, half, half) if x.shape[1] >= _WIDE else jnp.pad(x, ((half, half), (0, 0)))
+    return jnp.concatenate([rows[tap : tap + len(x) : stride] for tap in range(taps)], axis=1)
 
 
 def upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
@@ -123,6 +148,6 @@ def _combine(weights: np.ndarray, terms: list[Array]) -> Array:
 
 
 def _pad(x: Signal, before: int, after: int) -> Signal:
-    """A `jnp.pad` would be fused with the activation before it, into a loop that is not vectorised."""
+    """`jnp.pad` would be fused with the activation before it, into a slow scalar loop."""
     zeros = [jnp.zeros((rows, x.shape[1]), x.dtype) for rows in (before, after)]
     return jnp.concatenate([zeros[0], x, zeros[1]])

@@ -1,4 +1,4 @@
-"""The paper's network: a 1-D U-Net over waveforms, laid out as in audio-diffusion-pytorch 0.0.43."""
+"""The paper's network: a 1-D U-Net over waveforms, as in audio-diffusion-pytorch 0.0.43."""
 
 import math
 from collections.abc import Sequence

@@ -1,0 +1,146 @@
+"""The Python interface, on the bundled model."""
+
+import numpy as np
+import pytest
+import soxr
+from helpers import STEMS, tone
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import msdm_jax
+from msdm_jax import MsdmError, Sampler, bundled
+from msdm_jax.evaluation.sisdr import si_sdr
+
+RATE = 22_050
+QUICK = Sampler(
+    step="dpmpp_2m_sde",
+    posterior="learned",
+    steps=10,
+    sigma_min=1e-3,
+    sigma_max=5.0,
+    rho=np.inf,
+    churn=0,
+    corrections=0,
+)
+
+
+def stacked(stems):
+    return np.stack([stems[stem] for stem in STEMS])
+
+
+def improvement(estimate, truth):
+    return si_sdr(estimate, truth) - si_sdr(truth.sum(axis=0), truth)
+
+
+def test_it_separates_the_example(model, song):
+    truth = stacked(song)
+    assert (model.stems, model.sample_rate) == (STEMS, RATE)
+    assert improvement(stacked(model.separate(truth.sum(0), RATE)), truth).min() > 6
+    assert sum(path.stat().st_size for path in bundled.MODEL.rglob("*")) < 15e6
+
+
+@settings(max_examples=8)
+@given(
+    st.sampled_from([8_000, 22_050, 44_100, 96_001]),
+    st.integers(1, 3),
+    st.integers(1, 30_000),
+    st.sampled_from([1e-6, 1]),
+)
+def test_stems_have_the_inputs_shape_and_sum_to_it(model, rate, channels, length, level):
+    audio = np.random.default_rng(0).uniform(-level, level, (channels, length))
+    stems = stacked(model.separate(audio, rate))
+    assert stems.shape == (4, channels, length)
+    np.testing.assert_allclose(stems.sum(axis=0), audio, atol=1e-5 * level)
+
+
+def test_level_rate_and_phase_do_not_matter(model, song):
+    mixture = stacked(song).sum(axis=0)
+    plain = stacked(model.separate(mixture, RATE))
+    np.testing.assert_allclose(
+        1000 * stacked(model.separate(mixture / 1000, RATE)), plain, atol=2e-4
+    )
+    fine = soxr.resample(mixture, RATE, 44_100)
+    stereo = stacked(model.separate([fine, -fine], 44_100))
+    np.testing.assert_allclose(stereo[:, 0], -stereo[:, 1], atol=1e-5)
+    assert si_sdr(soxr.resample(stereo[:, 0].T, 44_100, RATE).T, plain).min() > 25
+
+
+def test_treble_above_the_models_range_follows_the_brightest_stem(model, song):
+    bass, drums = (soxr.resample(song[stem], RATE, 44_100) for stem in ("bass", "drums"))
+    sizzle = drums - np.convolve(drums, np.hanning(9) / 4, "same")
+    mirrored = sizzle * (-1) ** np.arange(len(sizzle))
+    stems = stacked(model.separate(bass + drums + mirrored, 44_100))
+    energy = np.sum(np.abs(np.fft.rfft(stems))[:, -120_000:] ** 2, axis=1)
+    assert energy[1] > 0.9 * energy.sum()
+
+
+def test_chunks_join_without_loss(model, song):
+    truth = np.tile(stacked(song), 2)[:, :400_000]
+    estimate, join = stacked(model.separate(truth.sum(0), RATE)), slice(229_376, 262_144)
+    np.testing.assert_allclose(estimate.sum(0), truth.sum(0), atol=1e-5)
+    assert improvement(estimate[:, join], truth[:, join]).mean() > 6
+
+
+def test_silence_gives_silence(model):
+    assert not stacked(model.separate(np.zeros(100), RATE)).any()
+
+
+def test_a_known_stem_helps_and_is_returned_untouched(model, song):
+    truth = stacked(song)
+    blind = stacked(model.separate(truth.sum(0), RATE))
+    helped = stacked(model.separate(truth.sum(0), RATE, known={"piano": song["piano"]}))
+    np.testing.assert_array_equal(helped[3], song["piano"])
+    np.testing.assert_allclose(helped.sum(0), truth.sum(0), atol=1e-5)
+    assert improvement(helped, truth)[2] > improvement(blind, truth)[2]
+
+
+def test_generation_is_musical_in_level_and_repeatable(model):
+    first, again, other = (stacked(model.generate(1.5, seed, sampler=QUICK)) for seed in (0, 0, 1))
+    assert first.shape == (4, 33_075)
+    assert 0.01 < first.sum(axis=0).std() < 0.3
+    np.testing.assert_array_equal(first, again)
+    assert np.abs(first - other).max() > 0.01
+
+
+def test_accompaniment_keeps_the_given_stem_across_chunks(model, song):
+    drums = np.tile(soxr.resample(song["drums"], RATE, 16_000), (2, 2))[:, :250_000]
+    band = model.accompany({"drums": drums}, 16_000, sampler=QUICK)
+    np.testing.assert_array_equal(band["drums"], drums)
+    rest = sum(band[stem] for stem in ("bass", "guitar", "piano"))
+    assert rest.shape == drums.shape
+    assert 0.005 < rest[:, :140_000].std() < 0.3
+    assert 0.005 < rest[:, 200_000:].std() < 0.3
+
+
+def test_a_new_sampler_is_one_function(model, song):
+    def stay(key, denoise, now, before, sigma):
+        return now.denoised
+
+    samplers = {
+        "mine": Sampler(step=stay, posterior="learned", steps=2, corrections=0),
+        "fast": "fast",
+    }
+    mine, fast = msdm_jax.benchmark(model, [song], samplers)
+    assert (mine["evaluations"], fast["evaluations"]) == (2, 1)
+    assert 0 < mine["active"] < fast["active"]
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda m: m.separate(np.zeros((1000, 2)), RATE), r"\[channel, time\]"),
+        (lambda m: m.separate([], RATE), r"\[time\]"),
+        (lambda m: m.separate([np.inf], RATE), "infinite"),
+        (lambda m: m.separate([0.0], 0), "sample rate"),
+        (lambda m: m.separate([0.0], RATE, seed=-1), "seed"),
+        (lambda m: m.separate([0.0], RATE, sampler="quick"), "no preset 'quick'"),
+        (lambda m: m.separate([0.1], RATE, sampler=Sampler(constrained="kazoo")), "unknown stem"),
+        (lambda m: m.accompany({"kazoo": tone(440)}, RATE), "unknown stem 'kazoo'"),
+        (lambda m: m.accompany({}, RATE), "some but not all"),
+        (lambda m: m.generate(np.nan), "seconds"),
+        (lambda m: m.denoise(np.zeros((1, 3, 8)), [1.0]), r"\[batch, 4, time\]"),
+    ],
+)
+def test_bad_arguments_are_named(model, call, cause):
+    with pytest.raises(MsdmError, match=cause):
+        call(model)

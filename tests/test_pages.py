@@ -1,0 +1,112 @@
+"""The result page and the listening test. Tests marked `browser` drive them in Chromium."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import tone, write, write_track
+
+from msdm_jax.evaluation.result_page import write_result_page
+
+NAME = "<img src=x onerror=alert(1)> #1 & é"
+
+
+@pytest.fixture
+def result(tmp_path):
+    paths = {
+        name: write(tmp_path / NAME / f"{name}.wav", tone(440, 5))
+        for name in (NAME, "bass", "mixture")
+    }
+    return write_result_page(tmp_path / NAME, paths, {"bass": 12.34})
+
+
+@pytest.fixture
+def key(msdm, tmp_path):
+    for system in ("=ours", "theirs"):
+        for number in range(2):
+            write_track(tmp_path / system / f"00{number}", seed=number)
+    msdm(
+        "--mode=listen", "--input==ours", "--input=theirs", "--output=poll", "--ask=quality,density"
+    )
+    return json.loads(Path("poll/key.json").read_text())
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        program = (
+            shutil.which("chromium")
+            or shutil.which("chromium-browser")
+            or shutil.which("google-chrome")
+        )
+        page, errors = playwright.chromium.launch(executable_path=program).new_page(), []
+        page.on("pageerror", lambda error: errors.append(error))
+        yield page
+        assert not errors
+
+
+def test_names_stay_text_on_the_result_page(result):
+    html = result.read_text()
+    assert "<img src=x" not in html
+    assert "&lt;img src=x" in html
+    assert "12.3 dB" in html
+
+
+def test_the_test_is_blind_and_its_answers_are_counted(msdm, key):
+    html = Path("poll/test/index.html").read_text()
+    assert "ours" not in html
+    assert "theirs" not in html
+    msdm("--mode=tally", "--input=poll", fails="no answers yet")
+    for file, listener, bonus in [("a", "a", 0), ("a (1)", "a", 0), ("b", "b", 2)]:
+        marks = {
+            c: {"quality": bonus + (7 if v["system"] == "=ours" else 2)}
+            for c, v in key["clips"].items()
+        }
+        Path(f"poll/{file}.json").write_text(
+            json.dumps(dict(test=key["test"], listener=listener, answers=marks))
+        )
+    msdm("--mode=tally", "--input=poll", "--output=poll")
+    assert Path("poll/ratings.csv").read_text().split()[1:] == [
+        "'=ours,quality,8.0,1.0,4",
+        "theirs,quality,3.0,1.0,4",
+    ]
+    Path("poll/c.json").write_text('{"test": "other"}')
+    msdm("--mode=tally", "--input=poll", fails="c.json: answers another test")
+    msdm("--mode=listen", "--input=theirs", "--output=poll", fails="holds a test")
+
+
+@pytest.mark.browser
+def test_the_players_play_solo_and_mute(page, result):
+    def muted():
+        return page.eval_on_selector_all("audio", "players => players.map(p => p.muted)")
+
+    page.goto(result.as_uri())
+    assert page.inner_text("h1") == NAME
+    page.click("#play")
+    page.wait_for_function(
+        "[...document.querySelectorAll('audio')].every(p => p.currentTime > 0.2)"
+    )
+    assert muted() == [False, False, True]
+    page.locator(".solo").nth(1).click()
+    assert muted() == [True, False, True]
+    page.locator(".solo").nth(1).click()
+    page.locator(".mute").nth(1).click()
+    assert muted() == [False, True, True]
+
+
+@pytest.mark.browser
+def test_a_listener_saves_answers_that_tally(msdm, page, key):
+    page.goto(Path("poll/test/index.html").absolute().as_uri())
+    for clip, about in key["clips"].items():
+        for question in key["questions"]:
+            page.check(
+                f"[name='{clip}/{question}'][value='{9 if about['system'] == 'theirs' else 4}']"
+            )
+    with page.expect_download() as download:
+        page.click("#save")
+    download.value.save_as("answers.json")
+    lines = msdm("--mode=tally", "--input=poll", "--input=answers.json").splitlines()[2:]
+    assert [line.split("|")[3].strip() for line in lines] == ["4.00", "4.00", "9.00", "9.00"]
