@@ -71,6 +71,7 @@ def main() -> None:
     paper, fast = preset("paper", "separate"), preset("fast", "separate")
     samplers = [("paper", dataclasses.replace(paper, steps=steps)) for steps in (150, 15, 5)]
     samplers += [("fast", dataclasses.replace(fast, steps=steps)) for steps in (30, 15, 5)]
+    samplers += [("renoise", dataclasses.replace(fast, step="renoise", steps=30))]
     rows = [
         {"preset": name, "evaluations": sampler.evaluations()}
         | {prior: problem.score(sampler) for prior, problem in problems.items()}

@@ -70,7 +70,7 @@ def get_config() -> ConfigDict:
         spectral=dict(band_features=96, frame_features=160, blocks=4),
     )
     config.loss = dict(
-        form="edm",  # or "log", which weighs loud and quiet stems alike
+        form="edm",  # or "log", where one-step separation is scored in decibels
         log_sigma_mean=-3.0,
         log_sigma_std=1.0,
         one_step_share=0.5,  # observation-aware only: examples that separate from infinite noise

@@ -16,7 +16,7 @@ def get_config() -> ConfigDict:
     config.data.update(name="rendered", length=49_152)
     config.augment.update(remix=0.15, silence=0.12, gain_db=2.5, semitones=1.0)
     config.network.update(kind="spectral", sigma_data=0.05)
-    config.loss.update(form="log", log_sigma_mean=-1.8, one_step_share=0.7)
+    config.loss.update(form="log", log_sigma_mean=-1.8, one_step_share=0.65)
     config.optimizer.update(
         name="muon",
         learning_rate=3e-3,
@@ -27,7 +27,7 @@ def get_config() -> ConfigDict:
         ema=0.998,
     )
     config.train.update(
-        steps=30_000,
+        steps=9_000,
         batch_size=8,
         accumulate=1,
         precision="float32",

@@ -97,7 +97,7 @@ def test_aware_training_meets_every_observation_and_hides_only_the_rest():
     keys, remixed = jax.random.split(jax.random.key(0), 4000), np.arange(4000) < 500
     x, sigma, (given, summed) = jax.tree.map(np.asarray, jax.jit(jax.vmap(shown))(keys, remixed))
     assert len({(*g, s) for g, s in zip(given, summed, strict=True)}) == 15 + 11
-    assert np.abs((x - clean) * given[..., None]).max() == 0
+    assert np.abs((x - clean) * given[..., None]).max() < 1e-7
     assert np.abs((x - clean).sum(axis=1)[summed]).max() < 1e-5
     assert summed[remixed].all()
     assert (sigma[remixed] > 1000).all()

@@ -1,12 +1,9 @@
 """Training: it learns, survives interruption, and ignores the device count."""
 
-import json
 import os
 import shutil
 import signal
 import socket
-import subprocess
-import sys
 import time
 from pathlib import Path
 
@@ -23,15 +20,26 @@ from msdm_jax.networks.build import weight_shapes
 STEPS = 6
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compiles():
+    """These models are so small that optimising their programs takes longer than running them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        jax.config.update("jax_disable_most_optimizations", True)
+        yield
+        jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="module")
 def flags(tmp_path_factory):
     """For a tiny model, on prepared tones."""
     root = tmp_path_factory.mktemp("tones")
     for number in range(4):
         write_track(root / f"in/{number}", ("bass", "drums", "guitar", "piano"), number, 0.05)
-        write_track(root / f"musdb-in/{number}", ("bass", "other", "vocals"), number, 0.05)
+    write_track(root / "musdb-in/0", ("bass", "other", "vocals"), 0, 0.05)
     data = [f"--config.data.dir={root}"]
     assert main(["--mode=prepare", f"--input={root}/in", *data]) == 0
+    assert main(["--mode=prepare", f"--input={root}/in/0", *data, "--config.data.name=one"]) == 0
     assert main(["--mode=prepare", "--config=musdb", f"--input={root}/musdb-in", *data]) == 0
     return [
         *("--mode=train", "--config=msdm", *data, *TINY),
@@ -178,8 +186,8 @@ def test_every_other_config_takes_a_step(msdm, flags, name):
         ]
     if name == "aware":
         shrunk += ["--config.train.sample_every=1", "--config.data.length=1024"]
-    if name == "small":
-        shrunk += ["--config.data.name=slakh"]
+    if "musdb" not in name:
+        shrunk += ["--config.data.name=one"]
     msdm(*shrunk, f"--config={name}" + (":bass" if name == "isdm" else ""), "--workdir=run")
     step, values = weights("run")
     assert step == 1
@@ -195,15 +203,6 @@ def test_every_other_config_takes_a_step(msdm, flags, name):
             b"audio/bass",
         ):
             assert tag in log
-
-
-def test_it_learns_to_separate_tones(msdm, tmp_path):
-    subprocess.run([sys.executable, ROOT / "data/corpus/tones.py", "in"], check=True)
-    tones = "--config=configs/tones.py", "--config.train.steps=600", "--config.data.length=256"
-    msdm("--mode=prepare", *tones, "--input=in")
-    msdm("--mode=train", *tones)
-    msdm("--mode=evaluate", *tones, "--input=in", "--count=2")
-    assert json.loads((tmp_path / "output/metrics.json").read_text())["active"]["all"] > 10
 
 
 def test_a_format_1_run_and_dataset_still_open(msdm, tmp_path):

@@ -11,17 +11,17 @@ import soundfile
 
 RATE = 8_000
 LOWEST = {"bass": 110, "drums": 330, "guitar": 880, "piano": 2200}  # Hz
-TRACKS = {"train": 256, "validation": 8, "test": 8}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Write the tones dataset.")
     parser.add_argument("output", type=Path)
-    output = parser.parse_args().output
+    parser.add_argument("--tracks", type=int, default=256, help="how many to train on")
+    args = parser.parse_args()
     rng, time = np.random.default_rng(0), np.arange(8_192) / RATE
-    for split, count in TRACKS.items():
+    for split, count in {"train": args.tracks, "validation": 8, "test": 8}.items():
         for number in range(count):
-            folder = output / split / f"{split}{number:03d}"
+            folder = args.output / split / f"{split}{number:03d}"
             folder.mkdir(parents=True, exist_ok=True)
             for stem, lowest in LOWEST.items():
                 cycles = lowest * rng.uniform(1, 1.5) * time + rng.random()

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Kind, Scalar, Stems
 
+_BALANCE = 8.0  # brings the squared errors of music, which is sparse, to about 1
 _FLOOR = 0.05  # of the error's scale; the log loss stops rewarding a stem this accurate
 
 
@@ -42,10 +43,9 @@ class Objective:
         if self.form == "edm":
             return errors.mean()
         sounding = weight * jnp.mean(clean**2, axis=-1) > _FLOOR**2
-        losses = jnp.log(errors + _FLOOR**2)
-        return jnp.where(
-            one_step, losses / 2 + sounding * _distortion(denoised, clean), losses
-        ).mean()
+        separation = jnp.log(errors + _FLOOR**2) / 2 + sounding * _distortion(denoised, clean)
+        # Only a squared error makes the denoiser a mean. Under a log, samples fade to silence.
+        return jnp.where(one_step, separation, _BALANCE * errors).mean()
 
     def _draw_task(
         self, key: PRNGKeyArray, stems: int, remixed: Bool[Array, ""]

@@ -96,7 +96,7 @@ def preset(name: str, task: str, independent: bool = False, aware: bool = False)
     few_steps = Sampler(
         step="dpmpp_2m_sde",
         posterior="learned" if aware else "projected",
-        steps=32,
+        steps=30,
         sigma_min=0.001,
         sigma_max=5.0 if aware else 20.0,
         rho=math.inf,
@@ -107,7 +107,12 @@ def preset(name: str, task: str, independent: bool = False, aware: bool = False)
     if task == "separate":
         presets["gaussian"] = Sampler(posterior="gaussian", churn=40.0)
         presets["fast"] = dataclasses.replace(
-            few_steps, step="renoise", posterior="projected", steps=15, sigma_max=1.0
+            few_steps,
+            step="momentum",
+            posterior="projected",
+            steps=15,
+            sigma_min=0.002,
+            sigma_max=1.0,
         )
         if aware:
             presets["fast"] = dataclasses.replace(few_steps, steps=1)

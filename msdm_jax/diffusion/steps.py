@@ -60,6 +60,17 @@ def renoise(key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigm
     return now.denoised + sigma * jax.random.normal(key, now.x.shape)
 
 
+def momentum(
+    key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar
+) -> Stems:
+    """Add no noise, and overshoot by half the last move.
+
+    This seeks a likely answer rather than a fair sample, which suits separation. Each projection
+    returns only part of what the denoiser removed to the right stem; momentum speeds that up.
+    """
+    return now.denoised + jnp.isfinite(before.sigma) / 2 * (now.denoised - before.denoised)
+
+
 def _extrapolate(now: Point, before: Point, sigma: Scalar) -> Stems:
     """The denoised stems half a step ahead, linearly in log sigma."""
     ratio = jnp.log(now.sigma / sigma) / jnp.log(before.sigma / now.sigma)
@@ -67,5 +78,5 @@ def _extrapolate(now: Point, before: Point, sigma: Scalar) -> Stems:
 
 
 STEPS: dict[str, Step] = {
-    step.__name__: step for step in (euler, heun, dpmpp_2m, dpmpp_2m_sde, renoise)
+    step.__name__: step for step in (euler, heun, dpmpp_2m, dpmpp_2m_sde, renoise, momentum)
 }

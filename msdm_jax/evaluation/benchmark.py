@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from msdm_jax.audio import decode, stream
 from msdm_jax.diffusion.sampler import Sampler, preset
+from msdm_jax.diffusion.steps import STEPS
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import sisdr
 from msdm_jax.inference.engine import Chunk, DivergenceError, Request
@@ -101,7 +102,7 @@ def suite(name: str, runner: Runner) -> list[Entry]:
 
     fast = preset("fast", "separate")
     entries = [("paper Dirac", replace(dirac, steps=steps)) for steps in (5, 15, 150)]
-    for step in ("euler", "heun", "dpmpp_2m", "dpmpp_2m_sde", "renoise"):
+    for step in STEPS:
         entries += [(f"projected {step}", replace(fast, step=step, steps=n)) for n in (5, 15, 30)]
     if runner.engine.aware:
         learned = preset("fast", "separate", aware=True)

@@ -41,7 +41,8 @@ def build_network(config: ConfigDict, precision: str = "float32", remat: bool = 
 def init_weights(key: PRNGKeyArray, config: ConfigDict) -> Weights:
     stems = len(model_stems(config))
     kind = Kind.nothing(stems) if config.network.observation_aware else None
-    return build_network(config).init(key, jnp.zeros((stems, 1024)), jnp.ones(()), kind)["params"]
+    example = jax.eval_shape(lambda: (jnp.zeros((stems, 1024)), jnp.ones(()), kind))
+    return dict(build_network(config).lazy_init(key, *example)["params"])
 
 
 def weight_shapes(config: ConfigDict) -> Weights:

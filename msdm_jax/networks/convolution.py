@@ -23,13 +23,17 @@ _WIDE = 64  # channels; narrower signals are bound by memory, not arithmetic
 def matmul(x: Float[Array, "*rows in"], w: Float[Array, "in out"], dtype: Any) -> Array:
     if dtype == jnp.float32:
         return jnp.dot(x, w)
+    if jax.default_backend() != "cpu":
+        return jnp.dot(x.astype(dtype), w.astype(dtype)).astype(jnp.float32)
     rows = x.reshape(-1, x.shape[-1]).astype(jnp.float32)
     return _rounded_matmul(rows, w, dtype).reshape(*x.shape[:-1], -1)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def _rounded_matmul(x: Array, w: Array, dtype: Any) -> Array:
-    """Its gradient rounds its operands too, where JAX's own would fall back to float32."""
+    """A CPU is fast only with a float32 result, whose gradient JAX would compute in float32."""
+    if min(*x.shape, *w.shape) < 16:  # XLA has no such kernel for thin matrices.
+        dtype = jnp.float32
     return jnp.dot(x.astype(dtype), w.astype(dtype), preferred_element_type=jnp.float32)
 
 

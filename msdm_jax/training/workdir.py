@@ -1,7 +1,6 @@
 """A run's folder: the latest checkpoint to resume from, and the weights that validated best."""
 
 import dataclasses
-import functools
 from pathlib import Path
 
 import jax
@@ -40,8 +39,7 @@ class Workdir:
                 raise MsdmError(f"{source.folder}: cannot fine-tune from it: {difference}")
             weights = source.read("weights", weight_shapes(config))
         else:
-            initialise = jax.jit(functools.partial(init_weights, config=config))
-            weights = initialise(jax.random.key(config.train.seed))
+            weights = init_weights(jax.random.key(config.train.seed), config)
         # The step donates its state, so no two leaves may share a buffer.
         return jax.jit(lambda w: jax.tree.map(jnp.copy, initial_state(w, config)))(weights)
 

@@ -1,0 +1,62 @@
+"""Does the bundled model make anything like music? Two checks on songs that it never trained on.
+
+python benchmarks/generation.py data/rendered
+"""
+
+import sys
+from pathlib import Path
+
+import librosa
+import numpy as np
+import scipy.signal
+
+import msdm_jax
+from msdm_jax.datasets.store import Split
+from msdm_jax.evaluation import frechet
+
+SONGS, LENGTH = 12, 262_144
+
+
+def onset_agreement(drums: list[np.ndarray], others: list[np.ndarray]) -> np.ndarray:
+    """[i, j]: the correlation of the onset strengths of drums i and accompaniment j."""
+    strengths = [librosa.onset.onset_strength(y=audio) for audio in (*drums, *others)]
+    return np.corrcoef(strengths)[: len(drums), len(drums) :]
+
+
+def noise_like(mixtures: list[np.ndarray]) -> list[np.ndarray]:
+    """Stationary noise with the mixtures' average spectrum."""
+    hertz, density = scipy.signal.welch(np.array(mixtures), nperseg=2048)
+    gain = np.sqrt(np.interp(np.fft.rfftfreq(LENGTH), hertz, density.mean(axis=0)) / 2)
+    white = np.random.default_rng(0).normal(size=(len(mixtures), LENGTH))
+    return list(np.fft.irfft(np.fft.rfft(white) * gain))
+
+
+def main() -> None:
+    model, held_out = msdm_jax.load(), Split(Path(sys.argv[1]), "validation")
+    rate, row = model.sample_rate, held_out.stems.index("drums")
+    takes = {track.name.rsplit(" take ")[0]: i for i, track in enumerate(held_out.tracks)}
+    songs = [held_out.read(index, 0, LENGTH) for index in takes.values()]
+
+    drums = [song[row] for song in songs if song[row].std() > 0.01]
+    drums = [drums[i] for i in np.random.default_rng(0).permutation(len(drums))[:SONGS]]
+    bands = [model.accompany({"drums": audio}, rate, seed) for seed, audio in enumerate(drums)]
+    others = [np.sum([a for stem, a in band.items() if stem != "drums"], axis=0) for band in bands]
+    agreement, own = onset_agreement(drums, others), np.eye(len(drums), dtype=bool)
+    print(
+        f"onset correlation: own drums {agreement[own].mean():.3f}, others' {agreement[~own].mean():.3f}"
+    )
+
+    def features(clips: list[np.ndarray]) -> np.ndarray:
+        patches = np.concatenate([frechet.log_mel_patches(clip, rate) for clip in clips])
+        return frechet.log_mel_statistics(patches)
+
+    real = [song.sum(axis=0) for song in songs]
+    made = [np.sum(list(model.generate(LENGTH / rate, seed).values()), 0) for seed in range(SONGS)]
+    print(f"RMS: generated {np.median(np.std(made, 1)):.3f}, real {np.median(np.std(real, 1)):.3f}")
+    for name, clips in {"generated": made, "noise": noise_like(real)}.items():
+        distance = frechet.frechet_distance(features(real), features(clips))
+        print(f"log-mel distance from {len(real)} real mixtures, {name}: {distance:.1f}")
+
+
+if __name__ == "__main__":
+    main()
