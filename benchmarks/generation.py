@@ -42,9 +42,8 @@ def main() -> None:
     bands = [model.accompany({"drums": audio}, rate, seed) for seed, audio in enumerate(drums)]
     others = [np.sum([a for stem, a in band.items() if stem != "drums"], axis=0) for band in bands]
     agreement, own = onset_agreement(drums, others), np.eye(len(drums), dtype=bool)
-    print(
-        f"onset correlation: own drums {agreement[own].mean():.3f}, others' {agreement[~own].mean():.3f}"
-    )
+    same, different = agreement[own].mean(), agreement[~own].mean()
+    print(f"onset correlation: {same:.3f} with the given drums, {different:.3f} with others")
 
     def features(clips: list[np.ndarray]) -> np.ndarray:
         patches = np.concatenate([frechet.log_mel_patches(clip, rate) for clip in clips])

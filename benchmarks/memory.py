@@ -29,9 +29,7 @@ def main() -> None:
     step = parallel.map_shares(make_step(config), donate=True)
     memory = step.lower(state, share).compile().memory_analysis()
     held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
-    print(
-        f"{held / 1e9:.1f} GB of state and batch, {memory.temp_size_in_bytes / 1e9:.1f} GB of scratch"
-    )
+    print(f"{held / 1e9:.1f} GB of state, {memory.temp_size_in_bytes / 1e9:.1f} GB of scratch")
 
 
 if __name__ == "__main__":

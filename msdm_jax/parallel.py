@@ -83,4 +83,4 @@ def map_shares(function: Callable[[PyTree, PyTree], PyTree], donate: bool = Fals
 
 def mean(tree: T) -> T:
     """The mean over devices, inside `map_shares`."""
-    return jax.lax.pmean(tree, _AXIS)
+    return jax.lax.pmean(tree, _AXIS) if device_count() > 1 else tree
