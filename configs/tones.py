@@ -1,6 +1,6 @@
 """The paper's U-Net in miniature, on tones in four separate octaves. It learns in minutes on a CPU.
 
-python data/corpus/tones.py data/tones-audio
+python data/corpus/make_tones.py data/tones-audio
 python run.py --config=configs/tones.py --mode=prepare --input=data/tones-audio
 python run.py --config=configs/tones.py --mode=train
 python run.py --config=configs/tones.py --mode=evaluate --input=data/tones-audio

@@ -8,7 +8,9 @@ from helpers import ROOT
 
 
 def test_it_learns_to_separate_tones(msdm, tmp_path):
-    subprocess.run([sys.executable, ROOT / "data/corpus/tones.py", "in", "--tracks=48"], check=True)
+    subprocess.run(
+        [sys.executable, ROOT / "data/corpus/make_tones.py", "in", "--tracks=48"], check=True
+    )
     tones = "--config=configs/tones.py", "--config.train.steps=600", "--config.data.length=256"
     msdm("--mode=prepare", *tones, "--input=in")
     msdm("--mode=train", *tones)

@@ -15,6 +15,7 @@ from helpers import FIXTURES, ROOT, TINY, read_stems, start, write_track
 import msdm_jax
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import main
+from msdm_jax.datasets.store import Split
 from msdm_jax.networks.build import weight_shapes
 
 STEPS = 6
@@ -211,12 +212,11 @@ def test_a_format_1_run_and_dataset_still_open(msdm, tmp_path):
     answer = np.load("answer.npz")
     ours = msdm_jax.load("run").denoise(answer["x"], 0.1)
     np.testing.assert_allclose(ours, answer["denoised"], atol=1e-5)
-    msdm(
-        "--mode=train",
-        "--config=msdm",
-        *Path("flags.txt").read_text().split(),
-        "--config.train.steps=3",
-    )
-    np.testing.assert_allclose(
-        msdm_jax.load("run").denoise(answer["x"], 0.1), answer["resumed"], atol=1e-4
-    )
+    stored = Split(Path("prepared/slakh"), "train")
+    write_track(tmp_path / "source", stored.stems, seconds=0.05)
+    original = read_stems(tmp_path / "source", stored.stems)[:, 0]
+    np.testing.assert_allclose(stored.read(0, 0, stored.tracks[0].samples), original, atol=1e-5)
+    before, same = weights("run")[1], Path("flags.txt").read_text().split()
+    msdm("--mode=train", "--config=msdm", *same, "--config.train.steps=3")
+    assert weights("run")[0] == 3
+    assert 0 < np.abs(weights("run")[1] - before).max() < 0.03

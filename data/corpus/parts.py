@@ -71,7 +71,7 @@ def strum(rng: np.random.Generator, bars: list[Bar]) -> Instrument:
     fret, strings = rng.integers(0, 8), OPEN_STRINGS[rng.integers(0, 4) :]
     length, spread = rng.choice([0.3, 0.6, 1, 1]), rng.uniform(0.002, 0.016)
     for count, (bar, start, end) in enumerate(rhythm(rng, bars, rng.uniform(0.2, 0.9))):
-        shape = sorted({tones(bar.chord, string + fret, 128)[0] for string in strings})
+        shape = sorted({tones(bar.chord, string + int(fret), 128)[0] for string in strings})
         for order, pitch in enumerate(shape[::-1] if count % 2 else shape):
             add(rng, part, pitch, start + order * spread, start + length * (end - start))
     return part

@@ -102,7 +102,10 @@ def _write(
 ) -> float:
     """Returns the peak."""
     large = form.container == "WAV" and shape.frames * shape.channels > _WAV_SAMPLES
-    options = {"format": "RF64" if large else form.container, "subtype": form.subtype}
+    options: dict[str, object] = {
+        "format": "RF64" if large else form.container,
+        "subtype": form.subtype,
+    }
     if form.container == "MP3":
         options |= {"bitrate_mode": "CONSTANT", "compression_level": 0}
     peak = 0.0

@@ -45,6 +45,8 @@ class Checkpoint:
             for name, tree in trees.items():
                 arrays = {key: np.asarray(leaf) for key, leaf in _by_path(tree).items()}
                 checkpointer.save((partial / name).absolute(), arrays)
+                for marker in (partial / name).glob("commit_success.txt"):
+                    marker.write_text("")  # It names this machine's paths, and gets shared.
 
     def read(self, name: str, like: PyTree) -> PyTree:
         """One of the trees, on the default device, with the structure and types of `like`."""

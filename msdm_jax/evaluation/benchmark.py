@@ -29,7 +29,8 @@ def benchmark(
     seed: int = 0,
 ) -> list[dict[str, Any]]:
     """A row for each sampler or preset. `songs` are true mono stems at the model's rate."""
-    runner, clips = model._runner, []
+    runner = model._runner
+    clips: list[Chunk] = []
     for song in songs:
         runner.check_stems(list(song))
         silence = np.zeros_like(next(iter(song.values())))

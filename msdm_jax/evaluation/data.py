@@ -22,7 +22,8 @@ def random_clips(
     tracks: Sequence[Track], stems: Sequence[str], rate: int, length: int, count: int, seed: int
 ) -> list[Float[np.ndarray, "stem time"]]:
     """Up to `count` different chunks that are not silent, spread evenly over the tracks."""
-    rng, clips = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    clips: list[np.ndarray] = []
     order = rng.permutation(len(tracks))
     for done, index in enumerate(tqdm(order, "reading", disable=None, leave=False)):
         if len(clips) < count:

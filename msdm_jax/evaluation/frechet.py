@@ -31,10 +31,10 @@ def frechet_distance(a: Embeddings, b: Embeddings) -> float:
     if min(len(a), len(b)) < 2:
         raise MsdmError("a Frechet distance needs at least 2 s of audio on each side")
     a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
-    roots = [np.linalg.qr((x - x.mean(0)) / np.sqrt(len(x) - 1), mode="r") for x in (a, b)]
-    spread = sum(np.sum(root**2) for root in roots) - 2 * np.linalg.norm(
-        roots[0] @ roots[1].T, "nuc"
+    first, second = (
+        np.asarray(np.linalg.qr((x - x.mean(0)) / np.sqrt(len(x) - 1), mode="r")) for x in (a, b)
     )
+    spread = np.sum(first**2) + np.sum(second**2) - 2 * np.linalg.norm(first @ second.T, "nuc")
     return max(0.0, float(np.sum((a.mean(0) - b.mean(0)) ** 2) + spread))
 
 
@@ -82,5 +82,6 @@ def load_vggish(path: Path) -> Embedder:
 def _mel_filters() -> Float[np.ndarray, "bin band"]:
     """Triangles that are straight on the HTK mel scale, where librosa's are straight in hertz."""
     mels = 1127 * np.log1p(np.fft.rfftfreq(_FFT, 1 / RATE) / 700)
-    edges = np.linspace(*1127 * np.log1p(np.array([125, 7500]) / 700), _BANDS + 2)
+    low, high = 1127 * np.log1p(np.array([125, 7500]) / 700)
+    edges = np.linspace(low, high, _BANDS + 2)
     return np.maximum(0, 1 - np.abs(mels[:, None] - edges[1:-1]) / (edges[1] - edges[0]))

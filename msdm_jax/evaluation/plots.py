@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO
+from typing import BinaryIO
 
 import numpy as np
 from jaxtyping import Float
@@ -38,7 +38,7 @@ def spectrogram(path: Path) -> Picture:
     return 10 * np.log10(mel @ np.transpose(columns) + 1e-12)
 
 
-def save_spectrogram(file: IO[bytes], picture: Picture, loudest: float) -> None:
+def save_spectrogram(file: BinaryIO, picture: Picture, loudest: float) -> None:
     from matplotlib.image import imsave
 
     top = max(loudest, -40)  # so that silence is black

@@ -72,10 +72,8 @@ class Engine:
             group = draws[start : start + size]
             share = len(group) / len(draws)
             results += list(self._run(group, sampler, sampler.method(), progress, share))
-        count = sampler.samples
-        return [
-            sum(results[i : i + count]) / np.float32(count) for i in range(0, len(draws), count)
-        ]
+        starts = range(0, len(draws), sampler.samples)
+        return [np.mean(results[start : start + sampler.samples], axis=0) for start in starts]
 
     def compile(self, requests: Sequence[Request], sampler: Sampler) -> None:
         """Run the loop with no passes, so that a later `sample` can be timed apart."""

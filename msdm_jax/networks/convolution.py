@@ -94,7 +94,7 @@ def _on_cpu_backward(
     def over_time(x: Array, g: Array) -> Array:
         return matmul(x.T, g, dtype)
 
-    if (taps, stride) == (3, 1) and _suits_winograd(*x.shape, taps):
+    if (taps, stride) == (3, 1) and _suits_winograd(len(x), x.shape[1], taps):
         of_x = winograd.correlate(_pad(g, 1, 3), list(kernel)[::-1], by_transposed)
         of_kernel = jnp.stack(winograd.gradient_of_taps(_pad(x, 1, 3), g, taps, over_time))
     else:
@@ -118,7 +118,7 @@ def upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
     now, before = (
         kernel.reshape(2, factor, *kernel.shape[1:]).swapaxes(1, 2).reshape(2, x.shape[1], -1)
     )
-    if _suits_winograd(*x.shape, taps=2):
+    if _suits_winograd(len(x), x.shape[1], taps=2):
         frames = winograd.correlate(
             _pad(x, 1, 2 * winograd.TILE - 1), [before, now], functools.partial(matmul, dtype=dtype)
         )

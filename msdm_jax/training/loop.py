@@ -65,7 +65,9 @@ def train(config: ConfigDict, path: Path, monitor: Monitor | None = None) -> int
             bar.update()
             if step % settings.log_every == 0 or step == settings.steps:
                 speed = len(losses) * settings.batch_size / (time.perf_counter() - since)
-                _report(log, step, "train", loss=np.mean(losses), examples_per_second=speed)
+                _report(
+                    log, step, "train", loss=sum(losses) / len(losses), examples_per_second=speed
+                )
                 log.add_scalar("train/gradient_norm", float(metrics.gradient_norm), step)
                 losses, since = [], time.perf_counter()
             if metrics.stop:

@@ -1,6 +1,6 @@
 """Write a toy dataset that any working model can separate: each stem is a tone in its own octave.
 
-python data/corpus/tones.py data/tones-audio
+python data/corpus/make_tones.py data/tones-audio
 """
 
 import argparse
