@@ -42,7 +42,7 @@ def test_formats_are_known_by_content_and_keep_their_length(tmp_path, kind):
 
 def mux(path, codec, video=False):
     with av.open(str(path), "w") as container:
-        streams = []
+        container.metadata["title"], streams = "caf?", []
         if video:
             picture = container.add_stream("mpeg4", 25, width=16, height=16)
             streams.append((picture, av.VideoFrame(16, 16, "yuv420p")))
@@ -69,6 +69,12 @@ def mux(path, codec, video=False):
 )
 def test_containers_and_video(tmp_path, name, codec, video):
     assert_stereo_tones(mux(tmp_path / name, codec, video))
+
+
+def test_a_tag_that_is_not_utf8(tmp_path):
+    mux(tmp_path / "a.mka", "flac")
+    (tmp_path / "a.mka").write_bytes((tmp_path / "a.mka").read_bytes().replace(b"caf?", b"caf\xe9"))
+    assert_stereo_tones(tmp_path / "a.mka")
 
 
 def test_a_wav_whose_header_was_never_finished(tmp_path):

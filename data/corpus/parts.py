@@ -55,7 +55,7 @@ def melody(rng: np.random.Generator, bars: list[Bar], program: int) -> Instrumen
         scale = tones(bar.scale, 52, 86)
         place = int(np.clip(place + rng.choice([-3, -2, -1, -1, 0, 1, 1, 2, 3]), 5, len(scale) - 1))
         end = start + length * (end - start)
-        for step in {0, double}:
+        for step in {0, int(double)}:
             add(rng, part, scale[place - step], start, end)
         if bends and end - start > 0.25 and rng.random() < 0.5:
             time = np.arange(0, end - start, 0.015)
@@ -101,10 +101,10 @@ def comping(rng: np.random.Generator, bars: list[Bar]) -> Instrument:
     part, low, voices = Instrument(PIANO), rng.integers(54, 66), rng.integers(3, 5)
     length = rng.choice([0.5, 0.9, 1, 1])
     for bar, start, end in rhythm(rng, bars, rng.uniform(0.05, 0.7)):
-        for pitch in tones(bar.chord, low + rng.choice([0, 0, 0, 3]), 100)[:voices]:
+        for pitch in tones(bar.chord, int(low + rng.choice([0, 0, 0, 3])), 100)[:voices]:
             add(rng, part, pitch, start + rng.uniform(0, 0.01), start + length * (end - start))
     if rng.random() < 0.6:
-        octave = rng.choice([0, 12])
+        octave = int(rng.choice([0, 12]))
         for bar, start, end in rhythm(rng, bars, rng.uniform(0, 0.3)):
             for interval in {0, octave}:
                 add(rng, part, tones(bar.chord[:1], 36, 48)[0] + interval, start, end)
@@ -117,7 +117,7 @@ def bass_line(rng: np.random.Generator, bars: list[Bar]) -> Instrument:
     part, length, roots = Instrument(BASS), rng.choice([0.6, 0.85, 1, 1]), rng.uniform(0.4, 1)
     for bar, start, end in rhythm(rng, bars, rng.uniform(0.1, 0.9)):
         choices = tones(bar.chord[:1], 33, 45) if rng.random() < roots else tones(bar.scale, 33, 52)
-        add(rng, part, rng.choice(choices), start, start + length * (end - start))
+        add(rng, part, int(rng.choice(choices)), start, start + length * (end - start))
     return part
 
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
@@ -165,11 +166,13 @@ def _ffmpeg_header(path: Path, number: int) -> tuple[int, int, float]:
 @contextlib.contextmanager
 def _container(path: Path) -> Iterator[av.container.InputContainer]:
     """With no protocol allowed, a playlist cannot make FFmpeg open other files or the network."""
-    options = {"protocol_whitelist": "none"}
+    settings: dict[str, Any] = {"options": {"protocol_whitelist": "none"}}
+    if int(av.__version__.split(".")[0]) < 19:  # These stop at a tag that is not UTF-8.
+        settings["metadata_errors"] = "ignore"
     with (
         path.open("rb") as raw,
         open(raw.fileno(), "rb", closefd=False) as unnamed,
-        av.open(unnamed, "r", options=options, metadata_errors="ignore") as container,
+        av.open(unnamed, "r", **settings) as container,
     ):
         yield container
 

@@ -78,7 +78,7 @@ class Crops:
         stems = self._crop(rng, track)
         if remixed := rng.random() < augment.remix:
             swapped = rng.permutation(len(stems))[: len(stems) // 2]
-            stems[swapped] = self._crop(rng, rng.choice(self._tracks))[swapped]
+            stems[swapped] = self._crop(rng, int(rng.choice(self._tracks)))[swapped]
         decibels = augment.gain_db * (rng.normal() + rng.normal(size=len(stems)))
         gains = 10 ** (decibels / 20) * (rng.random(len(stems)) >= augment.silence)
         stems *= gains[:, None].astype(np.float32)
