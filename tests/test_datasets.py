@@ -12,6 +12,7 @@ import pytest
 import yaml
 from helpers import STEMS, tone, write, write_track
 
+from msdm_jax import MsdmError
 from msdm_jax.config import load_config
 from msdm_jax.datasets import layouts, store
 from msdm_jax.datasets.loader import Augmentation, Crops
@@ -145,6 +146,14 @@ def test_a_finished_dataset_is_never_replaced(msdm, tmp_path):
     msdm("--mode=prepare", "--input=two", fails="prepared from other files")
     msdm("--mode=prepare", "--input=data", fails="no tracks")
     assert list(stored("train")) == ["a"]
+
+
+def test_a_damaged_dataset_gets_one_line(msdm, tmp_path):
+    write_track(tmp_path / "in/a")
+    msdm("--mode=prepare", "--input=in")
+    next(Path("data/slakh").glob("*array_record*")).write_bytes(b"cut short")
+    with pytest.raises(MsdmError, match="data/slakh: damaged"):
+        stored("train")
 
 
 def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):

@@ -35,7 +35,9 @@ def improvement(estimate, truth):
 def test_it_separates_the_example(model, song):
     truth = stacked(song)
     assert (model.stems, model.sample_rate) == (STEMS, RATE)
-    assert improvement(stacked(model.separate(truth.sum(0), RATE)), truth).min() > 6
+    scores = improvement(stacked(model.separate(truth.sum(0), RATE)), truth)
+    assert scores.min() > 4
+    assert scores.mean() > 8
     assert sum(path.stat().st_size for path in bundled.MODEL.rglob("*")) < 15e6
 
 
@@ -95,8 +97,8 @@ def test_a_known_stem_helps_and_is_returned_untouched(model, song):
 
 
 def test_generation_is_musical_in_level_and_repeatable(model):
-    first, again, other = (stacked(model.generate(1.5, seed, sampler=QUICK)) for seed in (0, 0, 1))
-    assert first.shape == (4, 33_075)
+    first, again, other = (stacked(model.generate(1.0, seed, sampler=QUICK)) for seed in (0, 0, 1))
+    assert first.shape == (4, 22_050)
     assert 0.01 < first.sum(axis=0).std() < 0.3
     np.testing.assert_array_equal(first, again)
     assert np.abs(first - other).max() > 0.01

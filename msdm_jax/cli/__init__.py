@@ -18,6 +18,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (MsdmError, OSError) as error:
         report(error)
         return 1
+    except ModuleNotFoundError as error:
+        if sys.platform != "win32":
+            raise
+        report(MsdmError(f"this mode needs {error.name}, which has no Windows build; use WSL"))
+        return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

@@ -4,8 +4,9 @@ Shards are written directly, since TFDS's own builders import TensorFlow past 1 
 cannot resume. `docs/formats.md` describes the files.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -102,22 +103,30 @@ class Split:
         self._first_chunk = np.cumsum([0, *(track.chunks for track in self.tracks)])
         self._chunks: Any = None
         if self.tracks:
-            self._chunks = tfds.builder_from_directory(str(folder)).as_data_source(split)
+            with self._intact():
+                self._chunks = tfds.builder_from_directory(str(folder)).as_data_source(split)
 
     def read(self, track: int, start: int, length: int) -> Stems:
         """Samples past the end of the track are zeros."""
         audio = np.zeros((len(self.stems), length), np.float32)
         stop = min(start + length, self.tracks[track].samples)
         for index in range(start // CHUNK, -(-stop // CHUNK)):
-            try:
+            with self._intact():
                 chunk = self._chunks[int(self._first_chunk[track]) + index]
-            except (RuntimeError, IndexError, OSError) as error:
-                cause = one_line(error)
-                raise MsdmError(f"{self.folder}: damaged, prepare it anew ({cause})") from error
             low, high = max(start, index * CHUNK), min(stop, (index + 1) * CHUNK)
             samples = chunk["samples"][:, low - index * CHUNK : high - index * CHUNK]
             audio[:, low - start : high - start] = samples * chunk["scale"][:, None]
         return audio
+
+    @contextlib.contextmanager
+    def _intact(self) -> Iterator[None]:
+        try:
+            yield
+        except (RuntimeError, LookupError, OSError, ValueError) as error:
+            cause = one_line(error)[:120]
+            raise MsdmError(
+                f"{self.folder}: damaged; delete it and prepare again ({cause})"
+            ) from error
 
 
 def _features(stems: int) -> tfds.features.FeaturesDict:

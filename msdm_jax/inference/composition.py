@@ -74,13 +74,14 @@ def compose(
     progress: Progress,
 ) -> Songs:
     """Fill in the stems that are not given, at the model's rate and level."""
-    overlap = int(runner.chunk * _OVERLAP)
-    windows = list(stream.windows([known], runner.chunk, overlap))
+    chunk = runner.chunk_for(known.shape[-1], sampler)
+    overlap = int(chunk * _OVERLAP)
+    windows = list(stream.windows([known], chunk, overlap))
 
     def chunks() -> Iterator[Songs]:
         previous = None
         for number, window in enumerate(windows):
-            stems, context = fit(window, runner.chunk).copy(), 0
+            stems, context = fit(window, chunk).copy(), 0
             if previous is not None:
                 stems[..., :overlap], context = previous[..., -overlap:], overlap
             requests = [

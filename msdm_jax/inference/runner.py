@@ -14,6 +14,8 @@ from msdm_jax.errors import MsdmError
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.priors import load_engine
 
+_SHORTEST_CHUNK = 1 << 15
+
 
 @dataclasses.dataclass(frozen=True)
 class Runner:
@@ -32,6 +34,11 @@ class Runner:
     @property
     def chunk(self) -> int:
         return self.config.inference.chunk or self.config.data.length
+
+    def chunk_for(self, length: int, sampler: Sampler) -> int:
+        """A short input gets a shorter chunk, where that saves more than compiling for it costs."""
+        fitted = max(_SHORTEST_CHUNK, 1 << (length - 1).bit_length())
+        return min(self.chunk, fitted) if sampler.steps > 1 else self.chunk
 
     def gain(self, measure: Measure, share: float = 1.0) -> float:
         """What brings audio that holds this share of the stems to the training data's level."""

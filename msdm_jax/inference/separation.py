@@ -37,8 +37,13 @@ class Separation:
         if len(self.known) == len(self.runner.stems):
             raise MsdmError("every stem is known already, so there is nothing to separate")
 
+    @property
+    def _chunk(self) -> int:
+        length = -(-self.measure.frames * self.runner.rate // self.rate)
+        return self.runner.chunk_for(length, self.sampler)
+
     def run(self, blocks: Iterable[Block], progress: Progress) -> Iterator[StemBlock]:
-        size = max(1, self.runner.chunk * self.rate // self.runner.rate)
+        size = max(1, self._chunk * self.rate // self.runner.rate)
         overlap = int(size * _OVERLAP)
         total = max(1, -(-(self.measure.frames - overlap) // (size - overlap)))
 
@@ -88,8 +93,8 @@ class Separation:
 
     def _to_model(self, audio: Block) -> Block:
         if not audio.any():
-            return np.zeros((len(audio), self.runner.chunk), np.float32)
-        return resample(audio, self.rate, self.runner.rate, self.runner.chunk)
+            return np.zeros((len(audio), self._chunk), np.float32)
+        return resample(audio, self.rate, self.runner.rate, self._chunk)
 
     def _from_model(
         self, stems: Chunk, total: Float[np.ndarray, " time"], gain: np.float32
