@@ -27,7 +27,7 @@ def get_config() -> ConfigDict:
         ema=0.998,
     )
     config.train.update(
-        steps=9_000,
+        steps=8_000,
         batch_size=8,
         accumulate=1,
         precision="float32",

@@ -195,6 +195,7 @@ def test_crops_are_true_spans_in_an_order_that_hosts_and_resumes_share(tmp_path)
     first, second = next(batches).stems, next(batches).stems
     np.testing.assert_allclose(first[:, 0] - first[:, 0, :1], [ramp[:40_000]] * 4, atol=2e-4)
     np.testing.assert_allclose(first[:, 1], -first[:, 0] / 2, atol=2e-4)
+    np.testing.assert_array_equal(next(crops.batches(1)).stems, first[:1])
     assert len({*first[:, 0, 0], *second[:, 0, 0]}) == 8
     np.testing.assert_array_equal(next(crops.batches(4, 1, host=1, hosts=2)).stems, second[1::2])
     assert next(Crops(split, ["mixture"], 200_000, 0, Augmentation()).batches(2)).stems.shape == (

@@ -73,7 +73,7 @@ class AudioFile:
         good = bad = 0
         with _container(self.path) as container:
             stream = container.streams.audio[self.stream]
-            layout, form, converter = stream.layout, None, None
+            layout, form, converter = stream.codec_context.layout, None, None
             for packet in container.demux(stream):
                 try:
                     frames = packet.decode()
@@ -157,10 +157,10 @@ def _ffmpeg_header(path: Path, number: int) -> tuple[int, int, float]:
     with _container(path) as container:
         if number >= len(container.streams.audio):
             raise MsdmError(f"{path}: has no audio stream" + (f" {number}" if number else ""))
-        stream = container.streams.audio[number]
-        if stream.codec_context is None or not stream.rate:
+        codec = container.streams.audio[number].codec_context
+        if codec is None or not codec.rate:
             raise MsdmError(f"{path}: not audio in any format that can be decoded")
-        return stream.rate, stream.channels, (container.duration or 0) / av.time_base * stream.rate
+        return codec.rate, codec.channels, (container.duration or 0) / av.time_base * codec.rate
 
 
 @contextlib.contextmanager

@@ -67,8 +67,9 @@ class Crops:
     def batches(
         self, size: int, first_step: int = 0, host: int = 0, hosts: int = 1
     ) -> grain.DatasetIterator[Batch]:
-        """This host's share of each global batch of `size`, without end."""
-        tracks = grain.MapDataset.source(self._tracks.tolist()).shuffle(self._seed).repeat()
+        """This host's share of each global batch of `size`, from `first_step` on."""
+        epochs = 2**32 // len(self)  # Grain cannot batch an endless dataset one at a time.
+        tracks = grain.MapDataset.source(self._tracks.tolist()).shuffle(self._seed).repeat(epochs)
         examples = tracks.map_with_index(self._example)[first_step * size + host :: hosts]
         batches = examples.batch(size // hosts, batch_fn=_stack)
         return iter(batches.to_iter_dataset(grain.ReadOptions(2, prefetch_buffer_size=4)))
