@@ -28,7 +28,7 @@ benchmark: torch
 	$(BIN)/python benchmarks/network.py
 
 torch: .venv/.dev
-	$(BIN)/pip install --quiet torch==2.13.0 einops einops-exts omegaconf
+	$(BIN)/pip install --quiet torch==2.13.0 einops einops-exts omegaconf resampy
 	$(BIN)/pip install --quiet --no-deps audio-diffusion-pytorch==0.0.43 torchvggish
 
 # Songs and soundfonts, on Debian.

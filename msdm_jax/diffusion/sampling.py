@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from msdm_jax.diffusion.observation import Denoiser, Scalar, Stems
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Scalar, Stems
 from msdm_jax.diffusion.posterior import Likelihood, Posterior
 from msdm_jax.diffusion.steps import Point, Step
 
@@ -44,7 +44,7 @@ def sample(
 
 def begin(key: PRNGKeyArray, likelihood: Likelihood, sigma_max: Scalar) -> State:
     key, noise_key = jax.random.split(key)
-    x = sigma_max * jax.random.normal(noise_key, likelihood.observation.stems.shape)
+    x = _add_noise(noise_key, jnp.zeros(likelihood.observation.stems.shape), sigma_max**2)
     return State(key, x, Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x)))
 
 
@@ -58,24 +58,17 @@ def descend(
     """Go from sigmas[0] to sigmas[-1]. Doing so in several calls changes nothing."""
     denoise = functools.partial(method.posterior.denoise, prior, likelihood)
 
-    def add_noise(key: PRNGKeyArray, x: Stems, variance: Scalar) -> Stems:
-        return jax.lax.cond(
-            variance > 0,
-            lambda: x + jnp.sqrt(variance) * jax.random.normal(key, x.shape),
-            lambda: x,
-        )
-
     def level(state: State, pair: tuple[Scalar, Scalar]) -> tuple[State, None]:
         sigma, sigma_next = pair
         key, given_key, passes_key = jax.random.split(state.key, 3)
-        given_noise = sigma * jax.random.normal(given_key, state.x.shape)
+        given_noise = _add_noise(given_key, jnp.zeros_like(state.x), sigma**2)
         sigma_hat = sigma * (1 + method.alpha)
 
         def one_pass(r: Int[Array, ""], carry: tuple[Stems, Point]) -> tuple[Stems, Point]:
             back_key, churn_key, step_key = jax.random.split(jax.random.fold_in(passes_key, r), 3)
-            x = add_noise(back_key, carry[0], (r > 0) * (sigma**2 - sigma_next**2))
+            x = _add_noise(back_key, carry[0], (r > 0) * (sigma**2 - sigma_next**2))
             x = likelihood.observation.impute(x, given_noise)
-            x = add_noise(churn_key, x, sigma**2 * method.alpha * (2 + method.alpha))
+            x = _add_noise(churn_key, x, sigma**2 * method.alpha * (2 + method.alpha))
             now = Point(x, sigma_hat, denoise(x, sigma_hat))
             x = jax.lax.cond(
                 sigma_next > 0,
@@ -92,3 +85,12 @@ def descend(
 
 def finish(state: State, method: Method, likelihood: Likelihood) -> Stems:
     return method.posterior.finish(likelihood.observation.restore(state.x), likelihood)
+
+
+def _add_noise(key: PRNGKeyArray, x: Stems, variance: Scalar) -> Stems:
+    """Drawing is slow, so it is skipped at zero, and at infinity, where x is never looked at."""
+    return jax.lax.cond(
+        (variance > 0) & (variance < INFINITE_SIGMA**2),
+        lambda: x + jnp.sqrt(variance) * jax.random.normal(key, x.shape),
+        lambda: x,
+    )

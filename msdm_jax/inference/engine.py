@@ -102,8 +102,8 @@ class Engine:
         for start in range(0, sampler.steps, stride):
             levels = sigmas[start : start + stride + 1]
             state, result, size = self._descend((self.weights, method, levels), (state, likelihood))
-            # Audio lies within [-1, 1] and the noise is about sigma, so this is far out of range.
-            if share and not np.asarray(size).max() < 3 + loudest + 10 * levels[-1]:
+            # Audio lies within [-1, 1]. On the way there, a sampler may overshoot and recover.
+            if share and not np.asarray(size).max() < (1e6 if levels[-1] else 3 + loudest):
                 raise DivergenceError(_divergence(sampler))
             progress(share * stride / sampler.steps)
         return parallel.gather(result, len(draws))
