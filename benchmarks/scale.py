@@ -60,11 +60,10 @@ def prepare(folder: Path, stems: dict[str, np.ndarray]) -> None:
 
 def separate(folder: Path, stems: dict[str, np.ndarray]) -> None:
     left, right = sum(stems.values()) + np.array([[[0.5]], [[-0.5]]]) * stems["guitar"]
-    # The first fills the compilation cache.
-    for minutes, channels in ((1, 1), (6, 1), (6, 2), (60, 2)):
-        write_looped(folder / "song.wav", np.concatenate([left, right])[:channels], minutes)
+    for minutes in (1, 6, 60):  # The first fills the compilation cache.
+        write_looped(folder / "song.wav", np.concatenate([left, right]), minutes)
         flags = f"--input={folder}/song.wav", f"--output={folder}"
-        measure(f"separating {minutes} minutes, {channels} channels", "--mode=separate", *flags)
+        measure(f"separating {minutes} minutes of stereo", "--mode=separate", *flags)
         assert soundfile.info(folder / "song/bass.wav").frames == 60 * RATE * minutes
 
 
