@@ -11,10 +11,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import msdm_jax
+from msdm_jax.bundled import example
 
 
 def main() -> None:
-    truth, rate = msdm_jax.example()
+    truth, rate = example()
     mixture = np.sum(list(truth.values()), axis=0)
     separated = msdm_jax.load().separate(mixture, rate)
     figure = Figure(figsize=(11, 3.2), layout="constrained")

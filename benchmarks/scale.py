@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-import msdm_jax
 from msdm_jax.audio.decode import resample
+from msdm_jax.bundled import example
 
 RUN = Path(__file__).parent.parent / "run.py"
 RATE = 44_100
@@ -68,7 +68,7 @@ def separate(folder: Path, stems: dict[str, np.ndarray]) -> None:
 
 
 def main() -> None:
-    song, rate = msdm_jax.example()
+    song, rate = example()
     stems = {stem: resample(audio[None], rate, RATE) for stem, audio in song.items()}
     with tempfile.TemporaryDirectory() as folder:
         {"prepare": prepare, "separate": separate}[sys.argv[1]](Path(folder), stems)
