@@ -40,7 +40,7 @@ packages:
 model: .venv/.installed packages
 	$(BIN)/python data/corpus/build.py data/midi
 	$(BIN)/python run.py --config=configs/small.py --mode=prepare --input=data/midi
-	$(BIN)/python run.py --config=configs/small.py --mode=train
+	JAX_NUM_CPU_DEVICES=2 $(BIN)/python run.py --config=configs/small.py --mode=train
 	$(BIN)/python data/corpus/bundle.py runs/small
 
 $(BIN)/pip:

@@ -1,4 +1,4 @@
-"""Does the bundled model make anything like music? Two checks on songs that it never trained on.
+"""Does the bundled model make anything like music? Checks against songs that it never trained on.
 
 python benchmarks/generation.py data/rendered
 """
@@ -31,6 +31,21 @@ def noise_like(mixtures: list[np.ndarray]) -> list[np.ndarray]:
     return list(np.fft.irfft(np.fft.rfft(white) * gain))
 
 
+def in_tune(audio: np.ndarray, rate: int) -> float:
+    """The share of power from 200 Hz to 2 kHz that lies within 15 cents of a semitone."""
+    hertz, density = scipy.signal.welch(audio, rate, nperseg=16_384)
+    band = (hertz > 200) & (hertz < 2000)
+    notes = librosa.hz_to_midi(hertz[band])
+    return float(np.average(np.abs(notes - notes.round()) < 0.15, weights=density[band] + 1e-20))
+
+
+def sustained(audio: np.ndarray) -> float:
+    """The share of power that median filtering calls harmonic rather than percussive."""
+    parts = librosa.decompose.hpss(np.abs(librosa.stft(audio))[:400], kernel_size=15)
+    harmonic, percussive = np.sum(np.square(parts), axis=(1, 2))
+    return float(harmonic / (harmonic + percussive + 1e-20))
+
+
 def main() -> None:
     model, held_out = msdm_jax.load(), Split(Path(sys.argv[1]), "validation")
     rate, row = model.sample_rate, held_out.stems.index("drums")
@@ -49,8 +64,17 @@ def main() -> None:
         patches = np.concatenate([frechet.log_mel_patches(clip, rate) for clip in clips])
         return frechet.log_mel_statistics(patches)
 
-    real = [song.sum(axis=0) for song in songs]
-    made = [np.sum(list(model.generate(LENGTH / rate, seed).values()), 0) for seed in range(SONGS)]
+    generated = [np.stack(list(model.generate(LENGTH / rate, s).values())) for s in range(SONGS)]
+    for name, group in {"generated": generated, "real": songs}.items():
+        pitched = [np.delete(song, row, axis=0).sum(axis=0) for song in group]
+        beats = [song[row] for song in group if song[row].any()]
+        print(
+            f"{name}: pitched stems {np.median([in_tune(a, rate) for a in pitched]):.2f} in tune"
+            f" and {np.median([sustained(a) for a in pitched]):.2f} sustained,"
+            f" drums {np.median([sustained(a) for a in beats]):.2f} sustained"
+        )
+
+    real, made = ([song.sum(axis=0) for song in group] for group in (songs, generated))
     print(f"RMS: generated {np.median(np.std(made, 1)):.3f}, real {np.median(np.std(real, 1)):.3f}")
     for name, clips in {"generated": made, "noise": noise_like(real)}.items():
         distance = frechet.frechet_distance(features(real), features(clips))

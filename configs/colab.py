@@ -17,5 +17,5 @@ def get_config() -> ConfigDict:
     config.data.update(name="slakh", length=131_072)
     config.network.spectral.update(band_features=192, frame_features=384, blocks=8)
     config.optimizer.learning_rate = 1.5e-3
-    config.train.update(steps=50_000, batch_size=16)
+    config.train.update(steps=50_000, accumulate=1)
     return config

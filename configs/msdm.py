@@ -43,7 +43,7 @@ def get_config() -> ConfigDict:
         remix=0.0,  # share of examples with stems from two songs
         silence=0.0,  # chance of muting each stem
         gain_db=0.0,  # standard deviation of each stem's gain, and of a common one
-        semitones=0.0,  # largest change of speed
+        semitones=0.0,  # largest change of speed; whole semitones, except in remixes
     )
 
     config.network = dict(
@@ -67,7 +67,12 @@ def get_config() -> ConfigDict:
             scale_skips=True,
             bottleneck_attention=True,
         ),
-        spectral=dict(band_features=96, frame_features=160, blocks=4),
+        spectral=dict(
+            band_features=96,
+            frame_features=160,
+            blocks=4,
+            note_features=0,  # of the additive head; 0 leaves it out
+        ),
     )
     config.loss = dict(
         form="edm",  # or "log", where one-step separation is scored in decibels

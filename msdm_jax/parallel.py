@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from msdm_jax.errors import MsdmError
@@ -83,4 +84,9 @@ def map_shares(function: Callable[[PyTree, PyTree], PyTree], donate: bool = Fals
 
 def mean(tree: T) -> T:
     """The mean over devices, inside `map_shares`."""
-    return jax.lax.pmean(tree, _AXIS) if device_count() > 1 else tree
+    if device_count() == 1:
+        return tree
+    if jax.default_backend() != "cpu":
+        return jax.lax.pmean(tree, _AXIS)
+    flat, unravel = ravel_pytree(tree)  # A CPU would wait for its peers once for every array.
+    return unravel(jax.lax.pmean(flat, _AXIS))

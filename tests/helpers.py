@@ -26,6 +26,7 @@ TINY = [
     "--config.network.spectral.band_features=4",
     "--config.network.spectral.frame_features=4",
     "--config.network.spectral.blocks=1",
+    "--config.network.spectral.note_features=4",
     "--config.train.batch_size=4",
     "--config.train.validation_examples=4",
 ]

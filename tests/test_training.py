@@ -187,6 +187,8 @@ def test_every_other_config_takes_a_step(msdm, flags, name):
         ]
     if name == "aware":
         shrunk += ["--config.train.sample_every=1", "--config.data.length=1024"]
+    if name == "small":
+        shrunk += ["--config.train.accumulate=4"]
     if "musdb" not in name:
         shrunk += ["--config.data.name=one"]
     msdm(*shrunk, f"--config={name}" + (":bass" if name == "isdm" else ""), "--workdir=run")

@@ -76,10 +76,12 @@ class Crops:
 
     def _example(self, number: int, track: int) -> Batch:
         rng, augment = np.random.default_rng([self._seed, number]), self._augment
-        stems = self._crop(rng, track)
-        if remixed := rng.random() < augment.remix:
+        remixed = rng.random() < augment.remix
+        stems = self._crop(rng, track, in_tune=not remixed)
+        if remixed:
             swapped = rng.permutation(len(stems))[: len(stems) // 2]
-            stems[swapped] = self._crop(rng, int(rng.choice(self._tracks)))[swapped]
+            other = int(rng.choice(self._tracks))
+            stems[swapped] = self._crop(rng, other, in_tune=True)[swapped]
         decibels = augment.gain_db * (rng.normal() + rng.normal(size=len(stems)))
         gains = 10 ** (decibels / 20) * (rng.random(len(stems)) >= augment.silence)
         stems *= gains[:, None].astype(np.float32)
@@ -87,9 +89,11 @@ class Crops:
             stems = stems.sum(axis=0, keepdims=True)
         return Batch(stems, np.asarray(remixed), np.asarray(number, np.uint32))
 
-    def _crop(self, rng: np.random.Generator, track: int) -> store.Stems:
-        rate = self._split.sample_rate
-        played = round(rate * 2 ** (self._augment.semitones * rng.uniform(-1, 1) / 12))
+    def _crop(self, rng: np.random.Generator, track: int, in_tune: bool) -> store.Stems:
+        """The prior learns to play in tune. Remixes teach separation to do without."""
+        rate, most = self._split.sample_rate, self._augment.semitones
+        semitones = rng.uniform(-most, most)
+        played = round(rate * 2 ** ((round(semitones) if in_tune else semitones) / 12))
         span = -(-self._length * played // rate)
         start = rng.integers(max(0, self._split.tracks[track].samples - span) + 1)
         stems = self._split.read(track, int(start), span)[self._rows]

@@ -15,7 +15,8 @@ from jaxtyping import Array, Complex, Float
 
 from msdm_jax.diffusion.observation import Kind, Scalar, Stems, mix
 from msdm_jax.networks.convolution import matmul
-from msdm_jax.networks.stft import istft, stft
+from msdm_jax.networks.notes import NoteHead
+from msdm_jax.networks.stft import istft, power, shift, stft
 
 Bands = Float[Array, "frame band feature"]
 Frames = Float[Array, "frame feature"]
@@ -24,15 +25,17 @@ _SIZE, _HOP = 2048, 1024
 # Bins are pooled into cells, finely where most of music's energy is: (bins, bins to a cell).
 _REGIONS = ((192, 1), (192, 3), (640, 20))
 _BANDS, _CELLS = 18, 16  # cells to a band
+_LOW = _REGIONS[0][0]  # the bins below 2 kHz, which are cells of their own
 _QUIET = 1e-6  # the power below which a clean bin counts as empty
 
 
 class SpectralNet(nn.Module):
-    """The first three fields are the `network.spectral` section of a config."""
+    """The first four fields are the `network.spectral` section of a config."""
 
     band_features: int
     frame_features: int
     blocks: int
+    note_features: int
     sigma_data: float
     dtype: Any = jnp.float32
 
@@ -44,32 +47,42 @@ class SpectralNet(nn.Module):
         total = mix(spectra)
 
         # Powers are measured against their own noise, so noisy inputs fade as sigma grows.
-        own = _compress(_pool(_power(spectra)) / jnp.where(free, sigma**2, _QUIET))
+        own = _compress(_pool(power(spectra)) / jnp.where(free, sigma**2, _QUIET))
         noise = _QUIET + sigma**2 * free.sum() * ~kind.summed
         features = [*(own * free), *(own * ~free / 2), *_mixture_features(total, noise)]
         inputs = jnp.concatenate([_by_band(feature) for feature in features], axis=-1)
-        outputs = self._network(inputs, _conditions(sigma, kind), len(x))
+        embedding = nn.silu(nn.Dense(64, name="embed0")(_conditions(sigma, kind)))
+        embedding = nn.silu(nn.Dense(64, name="embed1")(embedding))
+        outputs, frames = self._network(inputs, embedding, len(x))
 
         # Each cell's log variance also leans directly on its own power and on the mixture's.
         offset, own_slope, mixture_slope = jnp.split(outputs, [_CELLS, _CELLS + 1], axis=-1)
         logits = offset + (1 + own_slope) * _by_band(own * free)
         logits += mixture_slope * _by_band(features[2 * len(x)])
-        prior = jnp.exp(jnp.clip(2 * logits.reshape(own.shape) - 3, -18, 18))
         scale = self.sigma_data**2 / (sigma**2 + self.sigma_data**2)  # v / sigma^2 = scale * prior
+        logits = 2 * logits.reshape(own.shape) - 3
+
+        tones = jnp.zeros_like(spectra)
+        if self.note_features:
+            head = NoteHead(self.note_features, _SIZE, self.dtype, name="notes")
+            odds = logits[..., :_LOW] + jnp.log(scale)
+            context = jnp.concatenate([_norm(frames), jnp.tile(embedding, (len(frames), 1))], -1)
+            low, change = head(spectra[..., :_LOW], odds, context, sigma, kind)
+            tones, logits = _widen(low, spectra), logits + _widen(change, logits)
+
+        prior = jnp.exp(jnp.clip(logits, -18, 18))
         posterior = free * prior / (1 + scale * prior)
-        mean = _spread(scale * posterior + ~free) * spectra
+        mean = tones + _spread(scale * posterior + ~free) * (spectra - tones)
         shares = kind.summed * posterior / (mix(posterior) + 1e-12)
         mean += _spread(shares) * (total - mix(mean))
         return istft(mean, _HOP, x.shape[-1])
 
     @nn.nowrap
     def _network(
-        self, inputs: Bands, conditions: Float[Array, " condition"], stems: int
-    ) -> Float[Array, "stem frame band cell+2"]:
+        self, inputs: Bands, embedding: Float[Array, " feature"], stems: int
+    ) -> tuple[Float[Array, "stem frame band cell+2"], Frames]:
         """Local convolutions over bands and time, in turn with a stream of whole frames."""
         width, dtype = self.band_features, self.dtype
-        embedding = nn.silu(nn.Dense(64, name="embed0")(conditions))
-        embedding = nn.silu(nn.Dense(64, name="embed1")(embedding))
         bands = _dense(inputs, width, dtype, "input") + nn.Dense(width, name="embed2")(embedding)
         bands += self.param("position", nn.initializers.normal(0.5), (_BANDS, width))
         frames = jnp.zeros((len(bands), self.frame_features))
@@ -79,7 +92,7 @@ class SpectralNet(nn.Module):
                 bands, frames = block(bands, frames)
             bands = _BandBlock(2 ** (index % 3), dtype, name=f"bands{index}")(bands, embedding)
         outputs = _dense(_norm(bands), stems * (_CELLS + 2), dtype, "output", zero=True)
-        return jnp.moveaxis(outputs.reshape(*bands.shape[:2], stems, -1), 2, 0)
+        return jnp.moveaxis(outputs.reshape(*bands.shape[:2], stems, -1), 2, 0), frames
 
 
 class _BandBlock(nn.Module):
@@ -127,13 +140,13 @@ def _mixture_features(
 
     The first turn places a partial within its bin, the second an onset within its frame.
     """
-    power = _pool(_power(total))
-    loudness = _compress(power / noise)
-    features = [loudness - 1.5, 2 * (power / (1 + 1e3 * noise)) ** 0.2]
+    pooled = _pool(power(total))
+    loudness = _compress(pooled / noise)
+    features = [loudness - 1.5, 2 * (pooled / (1 + 1e3 * noise)) ** 0.2]
     expected = np.exp(-2j * np.pi * np.arange(total.shape[1]) * _HOP / _SIZE).astype(np.complex64)
-    for turn in (_shift(total, 1, 0).conj() * expected, _shift(total, 1, 1).conj()):
+    for turn in (shift(total, 1, 0).conj() * expected, shift(total, 1, 1).conj()):
         turn = _pool(total * turn)
-        weight = loudness / 2 * jax.lax.rsqrt(_power(turn) + 1e-20)
+        weight = loudness / 2 * jax.lax.rsqrt(power(turn) + 1e-20)
         features += [turn.real * weight, turn.imag * weight]
     return features
 
@@ -177,23 +190,18 @@ def _by_band(cells: Float[Array, "*rows _"]) -> Float[Array, "*rows band cell"]:
     return cells.reshape(*cells.shape[:-1], _BANDS, _CELLS)
 
 
-def _shift(x: Array, by: int, axis: int) -> Array:
-    padding = [(by, -by, 0) if index == axis else (0, 0, 0) for index in range(x.ndim)]
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)
-
-
 def _taps(x: Array, dilation: int, axis: int) -> Array:
     """Each position beside its two neighbours, which makes a dense layer a convolution."""
-    return jnp.concatenate([_shift(x, dilation, axis), x, _shift(x, -dilation, axis)], axis=-1)
+    return jnp.concatenate([shift(x, dilation, axis), x, shift(x, -dilation, axis)], axis=-1)
 
 
 def _norm(x: Array) -> Array:
     return x * jax.lax.rsqrt(jnp.mean(x * x, axis=-1, keepdims=True) + 1e-5)
 
 
-def _power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return z.real**2 + z.imag**2
-
-
 def _compress(ratio: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.log1p(ratio) / 4
+
+
+def _widen(low: Array, like: Array) -> Array:
+    return jnp.pad(low, ((0, 0), (0, 0), (0, like.shape[-1] - low.shape[-1])))

@@ -1,11 +1,12 @@
 """A tight-frame short-time Fourier transform: white noise stays white, at the same level."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 
-def _window(size: int) -> Float[np.ndarray, " size"]:
+def window(size: int) -> Float[np.ndarray, " size"]:
     """The sine window, with unit energy. Its square sums to a constant at half overlap."""
     return (np.sin(np.pi * (np.arange(size) + 0.5) / size) * np.sqrt(2 / size)).astype(np.float32)
 
@@ -16,7 +17,7 @@ def stft(x: Float[Array, "*rows time"], size: int, hop: int) -> Complex[Array, "
     hops = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [padding]).reshape(*x.shape[:-1], -1, hop)
     count = hops.shape[-2] - overlap + 1
     frames = jnp.concatenate([hops[..., i : i + count, :] for i in range(overlap)], axis=-1)
-    return jnp.fft.rfft(frames * _window(size))
+    return jnp.fft.rfft(frames * window(size))
 
 
 def istft(
@@ -24,8 +25,18 @@ def istft(
 ) -> Float[Array, "*rows length"]:
     frames = jnp.fft.irfft(spectrum)
     count, size = frames.shape[-2:]
-    overlap, frames = size // hop, frames * (_window(size) * hop)
+    overlap, frames = size // hop, frames * (window(size) * hop)
     pieces = [
         frames[..., overlap - 1 - i : count - i, i * hop : (i + 1) * hop] for i in range(overlap)
     ]
     return sum(pieces[1:], pieces[0]).reshape(*spectrum.shape[:-2], -1)[..., :length]
+
+
+def power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return z.real**2 + z.imag**2
+
+
+def shift(x: Array, by: int, axis: int) -> Array:
+    """Move x along an axis, and fill the gap with zeros."""
+    padding = [(by, -by, 0) if index == axis else (0, 0, 0) for index in range(x.ndim)]
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)

@@ -36,7 +36,10 @@ def make_loss(config: ConfigDict) -> Callable[[Weights, Batch], Scalar]:
             key = jax.random.fold_in(jax.random.key(config.train.seed), number)
             return objective(key, as_denoiser(network, weights, aware), stems, remixed)
 
-        return jax.vmap(example)(*jax.tree.map(jnp.asarray, batch)).mean()
+        batch = jax.tree.map(jnp.asarray, batch)
+        if len(batch.stems) == 1:  # An axis of one costs a CPU needless transposes.
+            return example(*jax.tree.map(lambda x: x[0], batch))
+        return jax.vmap(example)(*batch).mean()
 
     return loss
 
