@@ -57,8 +57,8 @@ class Problem:
 
     def score(self, sampler: Sampler, seeds: int = 4) -> float:
         """Mean SI-SDRi in dB, or NaN if the sampler diverges."""
-        mixture, blank = self.truth.sum(axis=0), np.zeros_like(self.truth)
-        requests = [Request((seed, 0, 0), blank, [False] * 4, mixture) for seed in range(seeds)]
+        mixture, shape = self.truth.sum(axis=0), self.truth.shape
+        requests = [Request.blank((seed, 0, 0), shape, mixture) for seed in range(seeds)]
         try:
             estimates = np.stack(self.engine.sample(requests, sampler))
         except DivergenceError:

@@ -15,6 +15,7 @@ from msdm_jax.datasets.layouts import stem_files
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation.result_page import write_result_page
+from msdm_jax.files import is_clutter
 from msdm_jax.inference.runner import find_checkpoints
 
 
@@ -65,7 +66,7 @@ def read_stems(folder: Path, stems: Sequence[str]) -> dict[str, tuple[decode.Blo
     audio = [path for path in sorted(folder.iterdir()) if decode.is_audio(path)]
     named = stem_files(audio, stems)
     others = [p for p in audio if p not in named.values() and p.stem.lower() != "mixture"]
-    others = [path for path in others if not path.name.startswith(".")]
+    others = [path for path in others if not is_clutter(path.name)]
     if not named:
         cause = f"unknown stem {others[0].stem!r}" if others else "no STEM.* files"
         raise MsdmError(f"{folder}: {cause}; this model has {', '.join(stems)}")

@@ -45,12 +45,11 @@ def measure(
 ) -> dict[str, Any]:
     """Score the sampler's own output, before any correction that makes stems sum to the mixture."""
     requests, gains = [], []
-    blank = np.zeros((len(runner.stems), runner.chunk), np.float32)
     for number, clip in enumerate(clips):
         mixture = clip.sum(axis=0)
         gains.append(np.float32(runner.gain(stream.measure([mixture], runner.rate))))
         mixture = decode.fit(mixture * gains[-1], runner.chunk)
-        requests.append(Request((seed, 0, number), blank, [False] * len(blank), mixture))
+        requests.append(Request.blank((seed, 0, number), (len(clip), runner.chunk), mixture))
     if not any(len(sisdr.score_windows(clip, clip, runner.rate).seconds) for clip in clips):
         raise MsdmError("nothing to score: no clip has two stems sounding at once")
 

@@ -28,15 +28,14 @@ class Monitor:
     def __call__(self, weights: Weights, examples: Batch, log: SummaryWriter, step: int) -> None:
         engine = self._engine = self._engine or joint_engine(self._config, weights)
         engine.weights = weights
-        rate, nothing = self._config.data.sample_rate, [False] * len(engine.stems)
-        blank = np.zeros_like(examples.stems[0])
+        rate, shape = self._config.data.sample_rate, examples.stems.shape[1:]
         try:
             sampler = preset("fast", "generate", aware=engine.aware)
-            song = engine.sample([Request((0, 0, 0), blank, nothing)], sampler)[0]
+            song = engine.sample([Request.blank((0, 0, 0), shape)], sampler)[0]
             clips = {"generated": song.sum(axis=0)}
             if len(engine.stems) > 1:
                 mixtures = examples.stems.sum(axis=1)
-                requests = [Request((0, i, 0), blank, nothing, y) for i, y in enumerate(mixtures)]
+                requests = [Request.blank((0, i, 0), shape, y) for i, y in enumerate(mixtures)]
                 estimates = engine.sample(requests, preset("fast", "separate", aware=engine.aware))
                 pairs = zip(estimates, examples.stems, strict=True)
                 scored = [sisdr.score_windows(estimate, truth, rate) for estimate, truth in pairs]

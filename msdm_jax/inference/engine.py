@@ -1,5 +1,6 @@
 """A prior with the sampling loop compiled around it, run over batches and devices."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -34,6 +35,16 @@ class Request(NamedTuple):
     given: Sequence[bool]
     mixture: Float[np.ndarray, " time"] | None = None
     context: int = 0
+
+    @classmethod
+    def blank(
+        cls,
+        identity: tuple[int, int, int],
+        shape: tuple[int, ...],
+        mixture: Float[np.ndarray, " time"] | None = None,
+    ) -> "Request":
+        """With no stem given."""
+        return cls(identity, np.zeros(shape, np.float32), [False] * shape[0], mixture)
 
     def observation(self) -> Any:
         kind: Any = np.array(self.given), np.array(self.mixture is not None)
@@ -71,28 +82,31 @@ class Engine:
         for start in range(0, len(draws), size):
             group = draws[start : start + size]
             share = len(group) / len(draws)
-            results += list(self._run(group, sampler, sampler.method(), progress, share))
+            results += list(self._run(group, sampler, progress, share))
+        if sampler.samples == 1:
+            return results
         starts = range(0, len(draws), sampler.samples)
         return [np.mean(results[start : start + sampler.samples], axis=0) for start in starts]
 
     def compile(self, requests: Sequence[Request], sampler: Sampler) -> None:
         """Run the loop with no passes, so that a later `sample` can be timed apart."""
-        method = sampler.method()
-        idle = sampling.Method(method.step, method.posterior, method.alpha, jnp.int32(-1))
         total, size = len(requests) * sampler.samples, parallel.inference_batch()
         for count in {min(total, size), total % size} - {0}:
-            self._run([(requests[0], 0)] * count, sampler, idle, lambda _: None, 0)
+            self._run([(requests[0], 0)] * count, sampler, lambda _: None, 0, dry=True)
 
     def _run(
         self,
         draws: Sequence[tuple[Request, int]],
         sampler: Sampler,
-        method: sampling.Method,
         progress: Progress,
         share: float,
+        dry: bool = False,
     ) -> Float[np.ndarray, "batch stem time"]:
         if sampler.posterior == "learned" and not self.aware:
             raise MsdmError("the learned posterior needs an observation-aware checkpoint")
+        method = sampler.method()
+        if dry:  # Each level takes corrections + 1 passes.
+            method = dataclasses.replace(method, corrections=jnp.int32(-1))
         observations = jax.tree.map(lambda *x: np.stack(x), *(r.observation() for r, _ in draws))
         likelihood = parallel.scatter(sampler.likelihood(observations, self.stems))
         identities = np.array([(*request.identity, draw) for request, draw in draws], np.uint32)
@@ -103,7 +117,7 @@ class Engine:
             levels = sigmas[start : start + stride + 1]
             state, result, size = self._descend((self.weights, method, levels), (state, likelihood))
             # Audio lies within [-1, 1]. On the way there, a sampler may overshoot and recover.
-            if share and not np.asarray(size).max() < (1e6 if levels[-1] else 3 + loudest):
+            if not dry and not np.asarray(size).max() < (1e6 if levels[-1] else 3 + loudest):
                 raise DivergenceError(_divergence(sampler))
             progress(share * stride / sampler.steps)
         return parallel.gather(result, len(draws))
