@@ -36,11 +36,11 @@ packages:
 	$(APT) update
 	$(APT) install --yes --no-install-recommends $(PACKAGES)
 
-# Retrains the bundled model, and resumes if it is interrupted.
+# Retrains the bundled model, and resumes if it is interrupted. FLAGS go to the training command.
 model: .venv/.installed packages
 	$(BIN)/python data/corpus/build.py data/midi
 	$(BIN)/python run.py --config=configs/small.py --mode=prepare --input=data/midi
-	JAX_NUM_CPU_DEVICES=2 $(BIN)/python run.py --config=configs/small.py --mode=train
+	JAX_NUM_CPU_DEVICES=2 $(BIN)/python run.py --config=configs/small.py --mode=train $(FLAGS)
 	$(BIN)/python data/corpus/bundle.py runs/small
 
 $(BIN)/pip:

@@ -14,6 +14,7 @@ def get_config() -> ConfigDict:
     config = load_config("aware")
     config.workdir = "runs/small"
     config.data.update(name="rendered", length=49_152)
+    config.render.takes = 4
     config.augment.update(remix=0.22, silence=0.12, gain_db=2.5, semitones=2.0)
     config.network.update(kind="spectral", sigma_data=0.05)
     config.network.spectral.note_features = 32
@@ -28,7 +29,7 @@ def get_config() -> ConfigDict:
         ema=0.998,
     )
     config.train.update(
-        steps=5_200,
+        steps=13_000,
         batch_size=16,
         accumulate=8,  # On two devices that is one example at a time, which a CPU does fastest.
         precision="float32",

@@ -77,8 +77,8 @@ def test_treble_above_the_models_range_follows_the_brightest_stem(model, song):
 
 
 def test_chunks_join_without_loss(model, song):
-    truth = np.tile(stacked(song), 2)[:, :400_000]
-    estimate, join = stacked(model.separate(truth.sum(0), RATE)), slice(229_376, 262_144)
+    truth = np.tile(stacked(song), 2)[:, 120_000:]  # The join falls in mid-song.
+    estimate, join = stacked(model.separate(truth.sum(0), RATE)), slice(245_760, 262_144)
     np.testing.assert_allclose(estimate.sum(0), truth.sum(0), atol=1e-5)
     assert improvement(estimate[:, join], truth[:, join]).mean() > 6
 
@@ -94,6 +94,21 @@ def test_a_known_stem_helps_and_is_returned_untouched(model, song):
     np.testing.assert_array_equal(helped[3], song["piano"])
     np.testing.assert_allclose(helped.sum(0), truth.sum(0), atol=1e-5)
     assert improvement(helped, truth)[2] > improvement(blind, truth)[2]
+
+
+def test_a_silent_mixture_cancels_its_known_stem(model):
+    stems = stacked(model.separate(np.zeros(11_025), RATE, known={"bass": tone(110)}))
+    np.testing.assert_array_equal(stems[0], tone(110))
+    np.testing.assert_allclose(stems.sum(axis=0), 0, atol=1e-6)
+
+
+def test_generated_notes_are_in_tune(model):
+    song = model.generate(1.4, sampler=QUICK)
+    power = np.abs(np.fft.rfft(song["bass"] + song["guitar"] + song["piano"])) ** 2
+    hertz = np.fft.rfftfreq(len(song["bass"]), 1 / RATE)
+    semitones = 12 * np.log2(hertz[hertz > 200] / 440)
+    near = np.abs(semitones - semitones.round()) < 0.15  # Noise would put 30% of its power here.
+    assert np.average(near, weights=power[hertz > 200]) > 0.5
 
 
 def test_generation_is_musical_in_level_and_repeatable(model):

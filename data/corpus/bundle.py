@@ -21,6 +21,7 @@ def main() -> None:
     parser.add_argument("checkpoint", type=Path)
     (checkpoint,) = store.find(parser.parse_args().checkpoint)
     checkpoint.config.update({task: load_config("small")[task] for task in TASKS})
+    checkpoint.config.train.init = ""  # A path means nothing on another machine.
     weights = checkpoint.read("weights", weight_shapes(checkpoint.config))
     files.remove(bundled.MODEL)
     halved = jax.tree.map(lambda array: np.asarray(array, np.float16), weights)

@@ -116,6 +116,8 @@ def preset(name: str, task: str, independent: bool = False, aware: bool = False)
         )
         if aware:
             presets["fast"] = dataclasses.replace(few_steps, steps=1)
+    elif aware:  # More noise than this thins a small model's music out, and less muddies it.
+        presets["fast"] = dataclasses.replace(few_steps, step="dpmpp_2m", churn=7.0)
     if name not in presets:
         raise MsdmError(f"no preset {name!r} to {task} with; choose from {', '.join(presets)}")
     return presets[name]

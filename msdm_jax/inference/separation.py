@@ -20,7 +20,7 @@ from msdm_jax.inference.runner import Runner
 StemBlock = Float[np.ndarray, "stem channel time"]
 _Estimates = dict[tuple[int, int], Chunk]  # by window and channel
 
-_OVERLAP = 1 / 8
+_OVERLAP = 1 / 16
 _SMOOTHING = 128  # samples, at the model's rate, over which a stem's share of the treble is judged
 
 
