@@ -1,6 +1,7 @@
 """A sampler's settings, in plain names, and the presets."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -88,36 +89,25 @@ class Sampler:
 
 def preset(name: str, task: str, independent: bool = False, aware: bool = False) -> Sampler:
     """Named settings for a task. `independent` is for ISDM, `aware` for observation-aware."""
-    paper = {
-        "separate": Sampler(churn=40.0 if independent else 20.0),
-        "generate": Sampler(sigma_max=20.0, corrections=0),
-        "accompany": Sampler(sigma_max=20.0, steps=256, churn=10.0, corrections=0),
-    }[task]
-    few_steps = Sampler(
-        step="dpmpp_2m_sde",
-        posterior="learned" if aware else "projected",
-        steps=30,
-        sigma_min=0.001,
-        sigma_max=5.0 if aware else 20.0,
-        rho=math.inf,
-        churn=0.0,
-        corrections=0,
-    )
-    presets = {"paper": paper, "fast": few_steps}
-    if task == "separate":
-        presets["gaussian"] = Sampler(posterior="gaussian", churn=40.0)
-        presets["fast"] = dataclasses.replace(
-            few_steps,
-            step="momentum",
-            posterior="projected",
-            steps=15,
-            sigma_min=0.002,
-            sigma_max=1.0,
-        )
-        if aware:
-            presets["fast"] = dataclasses.replace(few_steps, steps=1)
-    elif aware:  # More noise than this thins a small model's music out, and less muddies it.
-        presets["fast"] = dataclasses.replace(few_steps, step="dpmpp_2m", churn=7.0)
+    presets = {
+        "separate": {
+            "paper": Sampler(churn=40.0 if independent else 20.0),
+            "gaussian": Sampler(posterior="gaussian", churn=40.0),
+        },
+        "generate": {"paper": Sampler(sigma_max=20.0, corrections=0)},
+        "accompany": {"paper": Sampler(sigma_max=20.0, steps=256, churn=10.0, corrections=0)},
+    }[task] | {"fast": _fast(task, aware)}
     if name not in presets:
         raise MsdmError(f"no preset {name!r} to {task} with; choose from {', '.join(presets)}")
     return presets[name]
+
+
+def _fast(task: str, aware: bool) -> Sampler:
+    few = functools.partial(Sampler, sigma_min=0.001, rho=math.inf, churn=0.0, corrections=0)
+    if aware and task == "separate":
+        return few(step="dpmpp_2m_sde", posterior="learned", steps=1, sigma_max=5.0)
+    if aware:  # More churn than this thins a small model's music out, and less muddies it.
+        return few(step="dpmpp_2m", posterior="learned", steps=30, sigma_max=5.0, churn=7.0)
+    if task == "separate":
+        return few(step="momentum", posterior="projected", steps=15, sigma_min=0.002)
+    return few(step="dpmpp_2m_sde", posterior="projected", steps=30, sigma_max=20.0)
