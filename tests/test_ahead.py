@@ -1,4 +1,4 @@
-"""The thread that runs the network ahead of the writer."""
+"""The threads that run the network ahead of the writer."""
 
 import threading
 
@@ -7,17 +7,29 @@ import pytest
 from msdm_jax.inference.ahead import work_ahead
 
 
-@pytest.mark.parametrize("count", [0, 1, 5])
-def test_results_come_in_order_and_only_one_item_is_read_early(count):
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("count", [0, 1, 7])
+def test_results_come_in_order_and_few_items_are_read_early(count, threads):
     read = []
     items = (read.append(item) or item for item in range(count))
-    seen = [(*pair, len(read)) for pair in work_ahead(lambda item, _: -item, items)]
-    assert seen == [(item, -item, min(item + 2, count)) for item in range(count)]
+    seen = [(result, len(read)) for result in work_ahead(lambda item, _: -item, items, threads)]
+    assert seen == [(-item, min(item + threads + 2, count)) for item in range(count)]
+
+
+def test_the_first_item_runs_alone_and_the_rest_together():
+    events, pair = [], threading.Barrier(2, timeout=60)
+    items = (events.append(f"read {item}") or item for item in range(3))
+
+    def work(item, _):
+        return pair.wait() if item else events.append("done 0")
+
+    assert set(work_ahead(work, items, 2)) == {None, 0, 1}
+    assert events == ["read 0", "done 0", "read 1", "read 2"]
 
 
 def test_an_error_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
-        list(work_ahead(lambda item, _: 1 / item, [1, 0, 2]))
+        list(work_ahead(lambda item, _: 1 / item, [1, 0, 2], 2))
 
 
 def test_endless_work_stops_when_the_caller_does():
@@ -28,7 +40,7 @@ def test_endless_work_stops_when_the_caller_does():
             started.set()
             check()
 
-    results = work_ahead(work, [False, True, True])
+    results = work_ahead(work, [False, True, True, True], 2)
     next(results)
     assert started.wait(60)
     results.close()

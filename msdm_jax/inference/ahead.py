@@ -1,5 +1,6 @@
-"""Keeping the network busy while its last result is resampled and written."""
+"""Keeping the network busy while other chunks are read, resampled and written."""
 
+import collections
 import itertools
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -11,11 +12,12 @@ Result = TypeVar("Result")
 
 
 def work_ahead(
-    work: Callable[[Item, Callable[[], None]], Result], items: Iterable[Item]
-) -> Iterator[tuple[Item, Result]]:
-    """Each item with `work(item, check)`, which another thread computes one item ahead.
+    work: Callable[[Item, Callable[[], None]], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """`work(item, check)` for each item in turn, computed a few items ahead by other threads.
 
-    Long work should call `check` often. It raises once the results are no longer wanted.
+    The first item runs alone, so that only one thread compiles. Long work should call `check`
+    often. It raises once the results are no longer wanted.
     """
     abandoned = threading.Event()
 
@@ -23,13 +25,14 @@ def work_ahead(
         if abandoned.is_set():
             raise CancelledError
 
-    worker = ThreadPoolExecutor(1)
-    jobs = ((item, worker.submit(work, item, check)) for item in items)
+    pool = ThreadPoolExecutor(threads)
+    jobs = (pool.submit(work, item, check) for item in items)
     try:
-        waiting = list(itertools.islice(jobs, 1))
+        waiting = collections.deque(itertools.islice(jobs, 1))
         while waiting:
-            (item, job), waiting = waiting[0], list(itertools.islice(jobs, 1))
-            yield item, job.result()
+            result = waiting.popleft().result()
+            waiting.extend(itertools.islice(jobs, threads + 1 - len(waiting)))
+            yield result
     finally:
         abandoned.set()
-        worker.shutdown(cancel_futures=True)
+        pool.shutdown(cancel_futures=True)

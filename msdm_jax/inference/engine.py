@@ -83,8 +83,6 @@ class Engine:
             group = draws[start : start + size]
             share = len(group) / len(draws)
             results += list(self._run(group, sampler, progress, share))
-        if sampler.samples == 1:
-            return results
         starts = range(0, len(draws), sampler.samples)
         return [np.mean(results[start : start + sampler.samples], axis=0) for start in starts]
 

@@ -35,6 +35,11 @@ class Runner:
     def chunk(self) -> int:
         return self.config.inference.chunk or self.config.data.length
 
+    @property
+    def threads(self) -> int:
+        """How many batches to have under way. The spectral network alone leaves cores idle."""
+        return 2 if self.config.network.kind == "spectral" else 1
+
     def chunk_for(self, length: int, sampler: Sampler) -> int:
         """A short input gets a shorter chunk, where that saves more than compiling for it costs."""
         fitted = max(_SHORTEST_CHUNK, 1 << (length - 1).bit_length())

@@ -18,7 +18,6 @@ from msdm_jax.inference.engine import Chunk, Progress, Request
 from msdm_jax.inference.runner import Runner
 
 StemBlock = Float[np.ndarray, "stem channel time"]
-_Estimates = dict[tuple[int, int], Chunk]  # by window and channel
 
 _OVERLAP = 1 / 16
 _SMOOTHING = 128  # samples, at the model's rate, over which a stem's share of the treble is judged
@@ -27,19 +26,15 @@ _SMOOTHING = 128  # samples, at the model's rate, over which a stem's share of t
 class _Window(NamedTuple):
     number: int
     audio: Block
-    known: StemBlock  # zeros for the stems to find
+    stems: StemBlock  # the known ones, and zeros until the rest are found
 
-    def twin(self, channel: int) -> int:
-        """The first channel that is identical to this one."""
-        return next(
-            other
-            for other in range(channel + 1)
-            if other == channel
-            or (
-                np.array_equal(self.audio[other], self.audio[channel])
-                and np.array_equal(self.known[:, other], self.known[:, channel])
-            )
-        )
+    def twins(self) -> list[int]:
+        """For each channel, the first one that is identical to it."""
+        rows = [(audio, self.stems[:, channel]) for channel, audio in enumerate(self.audio)]
+        return [
+            next(i for i, other in enumerate(rows) if all(map(np.array_equal, row, other)))
+            for row in rows
+        ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,19 +76,15 @@ class Separation:
         )
         groups = iter(lambda: list(itertools.islice(windows, parallel.inference_batch())), [])
 
-        def estimate(group: list[_Window], check: Callable[[], None]) -> _Estimates:
+        def separate(group: list[_Window], check: Callable[[], None]) -> list[StemBlock]:
             def advance(done: float) -> None:
                 check()
                 progress(done * len(group) / total)
 
-            return self._estimate(group, advance)
+            return self._separate(group, advance)
 
-        pieces = (
-            self._assemble(window, estimates)
-            for group, estimates in work_ahead(estimate, groups)
-            for window in group
-        )
-        return stream.crossfade(pieces, overlap)
+        pieces = work_ahead(separate, groups, self.runner.threads)
+        return stream.crossfade(itertools.chain.from_iterable(pieces), overlap)
 
     def _known_in(self, audio: Block, start: int) -> StemBlock:
         known = np.zeros((len(self._given), *audio.shape), np.float32)
@@ -101,32 +92,29 @@ class Separation:
             known[self.runner.stems.index(stem)] = fit(whole[:, start:], audio.shape[1])
         return known
 
-    def _estimate(self, group: list[_Window], progress: Progress) -> _Estimates:
+    def _separate(self, group: list[_Window], progress: Progress) -> list[StemBlock]:
         """Silent channels and copies of an earlier channel need no network."""
-        requests = {}
-        for window in group:
-            for channel, audio in enumerate(window.audio):
-                known = window.known[:, channel]
-                if window.twin(channel) == channel and (audio.any() or known.any()):
-                    mixture = self._to_model(audio[None])[0]
-                    requests[window.number, channel] = Request(
-                        (self.seed, 0, window.number), self._to_model(known), self._given, mixture
-                    )
-        results = self.runner.engine.sample(list(requests.values()), self.sampler, progress)
+        twins = [window.twins() for window in group]
+        needed = [
+            (window, channel)
+            for window, channels in zip(group, twins, strict=True)
+            for channel in sorted(set(channels))
+            if window.audio[channel].any() or window.stems[:, channel].any()
+        ]
+        requests = [self._request(*place) for place in needed]
+        estimates = self.runner.engine.sample(requests, self.sampler, progress)
         if not requests:
             progress(1)
-        return dict(zip(requests, results, strict=True))
+        free = ~np.array(self._given)
+        for (window, channel), estimate in zip(needed, estimates, strict=True):
+            stems = window.stems[:, channel]
+            stems[free] = self._from_model(estimate[free], window.audio[channel] - stems.sum(0))
+        return [window.stems[:, channels] for window, channels in zip(group, twins, strict=True)]
 
-    def _assemble(self, window: _Window, estimates: _Estimates) -> StemBlock:
-        stems, free = window.known.copy(), ~np.array(self._given)
-        for channel, audio in enumerate(window.audio):
-            if (window.number, channel) in estimates:
-                rest = audio - stems[:, channel].sum(axis=0)
-                estimate = estimates[window.number, channel][free]
-                stems[free, channel] = self._from_model(estimate, rest)
-            else:
-                stems[:, channel] = stems[:, window.twin(channel)]
-        return stems
+    def _request(self, window: _Window, channel: int) -> Request:
+        known, mixture = window.stems[:, channel], window.audio[channel, None]
+        identity = self.seed, 0, window.number
+        return Request(identity, self._to_model(known), self._given, self._to_model(mixture)[0])
 
     def _to_model(self, audio: Block) -> Block:
         if not audio.any():
