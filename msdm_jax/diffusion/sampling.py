@@ -42,6 +42,13 @@ def sample(
     return finish(descend(state, prior, method, likelihood, sigmas), method, likelihood)
 
 
+def posterior_mean(prior: Denoiser, method: Method, likelihood: Likelihood) -> Stems:
+    """What one step from infinite noise gives. With no loop and no noise, it compiles sooner."""
+    x, posterior = jnp.zeros(likelihood.observation.stems.shape), method.posterior
+    denoised = posterior.denoise(prior, likelihood, x, jnp.float32(INFINITE_SIGMA))
+    return posterior.finish(likelihood.observation.restore(denoised), likelihood)
+
+
 def begin(key: PRNGKeyArray, likelihood: Likelihood, sigma_max: Scalar) -> State:
     key, noise_key = jax.random.split(key)
     x = _add_noise(noise_key, jnp.zeros(likelihood.observation.stems.shape), sigma_max**2)

@@ -12,7 +12,14 @@ from jaxtyping import Array, Float, PyTree, UInt32
 
 from msdm_jax import parallel
 from msdm_jax.diffusion import sampling
-from msdm_jax.diffusion.observation import Denoiser, Kind, Observation, Scalar, Stems
+from msdm_jax.diffusion.observation import (
+    INFINITE_SIGMA,
+    Denoiser,
+    Kind,
+    Observation,
+    Scalar,
+    Stems,
+)
 from msdm_jax.diffusion.posterior import Likelihood
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
@@ -66,6 +73,9 @@ class Engine:
         self.stems, self.aware = tuple(stems), aware
         self.weights = parallel.replicate(weights)
         self._denoise = parallel.map_examples(lambda weights, point: prior(weights)(*point))
+        self._mean = parallel.map_examples(
+            lambda shared, known: sampling.posterior_mean(prior(shared[0]), shared[1], known)
+        )
         self._descend = parallel.map_examples(functools.partial(_descend, prior))
 
     def denoise(
@@ -107,8 +117,14 @@ class Engine:
             method = dataclasses.replace(method, corrections=jnp.int32(-1))
         observations = jax.tree.map(lambda *x: np.stack(x), *(r.observation() for r, _ in draws))
         likelihood = parallel.scatter(sampler.likelihood(observations, self.stems))
-        identities = np.array([(*request.identity, draw) for request, draw in draws], np.uint32)
         sigmas, loudest = sampler.sigmas(), np.abs(observations.mixture).max()
+        if sigmas[0] == INFINITE_SIGMA and not sampler.corrections:
+            means = parallel.gather(self._mean((self.weights, method), likelihood), len(draws))
+            if not np.isfinite(means).all():
+                raise DivergenceError("the model's answer is not finite")
+            progress(share)
+            return means
+        identities = np.array([(*request.identity, draw) for request, draw in draws], np.uint32)
         stride = max(n for n in range(1, _LEVELS_A_CALL + 1) if sampler.steps % n == 0)
         state = _begin(sigmas[0], (parallel.scatter(identities), likelihood))
         for start in range(0, sampler.steps, stride):
