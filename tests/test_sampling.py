@@ -70,7 +70,7 @@ def algorithm_1(key, denoise, s, mixture, stems, given, c):
 @functools.partial(jax.jit, static_argnums=1)
 def one_level(state, prior, method, likelihood, sigmas):
     state = sampling.descend(state, prior, method, likelihood, sigmas)
-    return state, sampling.finish(state, method, likelihood)
+    return state, sampling.finish(state.x, method, likelihood)
 
 
 @pytest.mark.parametrize(

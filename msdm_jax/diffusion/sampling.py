@@ -39,14 +39,14 @@ def sample(
 ) -> Stems:
     """Draw stems that agree with the observation. `sigmas` falls, and ends in 0."""
     state = begin(key, likelihood, sigmas[0])
-    return finish(descend(state, prior, method, likelihood, sigmas), method, likelihood)
+    return finish(descend(state, prior, method, likelihood, sigmas).x, method, likelihood)
 
 
 def posterior_mean(prior: Denoiser, method: Method, likelihood: Likelihood) -> Stems:
     """What one step from infinite noise gives. With no loop and no noise, it compiles sooner."""
-    x, posterior = jnp.zeros(likelihood.observation.stems.shape), method.posterior
-    denoised = posterior.denoise(prior, likelihood, x, jnp.float32(INFINITE_SIGMA))
-    return posterior.finish(likelihood.observation.restore(denoised), likelihood)
+    x = jnp.zeros(likelihood.observation.stems.shape)
+    denoised = method.posterior.denoise(prior, likelihood, x, jnp.float32(INFINITE_SIGMA))
+    return finish(denoised, method, likelihood)
 
 
 def begin(key: PRNGKeyArray, likelihood: Likelihood, sigma_max: Scalar) -> State:
@@ -90,8 +90,8 @@ def descend(
     return jax.lax.scan(level, state, (sigmas[:-1], sigmas[1:]))[0]
 
 
-def finish(state: State, method: Method, likelihood: Likelihood) -> Stems:
-    return method.posterior.finish(likelihood.observation.restore(state.x), likelihood)
+def finish(x: Stems, method: Method, likelihood: Likelihood) -> Stems:
+    return method.posterior.finish(likelihood.observation.restore(x), likelihood)
 
 
 def _add_noise(key: PRNGKeyArray, x: Stems, variance: Scalar) -> Stems:

@@ -117,11 +117,11 @@ class Engine:
             method = dataclasses.replace(method, corrections=jnp.int32(-1))
         observations = jax.tree.map(lambda *x: np.stack(x), *(r.observation() for r, _ in draws))
         likelihood = parallel.scatter(sampler.likelihood(observations, self.stems))
-        sigmas, loudest = sampler.sigmas(), np.abs(observations.mixture).max()
+        sigmas, ceiling = sampler.sigmas(), 3 + np.abs(observations.mixture).max()
         if sigmas[0] == INFINITE_SIGMA and not sampler.corrections:
             means = parallel.gather(self._mean((self.weights, method), likelihood), len(draws))
-            if not np.isfinite(means).all():
-                raise DivergenceError("the model's answer is not finite")
+            if not np.sqrt(np.mean(means**2, axis=(1, 2))).max() < ceiling:
+                raise DivergenceError("the model's answer is not finite, or far too loud")
             progress(share)
             return means
         identities = np.array([(*request.identity, draw) for request, draw in draws], np.uint32)
@@ -131,7 +131,7 @@ class Engine:
             levels = sigmas[start : start + stride + 1]
             state, result, size = self._descend((self.weights, method, levels), (state, likelihood))
             # Audio lies within [-1, 1]. On the way there, a sampler may overshoot and recover.
-            if not dry and not np.asarray(size).max() < (1e6 if levels[-1] else 3 + loudest):
+            if not dry and not np.asarray(size).max() < (1e6 if levels[-1] else ceiling):
                 raise DivergenceError(_divergence(sampler))
             progress(share * stride / sampler.steps)
         return parallel.gather(result, len(draws))
@@ -152,7 +152,7 @@ def _descend(
     """The new state, the sample if this was the last level, and its RMS."""
     (weights, method, sigmas), (state, likelihood) = shared, example
     state = sampling.descend(state, prior(weights), method, likelihood, sigmas)
-    result = sampling.finish(state, method, likelihood)
+    result = sampling.finish(state.x, method, likelihood)
     return state, result, jnp.sqrt(jnp.mean(result**2))
 
 
