@@ -1,12 +1,13 @@
-# Every target sets up what it needs in .venv. PYTHON may be 3.11 or 3.12.
+# Every target sets up what it needs in .venv. PYTHON may be 3.11, 3.12 or 3.13.
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= build/lowest
 APT := $(if $(filter 0,$(shell id -u)),,sudo) apt-get
 PACKAGES := libfluidsynth3 mma freedoom openttd-openmsx simutrans-data planetblupi-music-midi \
 	fluid-soundfont-gm musescore-general-soundfont-lossless timgm6mb-soundfont csound-soundfont \
 	avldrums.lv2-soundfont
 
-.PHONY: demo test test-pages test-torch torch benchmark packages model
+.PHONY: demo test test-pages test-torch test-lowest torch benchmark packages model
 
 demo: .venv/.installed
 	$(BIN)/python run.py --mode=separate
@@ -23,6 +24,19 @@ test-pages: .venv/.dev
 
 test-torch: torch
 	$(BIN)/pytest -m torch
+
+# Prepares, trains and separates with the lowest versions that setup.py allows.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable .
+	$(LOWEST)/bin/python data/corpus/make_tones.py $(LOWEST)/audio --tracks=8
+	cd $(LOWEST) && bin/msdm --config=tones --mode=prepare --input=audio
+	cd $(LOWEST) && bin/msdm --config=tones --mode=train --config.train.steps=2 \
+		--config.optimizer.name=muon
+	cd $(LOWEST) && bin/msdm --config=tones --mode=separate --input=audio/test/test000/bass.wav \
+		--preset=fast
+	cd $(LOWEST) && bin/msdm --mode=separate
 
 benchmark: torch
 	$(BIN)/python benchmarks/network.py

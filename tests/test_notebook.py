@@ -2,6 +2,7 @@ import re
 
 import nbclient
 import nbformat
+import pytest
 from helpers import ROOT
 
 
@@ -13,3 +14,22 @@ def test_the_notebook_runs(tmp_path):
     outputs = str([cell.get("outputs") for cell in notebook.cells])
     assert outputs.count("<audio") >= 7
     assert "image/png" in outputs
+
+
+@pytest.mark.parametrize(
+    ("present", "source", "wanted"),
+    [
+        ("nothing", "..", ".."),
+        ("nvidia-smi", "..", "..[cuda]"),
+        ("libtpu", "git+https://host/repo", "msdm-jax[tpu] @ git+https://host/repo"),
+    ],
+)
+def test_the_install_step_suits_the_runtime(monkeypatch, present, source, wanted):
+    cell = nbformat.read(ROOT / "notebooks" / "tour.ipynb", as_version=4).cells[1]
+    commands = []
+    with monkeypatch.context() as patch:
+        for probe in ("shutil.which", "importlib.util.find_spec"):
+            patch.setattr(probe, lambda name: name == present)
+        patch.setattr("subprocess.run", lambda command, check: commands.append(command))
+        exec(cell.source.replace('".."', repr(source)), {})
+    assert [command[-1] for command in commands] == [wanted]

@@ -24,7 +24,7 @@ class Journal:
         if not path.exists():
             arrays = compute()
             with files.atomic(path) as partial, partial.open("wb") as file:
-                np.savez(file, allow_pickle=False, **arrays)
+                np.savez(file, **arrays)  # type: ignore[arg-type]
         with np.load(path, allow_pickle=False) as saved:
             return dict(saved)
 
