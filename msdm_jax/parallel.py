@@ -1,6 +1,11 @@
 """The only module that knows about `pmap`, devices and hosts."""
 
+import collections
 import functools
+import ipaddress
+import logging
+import os
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,20 +14,71 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, one_line
 
 _AXIS = "devices"
+_NVIDIA_FILES = ("/dev/nvidiactl", "/dev/dxg")  # Linux, and WSL
+_UNANNOUNCED = threading.Lock()  # taken once, and never released
+_log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 
 def connect(coordinator: str, hosts: int | None, host: int | None) -> None:
     """Join a run on several hosts. "auto" reads the cluster's own settings (TPU, Slurm, MPI)."""
+    # In a cluster JAX gives each task one GPU, unless it gets a list. An empty one hides none.
+    devices: list[int] | None = [] if _alone_on_node() else None
     if coordinator == "auto":
-        jax.distributed.initialize()
+        try:
+            jax.distributed.initialize(local_device_ids=devices)
+        except ValueError as error:
+            raise MsdmError(
+                f"--coordinator=auto: found no cluster ({one_line(error)}); under Slurm, use srun"
+            ) from error
     elif hosts is None or host is None or not 0 <= host < hosts:
         raise MsdmError("--coordinator needs --hosts=N, and a --host from 0 to N-1")
     else:
-        jax.distributed.initialize(coordinator, hosts, host, coordinator_bind_address=coordinator)
+        bind = _bind_address(coordinator)
+        jax.distributed.initialize(coordinator, hosts, host, devices, coordinator_bind_address=bind)
+
+
+def _alone_on_node() -> bool:
+    """Whether MPI or Slurm runs one task a node, and the user has not chosen its devices."""
+    setting = os.environ.get
+    if setting("JAX_LOCAL_DEVICE_IDS"):
+        return False
+    if tasks_here := setting("OMPI_COMM_WORLD_LOCAL_SIZE"):
+        return tasks_here == "1"
+    return setting("SLURM_STEP_NUM_NODES", "none") == setting("SLURM_NTASKS")
+
+
+def _bind_address(coordinator: str) -> str | None:
+    """None for every interface: a host's own name often means 127.0.1.1 to itself alone."""
+    name, _, port = coordinator.rpartition(":")
+    if not name or not port.isdecimal() or not 0 < int(port) < 65_536:
+        raise MsdmError(f"--coordinator: must be HOST:PORT or auto, not {coordinator}")
+    try:
+        ipaddress.ip_address("127.0.0.1" if name == "localhost" else name.strip("[]"))
+    except ValueError:
+        return None
+    return os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", coordinator)
+
+
+def announce() -> None:
+    """Log the devices, once. `scatter` calls this, so it comes after any check of the input."""
+    if not _UNANNOUNCED.acquire(blocking=False):
+        return
+    kinds = collections.Counter(device.device_kind for device in jax.local_devices())
+    host, hosts = host_and_count()
+    where = f", on host {host} of {hosts}" if hosts > 1 else ""
+    _log.info("devices: %s%s", ", ".join(f"{n} x {kind}" for kind, n in kinds.items()), where)
+    setting = os.environ.get
+    chosen = setting("JAX_PLATFORMS") or setting("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    if jax.default_backend() == "cpu" and not chosen and any(map(os.path.exists, _NVIDIA_FILES)):
+        _log.warning(
+            "there seems to be an NVIDIA GPU, but JAX is not using it. Install its CUDA build with"
+            ' pip install "jax[cuda12]==%s"; if you have, check the driver with nvidia-smi',
+            jax.__version__,
+        )
 
 
 def host_and_count() -> tuple[int, int]:
@@ -47,6 +103,7 @@ def replicate(tree: T) -> T:
 
 def scatter(batch: T) -> T:
     """[batch, ...] to [local device, share, ...], repeating the last example to fill the shares."""
+    announce()
     devices = jax.local_device_count()
 
     def split(leaf: Any) -> np.ndarray:

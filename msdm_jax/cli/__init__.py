@@ -1,11 +1,24 @@
 """The command line. Each mode is a module here with a `run(args)`, imported only when chosen."""
 
 import importlib
+import re
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 
 from msdm_jax.cli import flags, runtime
 from msdm_jax.errors import MsdmError, one_line
+
+_OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
+_FOR_SAMPLING = (
+    "lower --config.inference.batch, down to 1; then try --config.inference.precision=bfloat16"
+    " or a shorter --config.inference.chunk"
+)
+_TO_SAVE_MEMORY = {
+    "train": "raise --config.train.accumulate or lower --config.train.batch_size,"
+    " and set --config.train.remat=True",
+    **dict.fromkeys(("separate", "generate", "accompany", "evaluate", "benchmark"), _FOR_SAMPLING),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -13,8 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = flags.parse(sys.argv[1:] if argv is None else argv)
         runtime.set_up()
-        module = "import_" if args.mode == "import" else args.mode
-        return importlib.import_module(f"{__name__}.{module}").run(args) or 0
+        return _run(args)
     except (MsdmError, OSError) as error:
         report(error)
         return 1
@@ -26,6 +38,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
+
+
+def _run(args: Namespace) -> int:
+    module = "import_" if args.mode == "import" else args.mode
+    try:
+        return importlib.import_module(f"{__name__}.{module}").run(args) or 0
+    except MsdmError:
+        raise
+    except (MemoryError, RuntimeError, ValueError) as error:  # JAX raises either of the last two.
+        if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
+            raise
+        advice = _TO_SAVE_MEMORY.get(args.mode, "close other programs")
+        raise MsdmError(f"out of memory; {advice}") from error
 
 
 def report(error: Exception) -> None:

@@ -10,6 +10,8 @@ import os
 import platform
 import sys
 
+from tqdm import tqdm
+
 from msdm_jax.files import cache_folder
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
@@ -22,10 +24,28 @@ def set_up() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     for library in ("absl", "jax._src.xla_bridge", "matplotlib"):
         logging.getLogger(library).setLevel(logging.ERROR)
+    _show_our_log()
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors="backslashreplace", line_buffering=True)
     tune_cpu()
+
+
+class _Lines(logging.Handler):
+    """Standard error, above any progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + " ".join(record.getMessage().splitlines()), sys.stderr)
+
+
+def _show_our_log() -> None:
+    """Unless the program that calls us has set up logging for itself."""
+    log = logging.getLogger("msdm_jax")
+    log.setLevel(logging.INFO)
+    if not log.hasHandlers():
+        log.addHandler(_Lines())
+        log.propagate = False
 
 
 def tune_cpu() -> None:
