@@ -2,7 +2,9 @@
 
 import hashlib
 import http.client
+import sys
 import tarfile
+import textwrap
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -37,6 +39,12 @@ SOURCES = {
         "10086976",
     ),
 }
+
+CHECKPOINTS = {  # The authors' archives on Google Drive. They have no published checksums.
+    "msdm": ("msdm.tar", "1mfozibogvNrUaeS283OBz26MWNeZv-OO"),
+    "isdm": ("weakly-msdm.tar", "1A33CjKPfmaqsgSXyDqr1Pbd39y_KHgU1"),
+}
+_TIMEOUT = 60  # seconds
 
 
 def fetch(name: str, folder: Path) -> Path:
@@ -73,11 +81,32 @@ def dataset(name: str, folder: Path) -> Path:
     return folder / name
 
 
+def checkpoints(name: str, folder: Path) -> Path:
+    """One of the authors' archives, downloaded if it is not there yet. It resumes too."""
+    import gdown  # Only here, as it is slow to import.
+
+    file, identifier = CHECKPOINTS[name]
+    path, url = folder / file, f"https://drive.google.com/uc?id={identifier}"
+    if path.exists():
+        return path
+    folder.mkdir(parents=True, exist_ok=True)
+    quiet = not sys.stderr.isatty()
+    try:
+        gdown.download(url, str(path), quiet, use_cookies=False, resume=True, timeout=_TIMEOUT)
+    except (OSError, gdown.DownloadError) as error:
+        cause = textwrap.shorten(str(error), 160)
+        raise MsdmError(
+            f"{url}: download failed ({cause}); run again to resume,"
+            " or fetch it in a browser and give it as --input"
+        ) from error
+    return path
+
+
 def _append(url: str, partial: Path) -> None:
     have = partial.stat().st_size if partial.exists() else 0
     request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
     try:
-        response = urllib.request.urlopen(request, timeout=60)
+        response = urllib.request.urlopen(request, timeout=_TIMEOUT)
     except urllib.error.HTTPError as error:
         if error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return  # All of it is here already.

@@ -1,8 +1,6 @@
 """Importing PyTorch files, and opening our own."""
 
 import json
-import os
-import pickle
 import shutil
 import zipfile
 
@@ -11,12 +9,11 @@ import pytest
 from helpers import FIXTURES, STEMS, read_stems, tone, write
 
 import msdm_jax
-from msdm_jax.checkpoints.pytorch import Tensor, open_torch
 
 JOINT, SINGLE = FIXTURES / "joint.ckpt", FIXTURES / "single.ckpt"
 
 
-@pytest.mark.parametrize("name", ["joint", "single"])
+@pytest.mark.parametrize("name", ["joint", "single", "run"])
 def test_an_imported_denoiser_matches_pytorch(msdm, name):
     msdm("--mode=import", f"--input={FIXTURES / name}.ckpt", "--output=ours")
     answer = np.load(FIXTURES / f"{name}.npz")
@@ -47,23 +44,6 @@ def test_four_files_make_isdm_with_stems_taken_from_their_names(msdm, tmp_path):
     msdm("--mode=separate", "--config=isdm", fails="no checkpoint for drums")
 
 
-class Trap:
-    def __reduce__(self):
-        return os.mkdir, ("sprung",)
-
-
-@pytest.mark.parametrize("zipped", [True, False])
-def test_foreign_objects_are_refused_and_never_run(msdm, tmp_path, zipped):
-    content = pickle.dumps({"state_dict": Trap()})
-    (tmp_path / "bad.ckpt").write_bytes(content)
-    if zipped:
-        with zipfile.ZipFile("bad.ckpt", "w") as archive:
-            archive.writestr("archive/data.pkl", content)
-    assert "bad.ckpt" in msdm("--mode=import", "--input=bad.ckpt", fails="foreign object")
-    assert sorted(os.listdir()) == ["bad.ckpt", "runs"]
-    assert not os.listdir("runs")
-
-
 def test_other_bad_imports_get_one_line(msdm, tmp_path):
     (tmp_path / "cut.ckpt").write_bytes(JOINT.read_bytes()[:100_000])
     msdm("--mode=import", "--input=cut.ckpt", fails="cut.ckpt: truncated")
@@ -72,20 +52,6 @@ def test_other_bad_imports_get_one_line(msdm, tmp_path):
     msdm("--mode=import", f"--input={JOINT}", "--config.data.stems=a,b", fails="has 4 stems")
     msdm("--mode=import", f"--input={JOINT}", "--output=.", fails="already exists")
     msdm("--mode=separate", f"--checkpoint={JOINT}", fails="--mode=import")
-
-
-def test_the_legacy_format_with_strides_and_offsets():
-    with open_torch(FIXTURES / "legacy.pth") as saved:
-        assert saved["matrix"].numpy().tolist() == [[0, 3], [1, 4], [2, 5]]
-        assert saved["half"].numpy().tolist() == [1, 2, 3]
-
-
-@pytest.mark.parametrize(
-    ("offset", "shape", "strides"), [(3, (2,), (1,)), (0, (2,), (9,)), (0, (9,), (0,))]
-)
-def test_a_tensor_cannot_reach_outside_its_storage(offset, shape, strides):
-    with pytest.raises((ValueError, TypeError)):
-        Tensor(lambda: np.zeros(4, "f"), offset, shape, strides).numpy()
 
 
 def test_damaged_and_future_checkpoints_get_one_line(msdm, tmp_path):

@@ -1,5 +1,6 @@
 """Downloads, from a server that the test runs on the loopback address."""
 
+import contextlib
 import hashlib
 import http.server
 import io
@@ -8,7 +9,8 @@ import threading
 import types
 
 import pytest
-from helpers import write_track
+import requests
+from helpers import FIXTURES, write_track
 
 from msdm_jax import download
 
@@ -55,3 +57,71 @@ def test_a_wrong_checksum_is_refused(msdm, server, tmp_path):
     server.content += b"!"
     msdm("--mode=prepare", "--download=babyslakh", fails="wrong md5 checksum")
     assert not list((tmp_path / "data/downloads").iterdir())
+
+
+@pytest.fixture
+def drive(monkeypatch):
+    """Stands in for Google Drive, which asks before it sends a large file."""
+    with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w") as tar:
+        tar.add(FIXTURES / "run.ckpt", "avid-darkness-164/epoch=1-valid_loss=0.1.ckpt")
+    content = packed.getvalue() + bytes(1 << 20)
+    state = types.SimpleNamespace(limit=None, refusal="", starts=[], asked=set())
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            if not self.path.startswith("/confirmed"):
+                state.asked.add(self.path)
+                form = '<form id="download-form" action="https://drive.invalid/confirmed"></form>'
+                return self.reply(
+                    200, (state.refusal or form).encode(), {"Content-Type": "text/html"}
+                )
+            start = int(self.headers.get("Range", "bytes=0-")[6:-1])
+            state.starts.append(start)
+            headers = {"Content-Disposition": 'attachment; filename="msdm.tar"'}
+            if start:
+                headers["Content-Range"] = f"bytes {start}-{len(content) - 1}/{len(content)}"
+            self.reply(206 if start else 200, content[start:], headers)
+
+        def reply(self, status, body, headers):
+            self.send_response(status)
+            for name, value in {**headers, "Content-Length": len(body)}.items():
+                self.send_header(name, value)
+            self.end_headers()
+            with contextlib.suppress(ConnectionError):
+                self.wfile.write(body[: state.limit])
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        send = requests.adapters.HTTPAdapter.send
+
+        def send_here(adapter, request, **options):
+            request.url = f"http://127.0.0.1:{httpd.server_port}{request.path_url}"
+            return send(adapter, request, **options | {"proxies": {}})
+
+        monkeypatch.setattr(requests.adapters.HTTPAdapter, "send", send_here)
+        threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
+        yield state
+        httpd.shutdown()
+
+
+def test_the_authors_archive_resumes_and_imports(msdm, drive):
+    drive.limit = 600_000
+    msdm("--mode=import", "--download=msdm", fails="run again to resume")
+    drive.limit = None
+    assert "--checkpoint=runs/msdm" in msdm("--mode=import", "--download=msdm")
+    assert drive.starts[-1] > 0
+    assert drive.asked == {"/uc?id=1mfozibogvNrUaeS283OBz26MWNeZv-OO"}
+    drive.asked.clear()
+    msdm("--mode=import", "--download=msdm", "--output=again")
+    msdm("--mode=import", "--download=isdm", "--output=again", fails="already exists")
+    assert not drive.asked
+
+
+def test_drives_refusal_is_passed_on(msdm, drive, tmp_path):
+    drive.refusal = '<p class="uc-error-subcaption">Too many users have downloaded this file.</p>'
+    msdm("--mode=import", "--download=isdm", fails="Too many users")
+    assert drive.asked == {"/uc?id=1A33CjKPfmaqsgSXyDqr1Pbd39y_KHgU1"}
+    assert not list((tmp_path / "data/downloads").iterdir())
+    msdm("--mode=import", "--download=slakh", fails="choose msdm or isdm")

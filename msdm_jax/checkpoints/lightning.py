@@ -1,41 +1,26 @@
 """Turn the authors' Lightning checkpoints into ours."""
 
+import contextlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from flax import traverse_util
 from ml_collections import ConfigDict
 
 from msdm_jax import files
-from msdm_jax.checkpoints.pytorch import Record, open_torch
+from msdm_jax.checkpoints import archives, hyperparameters, roles
+from msdm_jax.checkpoints.pytorch import Tensor, open_torch
 from msdm_jax.checkpoints.store import Checkpoint
-from msdm_jax.config import MIXTURE, check, restore_config
+from msdm_jax.config import check, restore_config
 from msdm_jax.errors import MsdmError
 from msdm_jax.networks.build import Weights, weight_shapes
 
 _STEM_LEVEL = 0.04  # the RMS of a typical Slakh stem; the files do not record their data's
-_PREFIX = "model.unet."
-_SETTINGS = {  # ours: theirs
-    "channels": "channels",
-    "patch_blocks": "patch_blocks",
-    "patch_factor": "patch_factor",
-    "multipliers": "multipliers",
-    "factors": "factors",
-    "blocks": "num_blocks",
-    "attention": "attentions",
-    "heads": "attention_heads",
-    "head_features": "attention_features",
-    "expansion": "attention_multiplier",
-    "groups": "resnet_groups",
-    "kernel_multiplier": "kernel_multiplier_downsample",
-    "nearest_upsample": "use_nearest_upsample",
-    "scale_skips": "use_skip_scale",
-    "bottleneck_attention": "use_attention_bottleneck",
-}
+_FIRST_KERNEL = "to_in.module_list.0.block.block1.project.weight"  # [out, stem, tap]
 _RENAMES = (  # theirs to ours, applied in order
     (r"^to_time\.0\.0\.weights", "frequencies"),
     (r"^to_time\.0\.1", "embed0"),
@@ -68,89 +53,105 @@ _RENAMES = (  # theirs to ours, applied in order
 )
 
 
+class Imported(NamedTuple):
+    role: roles.Role
+    folder: Path
+    config: ConfigDict
+    described: bool  # whether the network's settings came from the file
+
+
 def import_checkpoints(paths: Sequence[Path], output: Path, base: ConfigDict) -> None:
     """One file gives one checkpoint. One file a stem gives ISDM, in a subfolder for each stem.
 
     The files name neither stems nor sample rate, so those come from `base`.
     """
+    import_models(roles.assign(archives.find(paths), base.data), output, base)
+
+
+def import_models(models: roles.Models, output: Path, base: ConfigDict) -> list[Imported]:
+    """All of them, or none. MSDM and ISDM together get a subfolder each."""
+    homes = {name: output / name if len(models) > 1 else output for name in models}
+    for home in homes.values():
+        check_vacant(home)
+    imported = []
+    with contextlib.ExitStack() as stack:
+        for name, home in homes.items():
+            partial = stack.enter_context(files.atomic(home.resolve()))
+            for role in models[name]:
+                config, described = _import(role, partial, base)
+                imported.append(Imported(role, home / role.folder, config, described))
+    return imported
+
+
+def check_vacant(output: Path) -> None:
     if output.exists() and (output.is_file() or any(output.iterdir())):
         raise MsdmError(f"{output}: already exists; choose another --output")
-    targets = _targets(paths, base)
-    with files.atomic(output.resolve()) as partial:
-        for path, target in zip(paths, targets, strict=True):
-            config, weights = _convert(path, base, target)
-            if len(paths) > 1 and not config.data.target:
-                raise MsdmError(f"{path}: holds all the stems; import it on its own")
-            sources = 1 if config.data.target in config.data.stems else len(config.data.stems)
-            folder = partial / target if len(paths) > 1 else partial
-            Checkpoint(folder, config, _STEM_LEVEL * math.sqrt(sources)).write(weights=weights)
 
 
-def _targets(paths: Sequence[Path], base: ConfigDict) -> list[str]:
-    """What each one-channel file models: by its name or its folder's, or else by the order."""
-    stems = list(base.data.stems)
-
-    def named(path: Path) -> str:
-        for text in (path.name, path.parent.name):
-            if len(hits := [stem for stem in stems if stem.lower() in text.lower()]) == 1:
-                return hits[0]
-        return ""
-
-    names = [named(path) for path in paths]
-    if len(paths) == 1:
-        return [base.data.target if base.data.target in (*stems, MIXTURE) else names[0] or MIXTURE]
-    if len(paths) != len(stems):
-        raise MsdmError(f"--input: give one file, or one for each of {', '.join(stems)}")
-    return names if sorted(names) == sorted(stems) else stems
-
-
-def _convert(path: Path, base: ConfigDict, target: str) -> tuple[ConfigDict, Weights]:
-    with open_torch(path) as content:
-        if not isinstance(content, dict) or not {"hyper_parameters", "state_dict"} <= set(content):
-            raise MsdmError(f"{path}: not a Lightning checkpoint with hyper_parameters")
-        config = _read_settings(path, _plain(content["hyper_parameters"]), base, target)
-        shapes = traverse_util.flatten_dict(weight_shapes(config), sep=".")
-        weights = {}
-        for theirs, tensor in content["state_dict"].items():
-            if theirs.startswith(_PREFIX):
-                ours = _rename(theirs.removeprefix(_PREFIX), len(config.network.wave.factors))
-                weights[ours] = _rearrange(theirs, tensor.numpy())
-                if ours not in shapes or weights[ours].shape != shapes[ours].shape:
-                    raise MsdmError(f"{path}: {theirs} does not fit the network that it describes")
-                if not np.isfinite(weights[ours]).all():
-                    raise MsdmError(f"{path}: {theirs} holds NaN or infinite values")
-    if missing := sorted(set(shapes) - set(weights)):
-        raise MsdmError(f"{path}: lacks {len(missing)} of the network's weights, as {missing[0]}")
-    return config, traverse_util.unflatten_dict(weights, sep=".")
-
-
-def _read_settings(path: Path, theirs: dict[str, Any], base: ConfigDict, target: str) -> ConfigDict:
-    if missing := {*_SETTINGS.values(), "in_channels", "diffusion_sigma_data"} - set(theirs):
-        raise MsdmError(f"{path}: not an MSDM checkpoint; it has no setting {min(missing)}")
-    if theirs.get("diffusion_dynamic_threshold"):
-        raise MsdmError(f"{path}: uses dynamic thresholding, which MSDM does not")
-    if (channels := theirs["in_channels"]) not in (1, len(base.data.stems)):
-        raise MsdmError(f"{path}: has {channels} stems; name them with --config.data.stems=A,B,...")
-    config = restore_config(base.to_dict())
-    config.data.target = target if channels == 1 else ""
-    if config.data.target in config.data.stems and base.data.target == "":
+def _import(role: roles.Role, home: Path, base: ConfigDict) -> tuple[ConfigDict, bool]:
+    config, path = restore_config(base.to_dict()), role.file.path
+    config.network.update(kind="wave", observation_aware=False)
+    config.augment.remix = 0.0  # It needs an observation-aware network.
+    with open_torch(path, role.file.open(home.parent)) as content:
+        try:
+            tensors = _network_tensors(content)
+            config.data.target = _target(role, tensors[_FIRST_KERNEL].shape[1], config.data.stems)
+            described = hyperparameters.apply(content.get("hyper_parameters"), config.network)
+            check(config)
+            weights = _convert(tensors, config, described)
+        except MsdmError as error:
+            raise MsdmError(f"{path}: {error}") from error
+    one_stem = config.data.target in config.data.stems
+    if one_stem and base.data.target == "":
         config.separate.churn = 40.0  # the paper's setting for ISDM
-    config.network.update(
-        kind="wave", observation_aware=False, sigma_data=theirs["diffusion_sigma_data"]
-    )
-    config.network.wave.update({ours: theirs[name] for ours, name in _SETTINGS.items()})
-    check(config)
-    return config
+    level = _STEM_LEVEL * math.sqrt(1 if one_stem else len(config.data.stems))
+    Checkpoint(home / role.folder, config, level).write(weights=weights)
+    return config, described
 
 
-def _plain(value: Any) -> Any:
-    """OmegaConf containers and nodes as dictionaries, tuples and numbers."""
-    if isinstance(value, Record):
-        state = value.state if isinstance(value.state, dict) else {}
-        return _plain(state.get("_content", state.get("_val")))
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
+def _network_tensors(content: Any) -> dict[str, Tensor]:
+    """Each weight is stored twice, under `model.unet.` and under a longer prefix."""
+    state = content.get("state_dict", content) if isinstance(content, dict) else None
+    items = state.items() if isinstance(state, dict) else ()
+    tensors = {name: value for name, value in items if isinstance(value, Tensor)}
+    if not (firsts := [name for name in tensors if name.endswith(_FIRST_KERNEL)]):
+        raise MsdmError("not a Lightning checkpoint of audio-diffusion-pytorch 0.0.43's U-Net")
+    prefix = min(firsts, key=len).removesuffix(_FIRST_KERNEL)
+    return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
+
+
+def _target(role: roles.Role, channels: int, stems: Sequence[str]) -> str:
+    if channels == 1 and role.target:
+        return role.target
+    if channels != len(stems):
+        raise MsdmError(f"has {channels} stems; name them with --config.data.stems=A,B,...")
+    if role.target and role.folder:
+        raise MsdmError("holds all the stems; import it on its own")
+    return ""
+
+
+def _convert(tensors: Mapping[str, Tensor], config: ConfigDict, described: bool) -> Weights:
+    def misfit(cause: str) -> MsdmError:
+        if described:
+            return MsdmError(f"does not fit the network that it describes: {cause}")
+        return MsdmError(
+            f"has no hyper_parameters, and does not fit the network.wave of --config: {cause}"
+        )
+
+    shapes = traverse_util.flatten_dict(weight_shapes(config), sep=".")
+    weights = {}
+    for theirs, tensor in tensors.items():
+        ours = _rename(theirs, len(config.network.wave.factors))
+        if ours not in shapes or ours in weights:
+            raise misfit(f"there is no place for {theirs}")
+        weights[ours] = value = _rearrange(theirs, tensor.numpy())
+        if value.shape != shapes[ours].shape:
+            raise misfit(f"{ours} is {list(value.shape)}, not {list(shapes[ours].shape)}")
+        if not np.isfinite(value).all():
+            raise MsdmError(f"{theirs} holds NaN or infinite values")
+    if missing := sorted(set(shapes) - set(weights)):
+        raise misfit(f"it lacks {len(missing)} of the weights, such as {missing[0]}")
+    return traverse_util.unflatten_dict(weights, sep=".")
 
 
 def _rename(name: str, levels: int) -> str:

@@ -1,13 +1,14 @@
 """Read a file written by `torch.save`, without PyTorch and without running anything in it.
 
-A pickle names the functions that rebuild its objects. None of those names is ever imported here:
-a short list maps to stand-ins that only hold data, and any other name stops the reading.
+Tensors become `Tensor`s, and objects of every other class inert `Record`s. Time and memory stay in
+proportion to the size of the file.
 """
 
 import contextlib
 import dataclasses
+import functools
 import io
-import pickle
+import math
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -16,6 +17,8 @@ from typing import IO, Any
 import ml_dtypes
 import numpy as np
 
+from msdm_jax.checkpoints import pickles
+from msdm_jax.checkpoints.pickles import Record
 from msdm_jax.errors import MsdmError, one_line
 
 _STORAGES = {
@@ -25,15 +28,17 @@ _STORAGES = {
     "BFloat16Storage": ml_dtypes.bfloat16,
     "LongStorage": np.int64,
     "IntStorage": np.int32,
+    "ShortStorage": np.int16,
+    "CharStorage": np.int8,
     "ByteStorage": np.uint8,
+    "UntypedStorage": np.uint8,
     "BoolStorage": np.bool_,
-}
-_INERT_PACKAGES = ("omegaconf", "audio_diffusion_pytorch")
-_INERT_NAMES = {
-    *(f"{m}.{n}" for m in ("builtins", "__builtin__") for n in ("list", "dict", "int", "long")),
-    *("typing.Any", "torch.Size", "torch.device", "pathlib.PosixPath", "pathlib.WindowsPath"),
+    "ComplexFloatStorage": np.complex64,
+    "ComplexDoubleStorage": np.complex128,
 }
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
+_LEGACY_START = 64  # bytes, within which the magic number lies
+_MOST_AXES = 8
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -47,92 +52,116 @@ class Tensor:
 
     def numpy(self) -> np.ndarray:
         data = self.storage()
-        if min((self.offset, *self.strides)) < 0 or np.prod(self.shape, dtype=float) > data.size:
+        if min((self.offset, *self.strides)) < 0 or math.prod(self.shape) > data.size:
             raise ValueError("a tensor lies outside its storage")
         strides = [stride * data.itemsize for stride in self.strides]
         # NumPy checks that the view stays inside the buffer.
         view = np.ndarray(self.shape, data.dtype, data, self.offset * data.itemsize, strides)
-        return view.astype(np.float32)
+        with np.errstate(all="ignore"):
+            return view.astype(np.float32, casting="same_kind")
 
 
-class Record:
-    """Stands in for a settings object. Its attributes are in `state`."""
+class Allowance:
+    """How much a file may unpack to. Compression or shared data could make that any amount."""
 
-    state: Any = None
+    def __init__(self, size: int) -> None:
+        self._left = 16 * size + (64 << 20)
 
-    def __init__(self, *arguments: Any) -> None:
-        pass
-
-    def __setstate__(self, state: Any) -> None:
-        self.state = state
-
-
-class _Mapping(dict[Any, Any]):
-    """A dictionary that, like OrderedDict, can carry attributes."""
-
-
-class _Unpickler(pickle.Unpickler):
-    def __init__(self, file: IO[bytes], read: Callable[[str], bytes]) -> None:
-        super().__init__(file, encoding="utf-8")
-        self._read = read
-        self.dtypes: dict[str, np.dtype] = {}
-
-    def find_class(self, module: str, name: str) -> Any:
-        """Everything returned is new, so the file cannot alter anything that outlives it."""
-        match f"{module}.{name}":
-            case "collections.OrderedDict":
-                return lambda items=(): _Mapping(items)
-            case "collections.defaultdict":
-                return lambda *factory: {}
-            case "torch._utils._rebuild_tensor_v2":
-                return lambda *arguments: Tensor(*arguments[:4])
-            case "torch._utils._rebuild_parameter":
-                return lambda tensor, *_: tensor
-            case _ if module == "torch" and name in _STORAGES:
-                return name
-            case full if full in _INERT_NAMES or module.split(".")[0] in _INERT_PACKAGES:
-                return type("Record", (Record,), {})
-        raise pickle.UnpicklingError(f"it holds a foreign object, {module}.{name}; nothing was run")
-
-    def persistent_load(self, pid: Any) -> Callable[[], np.ndarray]:
-        _, storage, key, *_ = pid
-        dtype = self.dtypes[key] = np.dtype(_STORAGES[storage])
-        return lambda: np.frombuffer(self._read(key), dtype)
+    def spend(self, size: int) -> None:
+        self._left -= size
+        if size < 0 or self._left < 0:
+            raise ValueError("it unpacks to far more than its own size")
 
 
 @contextlib.contextmanager
-def open_torch(path: Path) -> Iterator[Any]:
+def open_torch(path: Path, opened: IO[bytes] | None = None) -> Iterator[Any]:
     """The saved object. Read its tensors inside the block, where any fault names the file."""
     try:
-        with path.open("rb") as file:
+        with opened or path.open("rb") as file:
+            allowance = Allowance(file.seek(0, io.SEEK_END))
+            file.seek(0)
             zipped = file.read(2) == b"PK"
             file.seek(0)
-            yield _read_zip(file) if zipped else _read_legacy(file)
-    except MsdmError:
+            yield _read_zip(file, allowance) if zipped else _read_legacy(file, allowance)
+    except (MsdmError, MemoryError):
         raise
     except (zipfile.BadZipFile, EOFError) as error:
         raise MsdmError(f"{path}: truncated or damaged; fetch it again") from error
-    except Exception as error:  # A malformed pickle can raise nearly anything.
-        raise MsdmError(f"{path}: not a usable PyTorch file: {one_line(error)}") from error
+    except Exception as error:  # Malformed data can raise nearly anything.
+        raise MsdmError(f"{path}: not a usable PyTorch file: {one_line(error)[:200]}") from error
 
 
-def _read_zip(file: IO[bytes]) -> Any:
+def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
+    """With other kinds of compression, `zipfile` cannot limit how much one read unpacks."""
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError("it uses a kind of zip compression other than deflate")
+    return archive.open(member)
+
+
+class _Reader:
+    """Loads pickles whose tensors refer, by key, to storages that `read` fetches."""
+
+    def __init__(self, read: Callable[[str], bytes], allowance: Allowance) -> None:
+        self._read = functools.lru_cache(1)(read)  # Neighbouring tensors may share a storage.
+        self._allowance = allowance
+        self.dtypes: dict[str, np.dtype] = {}
+
+    def load(self, file: IO[bytes]) -> Any:
+        return pickles.load(file, self._convert, self._storage)
+
+    def _storage(self, reference: Any) -> Callable[[], np.ndarray] | None:
+        match reference:
+            case ["storage", Record(name=name), str(key), *_] if len(key) < 100:
+                if kind := _STORAGES.get(name.rpartition(".")[2]):
+                    dtype = self.dtypes[key] = np.dtype(kind)
+                    return lambda: np.frombuffer(self._read(key), dtype)
+        return None
+
+    def _convert(self, record: Record) -> Any:
+        match record.name.removeprefix("torch._utils."), record.arguments:
+            case "_rebuild_parameter" | "_rebuild_parameter_with_state", [tensor, *_]:
+                return tensor
+            case "_rebuild_tensor_v2", [storage, offset, shape, strides, *_]:
+                if callable(storage) and all(map(_are_sizes, [(offset,), shape, strides])):
+                    return Tensor(lambda: self._charge(storage, shape), offset, shape, strides)
+        return record
+
+    def _charge(self, storage: Callable[[], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        self._allowance.spend(4 * math.prod(shape))
+        return storage()
+
+
+def _are_sizes(value: Any) -> bool:
+    short = isinstance(value, tuple) and len(value) <= _MOST_AXES
+    return short and all(isinstance(size, int) and 0 <= size < 2**48 for size in value)
+
+
+def _read_zip(file: IO[bytes], allowance: Allowance) -> Any:
     archive = zipfile.ZipFile(file)
     root = archive.namelist()[0].split("/")[0]
-    content = io.BytesIO(archive.read(f"{root}/data.pkl"))
-    return _Unpickler(content, lambda key: archive.read(f"{root}/data/{key}")).load()
+
+    def read(name: str) -> bytes:
+        member = archive.getinfo(f"{root}/{name}")
+        allowance.spend(member.file_size)
+        with open_member(archive, member) as content:
+            return content.read(member.file_size)
+
+    return _Reader(lambda key: read(f"data/{key}"), allowance).load(io.BytesIO(read("data.pkl")))
 
 
-def _read_legacy(file: IO[bytes]) -> Any:
+def _read_legacy(file: IO[bytes], allowance: Allowance) -> Any:
     """Before PyTorch 1.6, and so for VGGish: five pickles in a row, then the storages."""
-    storages: dict[str, bytes] = {}
-    readers = [_Unpickler(file, storages.__getitem__) for _ in range(5)]
-    if readers[0].load() != _LEGACY_MAGIC:
+    if _LEGACY_MAGIC.to_bytes(10, "little") not in (start := file.read(_LEGACY_START)):
         raise ValueError("torch.save did not write it")
-    _, _, content, keys = [reader.load() for reader in readers[1:]]
+    stream = io.BytesIO(start + file.read())  # A file would allocate whatever length it is told.
+    storages: dict[str, bytes] = {}
+    reader = _Reader(storages.__getitem__, allowance)
+    *_, content, keys = [reader.load(stream) for _ in range(5)]
     for key in keys:
-        size = int.from_bytes(file.read(8), "little") * readers[3].dtypes[key].itemsize
-        storages[key] = file.read(size)
+        if not isinstance(key, str):
+            raise ValueError("its list of storages is malformed")
+        size = int.from_bytes(stream.read(8), "little") * reader.dtypes[key].itemsize
+        storages[key] = stream.read(size)
         if len(storages[key]) < size:
             raise EOFError
     return content

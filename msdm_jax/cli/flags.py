@@ -18,12 +18,13 @@ MODES = {  # what each does, and the flags that it takes beyond the common ones
     "accompany": ("new stems for the STEM.* files in a folder", _WRITING),
     "prepare": ("a dataset for training, from stems or MIDI", "download"),
     "train": ("a model; it resumes by itself", "coordinator hosts host"),
-    "import": ("the authors' .ckpt files", ""),
-    "evaluate": ("SI-SDRi, or FAD", f"{_WRITING} estimates task vggish count"),
+    "import": ("the authors' .ckpt files, or folders or archives of them", "download"),
+    "evaluate": ("SI-SDRi, or FAD", f"{_WRITING} estimates task vggish count whole_chunks"),
     "benchmark": ("samplers: quality against evaluations and time", "suite count"),
     "listen": ("a blind listening test, from folders of results", "ask count"),
     "tally": ("the answers to a listening test", ""),
 }
+_DOWNLOADS = {"prepare": ("slakh", "babyslakh"), "import": ("msdm", "isdm")}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,6 +47,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for flag in sorted(special - set(MODES[args.mode][1].split())):
         if getattr(args, flag) != parser.get_default(flag):
             raise MsdmError(f"--{flag}: has no meaning with --mode={args.mode}")
+    if args.download is not None and args.download not in (names := _DOWNLOADS[args.mode]):
+        raise MsdmError(f"--download: with --mode={args.mode}, choose {' or '.join(names)}")
+    if args.whole_chunks and args.task != "separate":
+        raise MsdmError(f"--whole_chunks: has no meaning with --task={args.task}")
     return args
 
 
@@ -87,7 +92,7 @@ def _parser() -> _Parser:
     flag("known", "DIR", "separate: STEM.* files that you have already", type=_path)
     flag("seconds", "S", "generate: length (default: 12)", type=float, default=12.0)
     flag("count", "K", "how many songs or clips", type=_whole(1))
-    flag("download", "NAME", "prepare: fetch slakh or babyslakh", choices=("slakh", "babyslakh"))
+    flag("download", "NAME", "prepare: fetch slakh or babyslakh; import: msdm or isdm")
     flag("coordinator", "ADDRESS", "train: HOST:PORT with --hosts=N --host=I, or auto")
     flag("hosts", "N", type=_whole(1))
     flag("host", "I", type=_whole(0))
@@ -95,6 +100,12 @@ def _parser() -> _Parser:
     tasks = ("separate", "generate", "accompany")
     flag(
         "task", "NAME", "evaluate: separate, generate or accompany", choices=tasks, default=tasks[0]
+    )
+    parser.add_argument(
+        "--whole_chunks",
+        "--whole-chunks",
+        action="store_true",
+        help="evaluate: drop each track's last partial chunk, as the authors do",
     )
     flag("vggish", "FILE", "evaluate: VGGish weights for FAD, or 'download'")
     suites = ("speed", "table", "grid")
