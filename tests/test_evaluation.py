@@ -96,6 +96,30 @@ def test_vggish_matches_torchvggish_on_random_weights(msdm, tmp_path):
     assert float(read_csv("output/distances.csv")[0]["fad"]) == pytest.approx(0, abs=1e-3)
 
 
+def test_whole_chunks_leave_out_the_end_of_each_track(msdm, tmp_path):
+    """The estimates gain 20 dB within the first chunk, and are the mixture after it."""
+    stems = {"bass": tone(100, 16), "drums": tone(200, 16)}
+    mixture = sum(stems.values())
+    for stem, audio in stems.items():
+        write(tmp_path / f"in/long/{stem}.wav", audio, subtype="FLOAT")
+        write(tmp_path / f"in/short/{stem}.wav", audio[:22_050])
+        write(tmp_path / f"full/short/{stem}.wav", mixture[:22_050])
+        chunk = (0.9 * audio + 0.1 * mixture)[:262_144]
+        write(tmp_path / f"full/long/{stem}.wav", np.append(chunk, mixture[262_144:]))
+        write(tmp_path / f"cut/long/{stem}.wav", chunk)
+
+    def score(*flags):
+        msdm("--mode=evaluate", "--input=in", *flags)
+        metrics = json.loads(Path("output/metrics.json").read_text())
+        return metrics["windows"], metrics["active"]["all"]
+
+    assert score("--estimates=full")[0] == 7 + 1
+    assert score("--estimates=full", "--whole_chunks") == pytest.approx((5, 20), abs=0.01)
+    assert score("--estimates=cut", "--whole_chunks", "--count=1") == pytest.approx(
+        (5, 20), abs=0.01
+    )
+
+
 def test_another_separators_files_are_scored(msdm, tmp_path):
     for track in ("=SUM(1)", "b"):
         stems = {"bass": tone(100), "drums": tone(200), "piano": tone(400)}

@@ -42,10 +42,16 @@ def run(
 
     def score(track: Recording) -> Arrays:
         truth = track.read(stems, rate)
+        length = truth.shape[1]
+        if args.whole_chunks:
+            truth = truth[:, : length - length % sisdr.CHUNK]
+            if not truth.size:
+                none = np.zeros((0, len(stems)))
+                return sisdr.Windows(np.zeros(0), none, none > 0)._asdict()
         if runner:
             estimates = Model(runner).separate(truth.sum(axis=0), rate, args.seed or 0)
         else:
-            estimates = _read_estimates(found[track.name], rate, truth.shape[1])
+            estimates = _read_estimates(found[track.name], rate, length, truth.shape[1])
         estimate = np.stack([estimates.get(stem, np.zeros_like(truth[0])) for stem in stems])
         windows = sisdr.score_windows(estimate, truth, rate)
         if args.page:
@@ -64,14 +70,14 @@ def run(
             if not runner and (missing := [stem for stem in scored if stem not in paths]):
                 raise MsdmError(f"{args.estimates / track.name}: no estimate of the {missing[0]}")
             inputs = stamps([*track.paths, *paths.values()]), args.page and args.format
-            saved = journal.recall(inputs, functools.partial(score, track))
+            saved = journal.recall((*inputs, args.whole_chunks), functools.partial(score, track))
         except (MsdmError, OSError) as error:
             cli.report(error)
         else:
             improvement, sounding = saved["improvement"][:, columns], saved["sounding"][:, columns]
             results[track.name] = sisdr.Windows(saved["seconds"], improvement, sounding)
     if results:
-        _publish(output, results, scored)
+        _publish(output, results, scored, args.whole_chunks)
     if unscored := [stem for stem in stems if stem not in scored]:
         print(f"Not scored, for want of estimates: {', '.join(unscored)}")
     return int(len(results) < len(tracks))
@@ -96,19 +102,27 @@ def _find_estimates(
     return found
 
 
-def _read_estimates(paths: Mapping[str, Path], rate: int, length: int) -> dict[str, np.ndarray]:
+def _read_estimates(
+    paths: Mapping[str, Path], rate: int, length: int, scored: int
+) -> dict[str, np.ndarray]:
+    """Each must be as long as the track, or as the part of it that is scored."""
     estimates = {stem: decode.read_mono(path, rate) for stem, path in paths.items()}
     for stem, audio in estimates.items():
-        if abs(len(audio) - length) > rate // 4:  # Codecs pad a little.
+        if (
+            min(abs(len(audio) - length), abs(len(audio) - scored)) > rate // 4
+        ):  # Codecs pad a little.
             lengths = f"{len(audio) / rate:.1f} s, but the track lasts {length / rate:.1f} s"
             raise MsdmError(f"{paths[stem]}: lasts {lengths}")
-    return {stem: decode.fit(audio, length) for stem, audio in estimates.items()}
+    return {stem: decode.fit(audio, scored) for stem, audio in estimates.items()}
 
 
-def _publish(output: Path, results: Mapping[str, sisdr.Windows], stems: Sequence[str]) -> None:
+def _publish(
+    output: Path, results: Mapping[str, sisdr.Windows], stems: Sequence[str], whole_chunks: bool
+) -> None:
     tracks = [windows for windows in results.values() if len(windows.seconds)]
     if not tracks:
-        raise MsdmError(f"{next(iter(results))}: no window of any track has two stems sounding")
+        where = f"a whole chunk of {sisdr.CHUNK} samples" if whole_chunks else "any track"
+        raise MsdmError(f"{next(iter(results))}: no window of {where} has two stems sounding")
     summary, intervals = sisdr.summarise(tracks, stems), sisdr.intervals(tracks, stems)
     counts = {"tracks": len(tracks), "windows": sum(len(track.seconds) for track in tracks)}
     metrics = {**summary, "intervals": intervals, **counts}

@@ -10,6 +10,7 @@ T = TypeVar("T")
 Stems = Float[np.ndarray, "stem time"]
 Summary = dict[str, dict[str, float]]  # {"active" or "paper": {stem or "all": dB}}
 
+CHUNK = 262_144  # samples. The authors score only a track's whole chunks.
 _EPSILON = 1e-8
 _WINDOW, _HOP = 4, 2  # seconds
 _SILENT = 1.5e-5  # a stem's L2 norm over its sample count
