@@ -1,14 +1,29 @@
 """Finding the user's files, and writing ours so that none is ever seen half-written."""
 
 import contextlib
+import fnmatch
 import json
 import os
+import re
 import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.errors import MsdmError, one_line, warn
+
+# What operating systems, file servers and tools leave about. Other names may begin with a dot.
+_CLUTTER = (
+    "._* .ds_store __macosx .appledouble .spotlight-v100 .fseventsd .temporaryitems .trashes"
+    " .documentrevisions-v100 .localized .*.icloud thumbs.db desktop.ini $recycle.bin"
+    " system?volume?information lost+found .trash .trash-* .trashed-* .thumbnails .directory"
+    " .nfs0* .fuse_hidden* @eadir .@__thumb .snapshot .snapshots .zfs .stfolder .stversions"
+    " .syncthing.* .sync .dropbox .dropbox.* .git .gitignore .gitattributes .gitkeep .hg .svn .dvc"
+    " .venv .tox .idea .vscode .ipynb_checkpoints .cache .*_cache .local .config .lock .*.lock"
+    " .*.partial .*.float .*.tmp .*.swp"
+)
+_CLUTTER_NAME = re.compile("|".join(map(fnmatch.translate, _CLUTTER.split())))
 
 
 def cache_folder() -> Path:
@@ -17,8 +32,13 @@ def cache_folder() -> Path:
 
 def walk(root: Path) -> Iterator[tuple[Path, list[Path]]]:
     """Each folder under `root` with its files, in order, without `.DS_Store` and the like."""
+
+    def refused(error: OSError) -> None:
+        if isinstance(error, PermissionError):
+            warn(f"{error.filename}: left out, since it cannot be read ({one_line(error)})")
+
     seen = set()
-    for folder, children, names in os.walk(root, followlinks=True):
+    for folder, children, names in os.walk(root, onerror=refused, followlinks=True):
         if (real := os.path.realpath(folder)) in seen:
             children.clear()
             continue
@@ -28,7 +48,7 @@ def walk(root: Path) -> Iterator[tuple[Path, list[Path]]]:
 
 
 def is_clutter(name: str) -> bool:
-    return name == "__MACOSX" or (name.startswith(".") and not name.startswith(".."))
+    return _CLUTTER_NAME.match(name.lower()) is not None
 
 
 @contextlib.contextmanager
@@ -45,10 +65,28 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def remove(path: Path) -> None:
-    if path.is_dir():
+    if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def check_room(path: Path, more: int = 4096) -> None:
+    """Raise the system's own error if a file cannot grow. Libraries hide it, or pass over it."""
+    with path.open("ab") as file:
+        size = file.tell()
+        if not _allocate(file.fileno(), size, more):
+            file.writelines(bytes(min(more - done, 1 << 20)) for done in range(0, more, 1 << 20))
+        file.truncate(size)
+
+
+def _allocate(handle: int, start: int, size: int) -> bool:
+    """Claim space without writing to it. False if that fails, or the file system cannot do it."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.posix_fallocate(handle, start, size)
+            return True
+    return False
 
 
 def write_text(path: Path, text: str) -> None:

@@ -4,6 +4,8 @@
 """
 
 import dataclasses
+import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,7 @@ from msdm_jax.errors import MsdmError, one_line
 FORMAT_VERSION = 1
 MANIFEST = "msdm.json"
 _NUMBERS_A_READ = 1 << 25
+_INDEX_BYTES, _ENTRY_BYTES = 1 << 17, 1 << 12  # what Orbax may add to a tree, and to each array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +43,15 @@ class Checkpoint:
             "validation_loss": self.validation_loss,
             "config": self.config.to_dict(),
         }
-        with files.atomic(self.folder) as partial, _checkpointer() as checkpointer:
-            files.write_json(partial / MANIFEST, manifest)
-            for name, tree in trees.items():
-                arrays = {key: np.asarray(leaf) for key, leaf in _by_path(tree).items()}
-                checkpointer.save((partial / name).absolute(), arrays)
-                for marker in (partial / name).glob("commit_success.txt"):
-                    marker.write_text("")  # It names this machine's paths, and gets shared.
+        try:
+            with files.atomic(self.folder) as partial:
+                files.write_json(partial / MANIFEST, manifest)
+                for name, tree in trees.items():
+                    _save(partial / name, tree)
+        except (OSError, ValueError) as error:
+            code = re.search(r"os_error_code='(\d+)'", str(error))  # as TensorStore reports it
+            cause = os.strerror(int(code[1])) if code else one_line(error)
+            raise MsdmError(f"{self.folder}: cannot save the checkpoint ({cause})") from error
 
     def read(self, name: str, like: PyTree) -> PyTree:
         """One of the trees, on the default device, with the structure and types of `like`."""
@@ -112,6 +117,18 @@ def find(path: Path) -> list[Checkpoint]:
     if not found:
         raise MsdmError(f"{path}: holds no checkpoint")
     return [open_checkpoint(folder) for folder in found]
+
+
+def _save(folder: Path, tree: PyTree) -> None:
+    arrays = {key: np.asarray(leaf) for key, leaf in _by_path(tree).items()}
+    # On a full disk, Orbax's threads print a traceback for each array. So try for room first.
+    trial = folder.with_suffix(".trial")
+    files.check_room(trial, _INDEX_BYTES + sum(a.nbytes + _ENTRY_BYTES for a in arrays.values()))
+    trial.unlink()
+    with _checkpointer() as checkpointer:
+        checkpointer.save(folder.absolute(), arrays)
+    for marker in folder.glob("commit_success.txt"):
+        marker.write_text("")  # It names this machine's paths, and gets shared.
 
 
 def _by_path(tree: PyTree) -> Mapping[str, Any]:
