@@ -1,6 +1,7 @@
 """The public face of a trained model: arrays in, stems by name out."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -51,7 +52,13 @@ class Model:
         """Stems shaped like `audio` that sum to it. Those in `known` help, and are kept."""
         mixture, rate = _as_block("audio", audio, sample_rate), int(sample_rate)
         stems = _same_shape(known or {}, rate, mixture.shape)
-        chosen, measure = self._runner.sampler("separate", sampler), stream.measure([mixture], rate)
+        for stem, own in (known or {}).items():
+            if misfit := decode.misfit(
+                np.atleast_1d(own).shape[-1] / rate, mixture.shape[1] / rate
+            ):
+                warnings.warn(f"the known {stem} {misfit}", stacklevel=2)
+        chosen = self._runner.sampler("separate", sampler)
+        measure = stream.measure([mixture], rate, centred=True)
         separation = Separation(self._runner, chosen, _seed(seed), rate, measure, stems)
         with progress_bar("separating", progress) as report:
             result = np.concatenate(list(separation.run([mixture], report)), axis=-1)

@@ -83,6 +83,19 @@ def test_chunks_join_without_loss(model, song):
     assert improvement(estimate[:, join], truth[:, join]).mean() > 6
 
 
+def test_a_dc_offset_goes_to_the_bass_and_changes_nothing_else(model, song):
+    mixture = stacked(song).sum(axis=0)
+    plain, raised = (stacked(model.separate(mixture + dc, RATE)) for dc in (0, 0.1))
+    np.testing.assert_allclose(raised.sum(axis=0), mixture + 0.1, atol=1e-5)
+    raised[0] -= 0.1
+    assert si_sdr(raised, plain).min() > 30
+
+
+def test_a_known_stem_of_another_length_gets_a_warning(model):
+    with pytest.warns(UserWarning, match="bass lasts 0.5 s and the song 0.2 s, so it is cut"):
+        model.separate(np.zeros(4410), RATE, known={"bass": 0 * tone(110)})
+
+
 def test_silence_gives_silence(model):
     assert not stacked(model.separate(np.zeros(100), RATE)).any()
 

@@ -2,9 +2,9 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Generator, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import av
 import numpy as np
@@ -12,23 +12,33 @@ import soundfile
 import soxr
 from jaxtyping import Float
 
-from msdm_jax.errors import MsdmError, one_line
-
-Block = Float[np.ndarray, "channel time"]
+from msdm_jax.audio import ffmpeg, ogg, sndfile
+from msdm_jax.audio.source import (
+    Block,
+    Complain,
+    Header,
+    Part,
+    Source,
+    Unreadable,
+    silence,
+    skip_id3,
+)
+from msdm_jax.errors import MsdmError, one_line, warn
 
 _SUFFIXES = (
-    "wav wave rf64 w64 flac aif aiff aifc au caf mp2 mp3 ogg oga opus m4a m4b aac ac3 wma wv ape"
-    " amr mka mp4 m4v mov mkv webm avi wmv flv mpg 3gp"
+    "wav wave bwf rf64 w64 flac aif aiff aifc au snd caf voc sph mp1 mp2 mp3 mpa mpga ogg oga ogx"
+    " opus spx m4a m4b m4r aac adts ac3 eac3 ec3 dts thd mlp wma wv ape tta tak shn mpc dsf dff oma"
+    " ra amr awb mka weba mp4 m4v mov qt mkv webm ogv ogm avi divx wmv asf flv f4a f4v mpg mpeg vob"
+    " ts mts m2ts m2t mxf dv rm rmvb wtv nut 3gp 3g2 3ga"
 )
 MAX_HOURS = 12
 MAX_CHANNELS = 32
 MIN_RATE, MAX_RATE = 1_000, 768_000
-_BLOCK = 1 << 16
-_PLAIN = (b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b"OggS", b"caff", b".snd")
+_PADDING = 0.05  # seconds that a codec may add to a file
 
 
 def is_audio(path: Path) -> bool:
-    """Whether a file met in a folder is worth trying."""
+    """Whether a file met in a folder is worth trying, by its name."""
     return "." in path.name and path.name.rsplit(".")[-1].strip().lower() in _SUFFIXES.split()
 
 
@@ -45,16 +55,22 @@ def check_limits(name: object, rate: float, channels: int, frames: float) -> Non
 class AudioFile:
     """A file whose header has been checked. Make one with `probe`."""
 
-    path: Path
-    stream: int
+    source: Source
+    stream: int | None
+    parts: Mapping[Part, Header]
     rate: int
     channels: int
-    plain: bool
+    _faults: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def path(self) -> Path:
+        return self.source.path
 
     def blocks(self) -> Iterator[Block]:
-        frames = 0
+        """What is lost to damage becomes silence. The first fault gets a warning, once."""
+        frames, warned = 0, bool(self._faults)
         with _blame(self.path):
-            for block in self._sndfile_blocks() if self.plain else self._ffmpeg_blocks():
+            for block in self._joined():
                 if not np.isfinite(block).all():
                     raise MsdmError(f"{self.path}: holds NaN or infinite samples")
                 frames += block.shape[1]
@@ -62,59 +78,90 @@ class AudioFile:
                 yield block
         if not frames:
             raise MsdmError(f"{self.path}: holds no audio samples")
+        if self._faults and not warned:
+            warn(f"{self.path}: {self._faults[0]}")
 
-    def _sndfile_blocks(self) -> Iterator[Block]:
-        with self.path.open("rb") as raw, soundfile.SoundFile(raw.fileno(), closefd=False) as file:
-            while len(block := file.read(_BLOCK, "float32", always_2d=True)):
-                yield block.T
+    def tags(self) -> dict[str, str]:
+        """The artist, album and so on, under FFmpeg's names for them."""
+        found: dict[str, str] = {}
+        for part in (next(iter(self.parts)), Part()):  # The whole may add an ID3 tag in front.
+            with contextlib.suppress(av.FFmpegError, OSError), self.source.open(part) as file:
+                found |= ffmpeg.tags(file, self.stream)
+        return found
 
-    def _ffmpeg_blocks(self) -> Iterator[Block]:
-        """Like a player, this passes over a few bad packets, such as a tag read as audio."""
-        good = bad = 0
-        with _container(self.path) as container:
-            stream = container.streams.audio[self.stream]
-            layout, form, converter = stream.codec_context.layout, None, None
-            for packet in container.demux(stream):
-                try:
-                    frames = packet.decode()
-                except av.InvalidDataError:
-                    bad += 1
-                    continue
-                for frame in frames:
-                    good += 1
-                    if form != (form := (frame.format.name, frame.layout.name, frame.rate)):
-                        same = frame.layout.nb_channels == self.channels
-                        target = frame.layout if same else layout
-                        converter = av.AudioResampler("flt", target, self.rate)
-                    assert converter is not None
-                    for converted in converter.resample(frame):
-                        yield converted.to_ndarray().reshape(-1, self.channels).T
-        if bad > 3 + good // 50:
-            raise MsdmError(f"{self.path}: damaged, {bad} of {good + bad} packets do not decode")
+    def _joined(self) -> Iterator[Block]:
+        start, frames, complain = 0, 0, self._faults.append
+        for part, header in self.parts.items():
+            if part.fault:
+                complain(part.fault)
+            if not part.continues:
+                start = frames
+            if part.ends_at is not None:  # It follows damage, and only its end has a known time.
+                length = sum(block.shape[1] for block in self._decode(part, header, complain))
+                gap = max(0, start + round(part.ends_at * self.rate) - length - frames)
+                yield from silence(self.channels, gap)
+                frames += gap
+            for block in self._decode(part, header, complain):
+                frames += block.shape[1]
+                yield block
+
+    def _decode(self, part: Part, header: Header, complain: Complain) -> Iterator[Block]:
+        """One part, at the whole file's rate and with its channels."""
+        with self.source.open(part) as file:
+            if header.plain:
+                blocks = sndfile.blocks(file, complain)
+            else:
+                blocks = ffmpeg.blocks(file, self.stream, complain)
+            if header.rate != self.rate:
+                blocks = _resampled(blocks, header, self.rate)
+            with contextlib.closing(blocks):
+                for block in blocks:
+                    yield _widen(block, self.channels)
 
 
-def probe(path: Path, stream: int = 0) -> AudioFile:
-    """Read a file's header. The content decides the format, whatever the extension."""
+def probe(path: Path, stream: int | None = None) -> AudioFile:
+    """Read a file's header. The content decides the format, whatever the extension.
+
+    `stream` counts the audio tracks. Without it, the one that a player would choose is read.
+    """
     with _blame(path):
-        with path.open("rb") as raw:
-            magic = raw.read(4)
-        if not magic:
-            raise MsdmError(f"{path}: the file is empty")
-        header = _sndfile_header(path) if magic in _PLAIN and not stream else None
-        rate, channels, frames = header or _ffmpeg_header(path, stream)
-    check_limits(path, rate, channels, frames)
-    return AudioFile(path, stream, rate, channels, plain=header is not None)
+        source, headers = Source(path), {}
+        for part in _parts(source):
+            with source.open(part) as file:
+                header = (None if stream else sndfile.header(file)) or ffmpeg.header(file, stream)
+            check_limits(path, header.rate, header.channels, header.frames)
+            headers[part] = header
+    rate, channels = np.max([header[:2] for header in headers.values()], axis=0).tolist()
+    return AudioFile(source, stream, headers, rate, channels)
 
 
-def read(path: Path, stream: int = 0) -> tuple[Block, int]:
+def read(path: Path, stream: int | None = None) -> tuple[Block, int]:
     file = probe(path, stream)
     return np.concatenate(list(file.blocks()), axis=1), file.rate
 
 
-def read_mono(path: Path, rate: int, stream: int = 0) -> Float[np.ndarray, " time"]:
-    file = probe(path, stream)
-    mono = np.concatenate([block.mean(axis=0) for block in file.blocks()])
-    return resample(mono[None], file.rate, rate)[0]
+def read_mono(path: Path, rate: int, stream: int | None = None) -> Float[np.ndarray, " time"]:
+    audio, own = read(path, stream)
+    return resample(downmix(audio)[None], own, rate)[0]
+
+
+def downmix(audio: Block) -> Float[np.ndarray, " time"]:
+    """The mean of the channels. If they would cancel, those in opposite phase are turned over."""
+    if len(audio) == 1:
+        return audio[0]
+    products = audio @ audio.T
+    if products.sum() >= products.trace() / 4:  # Unrelated channels would make these two equal.
+        return audio.mean(axis=0)
+    signs = np.where(products[products.diagonal().argmax()] < 0, -1, 1)
+    return (signs * signs[0] / len(audio)).astype(audio.dtype) @ audio
+
+
+def misfit(seconds: float, song: float) -> str:
+    """What becomes of a stem that is not as long as its song, or "" if it is."""
+    if abs(seconds - song) <= _PADDING:
+        return ""
+    fate = "cut" if seconds > song else "padded with silence"
+    return f"lasts {round(seconds, 2):g} s and the song {round(song, 2):g} s, so it is {fate}"
 
 
 def resample(audio: Block, source: int, target: int, length: int | None = None) -> Block:
@@ -142,45 +189,38 @@ def fit(audio: Float[np.ndarray, "*rows _"], length: int) -> Float[np.ndarray, "
     return np.pad(audio, [(0, 0)] * (audio.ndim - 1) + [(0, missing)])
 
 
-def _sndfile_header(path: Path) -> tuple[int, int, float] | None:
-    """None where FFmpeg does better: Opus, odd codecs, and headers that give no length."""
-    try:
-        with path.open("rb") as raw, soundfile.SoundFile(raw) as file:
-            if 0 < file.frames < 1 << 62 and not file.subtype.startswith(("OPUS", "MPEG")):
-                return file.samplerate, file.channels, file.frames
-    except soundfile.SoundFileError:
-        pass
-    return None
+def _parts(source: Source) -> list[Part]:
+    with source.open(Part()) as file:
+        if not file.read(1):
+            raise MsdmError(f"{source.path}: the file is empty")
+        start = skip_id3(file)
+        magic, end = file.read(4), file.seek(0, os.SEEK_END)
+        parts = ogg.parts(file, start) if magic == ogg.MAGIC else []
+    return parts or [Part(((start, end),)) if start and magic in sndfile.MAGIC else Part()]
 
 
-def _ffmpeg_header(path: Path, number: int) -> tuple[int, int, float]:
-    with _container(path) as container:
-        if number >= len(container.streams.audio):
-            raise MsdmError(f"{path}: has no audio stream" + (f" {number}" if number else ""))
-        codec = container.streams.audio[number].codec_context
-        if codec is None or not codec.rate:
-            raise MsdmError(f"{path}: not audio in any format that can be decoded")
-        return codec.rate, codec.channels, (container.duration or 0) / av.time_base * codec.rate
+def _resampled(blocks: Iterator[Block], header: Header, rate: int) -> Generator[Block, None, None]:
+    converter = soxr.ResampleStream(header.rate, rate, header.channels)
+    for block in blocks:
+        yield converter.resample_chunk(np.ascontiguousarray(block.T)).T
+    yield converter.resample_chunk(np.zeros((0, header.channels), np.float32), last=True).T
 
 
-@contextlib.contextmanager
-def _container(path: Path) -> Iterator[av.container.InputContainer]:
-    """With no protocol allowed, a playlist cannot make FFmpeg open other files or the network."""
-    settings: dict[str, Any] = {"options": {"protocol_whitelist": "none"}}
-    if int(av.__version__.split(".")[0]) < 19:  # These stop at a tag that is not UTF-8.
-        settings["metadata_errors"] = "ignore"
-    with (
-        path.open("rb") as raw,
-        open(raw.fileno(), "rb", closefd=False) as unnamed,
-        av.open(unnamed, "r", **settings) as container,
-    ):
-        yield container
+def _widen(block: Block, channels: int) -> Block:
+    """Mono goes to every channel, and anything else to the first ones."""
+    if len(block) == channels:
+        return block
+    return np.pad(
+        block, [(0, channels - len(block)), (0, 0)], "edge" if len(block) == 1 else "constant"
+    )
 
 
 @contextlib.contextmanager
 def _blame(path: Path) -> Iterator[None]:
     try:
         yield
+    except Unreadable as error:
+        raise MsdmError(f"{path}: {error}") from error
     except (av.FFmpegError, soundfile.SoundFileError) as error:
         raise MsdmError(f"{path}: not audio, or damaged ({one_line(error)})") from error
     except OSError as error:

@@ -8,6 +8,8 @@ from jaxtyping import Float
 
 Block = Float[np.ndarray, "*rows time"]
 
+_SLIGHT_OFFSET = 0.05  # as a share of the sound's standard deviation
+
 
 class Measure(NamedTuple):
     frames: int
@@ -50,9 +52,18 @@ def crossfade(pieces: Iterable[Block], overlap: int) -> Iterator[Block]:
         yield tail
 
 
-def measure(blocks: Iterable[Block], rate: int) -> Measure:
+def offset(audio: Block) -> Float[np.ndarray, "*rows 1"]:
+    """Each row's DC offset, or zero where it is as slight as in any music."""
+    mean = audio.mean(axis=-1, keepdims=True)
+    return mean * (np.abs(mean) > _SLIGHT_OFFSET * audio.std(axis=-1, keepdims=True))
+
+
+def measure(blocks: Iterable[Block], rate: int, centred: bool = False) -> Measure:
+    """If `centred`, a DC offset counts towards neither the level nor the peak."""
     sizes, powers, peak = [], [], 0.0
     for window in windows(blocks, rate // 2):
+        if centred:
+            window = window - offset(window)
         sizes.append(window.shape[-1])
         powers.append(np.mean(np.square(window, dtype=np.float64)))
         peak = max(peak, float(np.abs(window).max()))

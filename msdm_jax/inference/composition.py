@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import stream
-from msdm_jax.audio.decode import Block, fit, resample
+from msdm_jax.audio.decode import Block, downmix, fit, resample
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.engine import Progress, Request
@@ -52,7 +52,7 @@ def accompany(
     length = -(-frames * runner.rate // rate)
     known = np.zeros((len(runner.stems), length), np.float32)
     for stem, audio in stems.items():
-        mono = audio.mean(axis=0, keepdims=True)
+        mono = downmix(audio - stream.offset(audio))[None]
         known[runner.stems.index(stem)] = resample(mono, rate, runner.rate, length)[0]
     measure = stream.measure([known.sum(axis=0)], runner.rate)
     gain = np.float32(runner.gain(measure, len(stems) / len(known)))

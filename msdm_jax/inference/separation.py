@@ -45,7 +45,7 @@ class Separation:
     sampler: Sampler
     seed: int
     rate: int
-    measure: stream.Measure  # of the whole input
+    measure: stream.Measure  # of the whole input, centred
     known: Mapping[str, Block]  # stems that the user has, shaped like the whole input
 
     def __post_init__(self) -> None:
@@ -65,6 +65,12 @@ class Separation:
     @property
     def _given(self) -> list[bool]:
         return [stem in self.known for stem in self.runner.stems]
+
+    @property
+    def _lowest(self) -> int:
+        """The stem that takes a DC offset, which the model never sees: the bass, if it can."""
+        free = [stem for stem in self.runner.stems if stem not in self.known]
+        return self.runner.stems.index("bass" if "bass" in free else free[-1])
 
     def run(self, blocks: Iterable[Block], progress: Progress) -> Iterator[StemBlock]:
         size = max(1, self._chunk * self.rate // self.runner.rate)
@@ -108,7 +114,10 @@ class Separation:
         free = ~np.array(self._given)
         for (window, channel), estimate in zip(needed, estimates, strict=True):
             stems = window.stems[:, channel]
-            stems[free] = self._from_model(estimate[free], window.audio[channel] - stems.sum(0))
+            total = window.audio[channel] - stems.sum(0)
+            offset = stream.offset(total)
+            stems[free] = self._from_model(estimate[free], total - offset)
+            stems[self._lowest] += offset
         return [window.stems[:, channels] for window, channels in zip(group, twins, strict=True)]
 
     def _request(self, window: _Window, channel: int) -> Request:
@@ -119,7 +128,8 @@ class Separation:
     def _to_model(self, audio: Block) -> Block:
         if not audio.any():
             return np.zeros((len(audio), self._chunk), np.float32)
-        return resample(audio * self._gain, self.rate, self.runner.rate, self._chunk)
+        centred = audio - stream.offset(audio)
+        return resample(centred * self._gain, self.rate, self.runner.rate, self._chunk)
 
     def _from_model(self, stems: Chunk, total: Float[np.ndarray, " time"]) -> Chunk:
         """Back at the input's rate and level, and summing to `total`.

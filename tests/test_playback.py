@@ -1,0 +1,175 @@
+"""Files are read as a player would read them, and damage is never passed over in silence."""
+
+import os
+import threading
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+import soundfile
+from helpers import FIXTURES, tone, write
+from hypothesis import given
+from hypothesis import strategies as st
+
+from msdm_jax import MsdmError, files
+from msdm_jax.audio import decode
+
+PLAYERS = FIXTURES / "players"
+RATE = 48_000
+NOISE = np.random.default_rng(0).normal(0, 0.1, (1, 4 * RATE)).astype("f")
+
+
+def pitch(audio, rate):
+    return np.abs(np.fft.rfft(audio)).argmax(axis=-1) * rate / audio.shape[-1]
+
+
+def encoded(path, codec):
+    """NOISE, through libsndfile if there is no `codec` for FFmpeg."""
+    if not codec:
+        return write(path, NOISE, RATE)
+    options = {"movflags": "faststart"} if path.suffix == ".m4a" else {}
+    with av.open(str(path), "w", options=options) as container:
+        track = container.add_stream(codec, RATE, layout="mono")
+        frame = av.AudioFrame.from_ndarray(NOISE, "fltp", "mono")
+        frame.rate, frame.pts = RATE, 0
+        container.mux([*track.encode(frame), *track.encode()])
+    return path
+
+
+@pytest.mark.parametrize("codec", ["VORBIS", "OPUS"])
+def test_every_part_of_a_chain_is_read_whatever_its_rate_and_channels(tmp_path, capfd, codec):
+    first = write(tmp_path / "a.ogg", tone(440, rate=24_000), 24_000, subtype=codec)
+    second = write(tmp_path / "b.ogg", [tone(f, 1, RATE) for f in (700, 900)], RATE, subtype=codec)
+    first.write_bytes(first.read_bytes() + second.read_bytes() + first.read_bytes())
+    audio, rate = decode.read(first)
+    assert (audio.shape, rate) == ((2, 2 * RATE), RATE)
+    pitches = [pitch(part, rate) for part in np.split(audio, [24_000, 72_000], axis=1)]
+    np.testing.assert_allclose(pitches, [[440, 440], [700, 900], [440, 440]], atol=2)
+    assert not capfd.readouterr().err
+
+
+def test_surround_vorbis_has_the_channel_order_of_wav():
+    audio, rate = decode.read(PLAYERS / "surround.ogg")
+    np.testing.assert_allclose(pitch(audio, rate), [200, 400, 600, 80, 1000, 1200], atol=4)
+
+
+@pytest.mark.parametrize("channels", range(3, 9))
+def test_vorbis_channels_come_in_ffmpegs_order(tmp_path, channels):
+    path = write(tmp_path / "a.ogg", [tone(50 * (n + 1)) for n in range(channels)])
+    with av.open(str(path)) as container:
+        packed = av.AudioResampler("flt")
+        frames = [out for frame in container.decode(audio=0) for out in packed.resample(frame)]
+    theirs = np.concatenate([frame.to_ndarray().reshape(-1, channels) for frame in frames]).T
+    np.testing.assert_allclose(decode.read(path)[0][:, :5000], theirs[:, :5000], atol=1e-4)
+
+
+def test_a_video_gives_its_default_track_unless_another_is_asked_for():
+    path = PLAYERS / "second-is-default.mkv"
+    assert [pitch(*decode.read(path, number)) for number in (None, 0, 1)] == [700, 300, 700]
+
+
+@pytest.mark.parametrize("name", ["late.mkv", "late.mp4"])
+def test_a_videos_sound_starts_on_time(capfd, name):
+    audio, rate = decode.read(PLAYERS / name)
+    assert np.argmax(np.abs(audio[0]) > 0.05) / rate == pytest.approx(1, abs=0.002)
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"),
+    [
+        *((f"a.{suffix}", None) for suffix in ("flac", "ogg")),
+        *(("a.opus", "libopus"), ("a.mp3", "mp3"), ("a.m4a", "aac"), ("a.ac3", "ac3")),
+        *(("a.ts", "mp2"), ("a.wv", "wavpack")),
+    ],
+)
+def test_a_hole_keeps_the_timing_and_gets_one_warning(tmp_path, capfd, name, codec):
+    path = encoded(tmp_path / name, codec)
+    whole, content = decode.read(path)[0], bytearray(path.read_bytes())
+    assert not capfd.readouterr().err
+    content[len(content) // 2 : len(content) // 2 + 1000] = bytes(1000)
+    path.write_bytes(content)
+    file = decode.probe(path)
+    for _ in range(2):
+        audio = np.concatenate(list(file.blocks()), axis=1)
+    for intact in (slice(RATE // 2), slice(int(3.6 * RATE), int(3.9 * RATE))):
+        assert np.corrcoef(audio[0, intact], whole[0, intact])[0, 1] > 0.8  # AC-3 adds dither.
+    (line,) = capfd.readouterr().err.splitlines()
+    assert line.startswith(f"warning: {path}: damaged")
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "words"),
+    [
+        *((f"a.{s}", None, "promises 4 s") for s in ("wav", "aiff", "au", "w64", "rf64")),
+        ("a.mp3", None, ""),
+        *(("a.flac", None, "damaged"), ("a.caf", None, "damaged"), ("a.ogg", None, "cut short")),
+        *(("a.mka", "flac", "promises 4 s"), ("a.m4a", "aac", "damaged"), ("a.ts", "mp2", "")),
+        ("a.mp2", "mp2", "cut short"),
+    ],
+)
+def test_a_cut_file_gives_what_is_left_and_a_warning(tmp_path, capfd, name, codec, words):
+    path = encoded(tmp_path / name, codec)
+    whole = decode.read(path)[0]
+    os.truncate(path, path.stat().st_size * 3 // 5 + 1)
+    audio = decode.read(path)[0]
+    assert 1.5 < audio.shape[1] / RATE < 2.5
+    np.testing.assert_array_equal(audio[:, :RATE], whole[:, :RATE])
+    (line,) = capfd.readouterr().err.splitlines()
+    assert line.startswith(f"warning: {path}: ")
+    assert words in line
+
+
+@pytest.mark.parametrize("name", ["piped-by-ffmpeg.wav", "piped-by-sox.wav"])
+def test_a_header_that_gives_no_length_is_no_damage(capfd, name):
+    assert decode.read(PLAYERS / name)[0].shape == (1, 400)
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "ogg"])
+def test_a_file_behind_an_id3_tag(tmp_path, capfd, suffix):
+    path, mp3 = write(tmp_path / f"a.{suffix}", tone(440)), (PLAYERS / "tagged.mp3").read_bytes()
+    expected = soundfile.read(path, dtype="float32")[0]
+    path.write_bytes(mp3[: 10 + mp3[8] * 128 + mp3[9]] + bytes(7) + path.read_bytes())
+    np.testing.assert_array_equal(decode.read(path)[0][0], expected)
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["late.mp4", "piped-by-sox.wav"])
+def test_a_pipe_can_be_read_twice(tmp_path, name):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    content = (PLAYERS / name).read_bytes()
+    threading.Thread(target=pipe.write_bytes, args=[content], daemon=True).start()
+    file = decode.probe(pipe)
+    for _ in range(2):
+        np.testing.assert_array_equal(
+            np.hstack(list(file.blocks())), decode.read(PLAYERS / name)[0]
+        )
+
+
+def test_a_device_is_refused():
+    with pytest.raises(MsdmError, match="not a file or a pipe"):
+        decode.probe(Path(os.devnull))
+
+
+def test_opposite_phase_is_not_silence(tmp_path):
+    path = write(tmp_path / "a.wav", [tone(440), -tone(440)], subtype="FLOAT")
+    np.testing.assert_allclose(decode.read_mono(path, 22_050), tone(440), atol=1e-7)
+
+
+@given(st.lists(st.floats(-1, 1, width=32), min_size=1, max_size=6))
+def test_a_downmix_keeps_the_sound_however_it_is_panned(gains):
+    audio = np.outer(gains, tone(440, 0.01)).astype("f")
+    assert decode.downmix(audio).std() >= audio.std() / (2.01 * len(gains)) - 1e-9
+    unrelated = np.stack([gain * tone(100 * (n + 1), 0.1) for n, gain in enumerate(gains)])
+    np.testing.assert_allclose(decode.downmix(unrelated), unrelated.mean(axis=0), atol=1e-9)
+
+
+def test_only_clutter_is_passed_over(tmp_path):
+    songs = [".38 Band/a.wav", "...And Justice/.5.wav", ".hack.wav"]
+    clutter = [".git/a.wav", "._a.wav", ".DS_Store", "__MACOSX/a.wav", ".a.wav.partial", "@eaDir/a"]
+    for name in songs + clutter:
+        files.write_text(tmp_path / name, "")
+    found = {path for _, paths in files.walk(tmp_path) for path in paths}
+    assert found == {tmp_path / name for name in songs}
