@@ -30,20 +30,20 @@ def pytest_unconfigure():
 @pytest.fixture
 def msdm(capfd, tmp_path, monkeypatch):
     """Run a command in this process, from a scratch folder. Returns what it printed."""
+    from helpers import complaints
+
     from msdm_jax.cli import main
 
     monkeypatch.chdir(tmp_path)
 
-    def run(*flags, fails=None):
+    def run(*flags, fails=None, warns=None):
         capfd.readouterr()
         status = main([str(flag) for flag in flags])
         out, err = capfd.readouterr()
-        if fails is None:
-            assert (status, err) == (0, "")
-        else:
-            assert status != 0
-            assert len(err.splitlines()) == 1, err
-            assert fails in err
+        lines, expected = complaints(err), warns if fails is None else fails
+        assert (status != 0) == (fails is not None), err
+        assert len(lines) == (expected is not None), err
+        assert all(expected in line for line in lines), err
         return out + err
 
     return run

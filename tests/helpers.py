@@ -1,11 +1,14 @@
 """Small things that several test files build."""
 
+import contextlib
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import soundfile
 
 ROOT = Path(__file__).parent.parent
@@ -61,6 +64,24 @@ def start(*flags, **options):
     return subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
     )
+
+
+def complaints(err):
+    """The lines of standard error, but for the one that names the devices."""
+    devices = re.compile(r"(?!error:|warning:).*\b(cpus?|devices?)\b", re.IGNORECASE)
+    return [line for line in err.splitlines() if not devices.match(line)]
+
+
+@contextlib.contextmanager
+def no_room_beyond(size):
+    """Writes fail as on a full disk, though with the words "File too large"."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def gaussian_denoiser(covariance):

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 import soundfile
-from helpers import FIXTURES, ROOT, STEMS, read_stems, start, tone, write
+from helpers import FIXTURES, ROOT, STEMS, complaints, read_stems, start, tone, write
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def test_the_demo_is_quiet_and_needs_no_training_libraries(tmp_path):
     out, err = process.communicate()
     assert process.returncode == 0
     assert "SI-SDRi" in out
-    assert all(line.startswith("import time:") for line in err.splitlines())
+    assert all(line.startswith("import time:") for line in complaints(err))
     assert not {"grain", "tensorflow_datasets", "torch"} & set(err.split())
     assert read_stems(tmp_path / "output/example").shape == (4, 1, 262_144)
 

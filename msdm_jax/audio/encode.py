@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,8 @@ import soundfile
 from jaxtyping import Float
 
 from msdm_jax import files
+from msdm_jax.audio import seal
+from msdm_jax.audio.tags import id3
 from msdm_jax.errors import MsdmError, one_line
 
 
@@ -55,27 +58,35 @@ def write_stems(
     shape: Shape,
     form: str = "wav",
     tags: Mapping[str, str] | None = None,
+    song_tags: Mapping[str, str] | None = None,
 ) -> tuple[dict[str, Path], float]:
-    """Returns the files, and the one gain that all were given to keep the loudest from clipping."""
+    """Returns the files, and the one gain that all were given to keep the loudest from clipping.
+
+    `tags` has a note for some of the stems, which `read_tag` returns. All get the `song_tags`.
+    """
     check_format(folder, form, shape)
     final = FORMATS[form]
     paths = {name: folder / f"{name}{final.suffix}" for name in names}
-    titles = [f"{_OURS}{tags[name]}" if tags and name in tags else "" for name in names]
+    titles = {name: {"title": f"{_OURS}{note}"} for name, note in (tags or {}).items()}
+    texts = [{"comment": seal.BLANK, **titles.get(name, {}), **(song_tags or {})} for name in names]
     try:
         with contextlib.ExitStack() as stack:
             partials = [stack.enter_context(files.atomic(path)) for path in paths.values()]
             if form == "wav":
-                _write(partials, titles, blocks, shape, final)
+                _write(partials, texts, blocks, shape, final)
                 return paths, 1.0
             # The gain is known only at the end, so the stems wait on disk as floats.
             spools = [partial.with_suffix(".float") for partial in partials]
             for spool in spools:
                 stack.callback(files.remove, spool)
-            peak = _write(spools, titles, blocks, shape, FORMATS["wav"])
+            peak = _write(spools, texts, blocks, shape, FORMATS["wav"])
             gain = min(1.0, final.ceiling / max(peak, 1e-9))
-            for spool, partial, title in zip(spools, partials, titles, strict=True):
+            for spool, partial, text in zip(spools, partials, texts, strict=True):
                 parts = soundfile.blocks(os.fsencode(spool), 1 << 16, always_2d=True)
-                _write([partial], [title], (gain * part.T[None] for part in parts), shape, final)
+                scaled = (gain * part.T[None] for part in parts)
+                _write([partial], [{} if form == "mp3" else text], scaled, shape, final)
+                if form == "mp3":
+                    _prepend(id3(text), partial, spool)
             return paths, gain
     except soundfile.SoundFileError as error:
         raise MsdmError(f"{folder}: cannot write there ({one_line(error)})") from error
@@ -83,7 +94,9 @@ def write_stems(
 
 def read_tag(path: Path) -> str:
     """What `write_stems` noted in a file's title about its origin, or ""."""
-    if path.suffix in (form.suffix for form in FORMATS.values()):
+    if path.suffix in (form.suffix for form in FORMATS.values()) and _OURS.encode() in seal.head(
+        path
+    ):
         with (
             contextlib.suppress(soundfile.SoundFileError, OSError),
             path.open("rb") as raw,
@@ -95,7 +108,7 @@ def read_tag(path: Path) -> str:
 
 def _write(
     paths: Sequence[Path],
-    titles: Sequence[str],
+    texts: Sequence[Mapping[str, str]],
     blocks: Iterable[np.ndarray],
     shape: Shape,
     form: Format,
@@ -111,14 +124,23 @@ def _write(
     peak = 0.0
     with contextlib.ExitStack() as stack:
         outputs = []
-        for path, title in zip(paths, titles, strict=True):
+        for path, text in zip(paths, texts, strict=True):
             handle = stack.enter_context(path.open("w+b")).fileno()
+            # libsndfile calls a full disk "System error", and in some formats says nothing.
+            stack.callback(files.check_room, path)
             file = soundfile.SoundFile(handle, "w", *shape[:2], closefd=False, **options)
             outputs.append(stack.enter_context(file))
-            if title:
-                file.title = title
+            for name, value in text.items():
+                setattr(file, name, value)
         for block in blocks:
             peak = max(peak, float(np.abs(block).max(initial=0)))
             for file, stem in zip(outputs, block, strict=True):
                 file.write(np.ascontiguousarray(stem.T))
     return peak
+
+
+def _prepend(tag: bytes, path: Path, scratch: Path) -> None:
+    with scratch.open("wb") as tagged, path.open("rb") as sound:
+        tagged.write(tag)
+        shutil.copyfileobj(sound, tagged)
+    scratch.replace(path)

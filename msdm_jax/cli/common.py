@@ -1,6 +1,7 @@
 """What the modes that use a model share: choosing it, and delivering its results."""
 
 import dataclasses
+import hashlib
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -10,10 +11,11 @@ from ml_collections import ConfigDict
 
 from msdm_jax.audio import decode, encode
 from msdm_jax.checkpoints import store
+from msdm_jax.cli import results
 from msdm_jax.config import EACH, TASKS, load_config, override, restore_config
 from msdm_jax.datasets.layouts import stem_files
 from msdm_jax.diffusion.sampler import preset
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, one_line, warn
 from msdm_jax.evaluation.result_page import write_result_page
 from msdm_jax.files import is_clutter
 from msdm_jax.inference.runner import find_checkpoints
@@ -59,8 +61,10 @@ def output_folder(args: Namespace) -> Path:
     return output
 
 
-def read_stems(folder: Path, stems: Sequence[str]) -> dict[str, tuple[decode.Block, int]]:
-    """The STEM.* files of a folder, each with its rate."""
+def read_stems(
+    folder: Path, stems: Sequence[str], seconds: float | None = None
+) -> dict[str, tuple[decode.Block, int]]:
+    """The STEM.* files of a folder, each with its rate. They should last `seconds`, if given."""
     if not folder.is_dir():
         raise MsdmError(f"{folder}: not a folder; it should hold files such as {stems[0]}.wav")
     audio = [path for path in sorted(folder.iterdir()) if decode.is_audio(path)]
@@ -72,7 +76,11 @@ def read_stems(folder: Path, stems: Sequence[str]) -> dict[str, tuple[decode.Blo
         raise MsdmError(f"{folder}: {cause}; this model has {', '.join(stems)}")
     for path in others:
         print(f"{path}: left out, since the model has only {', '.join(stems)}")
-    return {stem: decode.read(path) for stem, path in named.items()}
+    found = {stem: decode.read(path) for stem, path in named.items()}
+    for stem, (block, rate) in found.items():
+        if seconds and (misfit := decode.misfit(block.shape[1] / rate, seconds)):
+            warn(f"{named[stem]}: {misfit}")
+    return found
 
 
 def deliver(
@@ -83,12 +91,27 @@ def deliver(
     shape: encode.Shape,
     tags: Mapping[str, str] | None = None,
     scores: Mapping[str, float] | None = None,
+    identity: bytes = b"",
+    song_tags: Mapping[str, str] | None = None,
 ) -> None:
-    paths, gain = encode.write_stems(folder, names, blocks, shape, args.format, tags)
+    """It replaces an earlier result of the same `identity`, which by default is its own sound."""
+    origin = hashlib.sha256(identity)
+    if not identity:
+        for block in (blocks := list(blocks)):
+            origin.update(np.ascontiguousarray(block).data)
+    try:
+        with results.draft(folder) as made:
+            paths, gain = encode.write_stems(
+                made, names, blocks, shape, args.format, tags, song_tags
+            )
+            page = write_result_page(made, paths, scores or {}) if args.page else None
+            folder = results.publish(made, folder, origin.hexdigest()[:16])
+    except OSError as error:
+        raise MsdmError(f"{folder}: cannot write there ({one_line(error)})") from error
     note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)" if gain < 1 else ""
     print(f"Wrote {', '.join(path.name for path in paths.values())} in {folder}{note}")
-    if args.page:
-        print(f"Listen at {write_result_page(folder, paths, scores or {})}")
+    if page:
+        print(f"Listen at {folder / page.name}")
 
 
 def deliver_song(

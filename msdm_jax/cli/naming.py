@@ -1,4 +1,4 @@
-"""Which folder each input file's stems go to, so that nothing overwrites anything else."""
+"""Which files to separate, and a folder for each that no other file's stems have."""
 
 import collections
 import itertools
@@ -7,22 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from msdm_jax import files
-from msdm_jax.audio import decode, encode
+from msdm_jax.audio import decode, encode, seal
+from msdm_jax.errors import MsdmError
 
 
 def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
     """Each file with a folder of its own. Subfolders of an input folder are mirrored."""
     places: dict[Path, Path] = {}
-    results = output.resolve()
     for root in inputs:
-        found = {
-            path: output / folder.relative_to(root)
-            for folder, paths in files.walk(root)
-            if root.resolve().is_relative_to(results)
-            or not folder.resolve().is_relative_to(results)
-            for path in paths
-            if decode.is_audio(path)
-        }
+        found = {path: output / path.parent.relative_to(root) for path in _scan(root, output)}
         places |= found or {root: output}
 
     def fold(path: Path) -> str:
@@ -49,11 +42,53 @@ def origin(source: Path) -> str:
     return f"from {source.name!a}"
 
 
+def _scan(root: Path, output: Path) -> list[Path]:
+    """The audio files under `root`, without the results of earlier runs."""
+    inside, results = root.resolve(), output.resolve()
+    paths = [
+        path
+        for folder, paths in files.walk(root)
+        if inside.is_relative_to(results) or not folder.resolve().is_relative_to(results)
+        for path in paths
+    ]
+    songs = {(path.parent, origin(path)) for path in paths}
+
+    def is_result(path: Path) -> bool:
+        """Stems beside their song, or any result of ours if new ones are to go among them."""
+        tag = encode.read_tag(path)
+        if inside == results:
+            return bool(tag) or seal.is_marked(path)
+        return (path.parent.parent, tag) in songs
+
+    found, ours = [], 0
+    for path in paths:
+        if not decode.is_audio(path):
+            if path.is_file() and _decodes(path):
+                print(f"{path}: left out for its extension; to separate it, name it in --input")
+        elif path.exists() and not path.is_file():
+            print(f"{path}: left out, since it is a pipe; to read it, name it in --input")
+        elif path.parent != root and is_result(path):
+            ours += 1
+        else:
+            found.append(path)
+    if ours:
+        print(f"{root}: left out {ours} files that earlier runs wrote")
+    return found
+
+
+def _decodes(path: Path) -> bool:
+    try:
+        return next(decode.probe(path).blocks(), None) is not None
+    except MsdmError:
+        return False
+
+
 def _is_free(folder: Path, source: Path) -> bool:
-    """A rerun replaces its own stems, but `a.mp3` does not replace those of `a.wav`."""
+    """`a.mp3` leaves the folder `a` to the stems of `a.wav`."""
     if not os.path.lexists(folder):
         return True
-    return folder.is_dir() and set(map(encode.read_tag, folder.iterdir())) <= {"", origin(source)}
+    welcome = {"", encode.GIVEN, origin(source)}
+    return folder.is_dir() and set(map(encode.read_tag, folder.iterdir())) <= welcome
 
 
 def _folder_name(name: str) -> str:

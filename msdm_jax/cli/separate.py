@@ -8,6 +8,7 @@ import numpy as np
 
 from msdm_jax import bundled
 from msdm_jax.audio import decode, encode, stream
+from msdm_jax.audio.tags import inherited
 from msdm_jax.cli import common, report
 from msdm_jax.cli.naming import origin, plan_outputs
 from msdm_jax.errors import MsdmError
@@ -46,12 +47,14 @@ def _separate_file(args: Namespace, runner: Runner, path: Path, folder: Path) ->
     file = decode.probe(path)
     encode.check_format(path, args.format, encode.Shape(file.rate, file.channels, 0))
     # A first pass finds the level, and any damage, before anything is written.
-    measure = stream.measure(file.blocks(), file.rate)
+    measure = stream.measure(file.blocks(), file.rate, centred=True)
     shape = encode.Shape(file.rate, file.channels, measure.frames)
     with progress_bar(path.name) as progress:
         blocks = _separation(args, runner, shape, measure, folder).run(file.blocks(), progress)
         names, blocks = _outputs(args, runner, blocks)
-        common.deliver(args, folder, names, blocks, shape, dict.fromkeys(names, origin(path)))
+        tags = dict.fromkeys(names, origin(path))
+        identity, song_tags = file.source.identity(), inherited(file.tags())
+        common.deliver(args, folder, names, blocks, shape, tags, None, identity, song_tags)
 
 
 def _separate_example(args: Namespace, runner: Runner, folder: Path) -> None:
@@ -68,7 +71,8 @@ def _separate_example(args: Namespace, runner: Runner, folder: Path) -> None:
         print(
             "SI-SDRi on the example song:", ", ".join(f"{s} {v:.1f} dB" for s, v in scores.items())
         )
-    common.deliver(args, folder, *_outputs(args, runner, iter(blocks)), shape, scores=scores)
+    names, stems = _outputs(args, runner, iter(blocks))
+    common.deliver(args, folder, names, stems, shape, scores=scores, identity=b"example")
     print("Separate a song of your own with --input=FILE")
 
 
@@ -77,7 +81,8 @@ def _separation(
 ) -> Separation:
     if args.known and args.known.resolve() == folder.resolve():
         raise MsdmError(f"{folder}: the results would replace --known; choose another --output")
-    known = common.read_stems(args.known, runner.stems) if args.known else {}
+    seconds = shape.frames / shape.rate
+    known = common.read_stems(args.known, runner.stems, seconds) if args.known else {}
     aligned = decode.align(known, shape.rate, shape[1:])
     return Separation(
         runner, runner.sampler("separate"), args.seed or 0, shape.rate, measure, aligned

@@ -1,0 +1,286 @@
+"""Results never cost a user anything that was there before. A tiny model makes them."""
+
+import os
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+from helpers import FIXTURES, no_room_beyond, read_stems, tone, write
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from msdm_jax import MsdmError, bundled
+from msdm_jax.audio import encode
+from msdm_jax.checkpoints import store
+from msdm_jax.cli import results
+from msdm_jax.inference import runner
+
+CHECKPOINT = FIXTURES / "format1/run"
+BOTH = ["bass.wav", "drums.wav"]
+
+
+@pytest.fixture(scope="module")
+def checkpoints():
+    return store.find(CHECKPOINT)
+
+
+@pytest.fixture(scope="module")
+def engine(checkpoints):
+    return runner.load_engine(checkpoints, checkpoints[0].config)
+
+
+@pytest.fixture
+def run(msdm, checkpoints, engine, monkeypatch):
+    """Commands share one compiled model, of bass and drums."""
+    monkeypatch.setattr(runner, "load_engine", lambda *_: engine)
+    monkeypatch.setattr(store, "find", lambda _: checkpoints)
+
+    def run(mode, *flags, **expected):
+        brief = ["--seconds=0.002"] if mode == "generate" else []
+        sampler = [f"--config.{mode}.{setting}" for setting in ("steps=2", "corrections=0")]
+        return msdm(f"--mode={mode}", *sampler, *brief, *flags, **expected)
+
+    return run
+
+
+def song(name, hertz=440, seconds=0.002):
+    return write(Path(name), tone(hertz, seconds))
+
+
+def contents(folder):
+    paths = [path for path in Path(folder).rglob("*") if path.is_file()]
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
+
+
+def test_a_users_file_in_the_way_sends_the_result_elsewhere(run):
+    song("music/song.wav")
+    mine = song("music/song/bass.wav", 100).read_bytes()
+    for _ in range(2):
+        assert "goes to music/song (msdm)" in run(
+            "separate", "--input=music/song.wav", "--output=music"
+        )
+    assert contents("music/song") == {"bass.wav": mine}
+    assert sorted(os.listdir("music")) == ["song", "song (msdm)", "song.wav"]
+
+
+def test_other_results_are_moved_aside_and_new_ones_land_where_they_always_do(run):
+    song("A/000.wav"), song("B/000.wav", 700), song("given/000/drums.wav")
+    run("separate", "--input=A/000.wav")
+    for aside, command in [
+        ("earlier", ["separate", "--input=B/000.wav"]),
+        ("earlier 2", ["accompany", "--input=given/000"]),
+        ("earlier 3", ["generate", "--seed=1"]),
+        ("earlier 4", ["generate", "--seed=2"]),
+    ]:
+        before, said = contents("output/000"), run(*command)
+        assert f"to output/000 ({aside})\n" in said
+        assert "in output/000\n" in said
+        assert contents(f"output/000 ({aside})") == before
+    assert "Moved" not in run("generate", "--seed=2")
+
+
+def test_a_rerun_replaces_all_of_its_own_result_and_nothing_else(run, tmp_path):
+    run("separate", f"--input={song('a.wav')}", "--page")
+    shutil.copy("output/a/bass.wav", "output/a/keep.wav")
+    song("output/a/takes/bass.wav")
+    run("separate", f"--input={tmp_path / 'a.wav'}", "--two_stems=bass", "--format=mp3")
+    assert set(contents("output")) == {
+        "a/bass.mp3",
+        "a/no_bass.mp3",
+        "a/keep.wav",
+        "a/takes/bass.wav",
+    }
+    assert "Moved" in run("separate", f"--input={song('a.wav', 700)}")
+
+
+def edit(path):
+    """One sample changes, and the tags and the size do not."""
+    path.write_bytes(path.read_bytes()[:-4] + np.float32(0.5).tobytes())
+
+
+def link(path):
+    path.symlink_to(path.replace("elsewhere.wav").resolve())
+
+
+def dangle(path):
+    path.unlink()
+    path.symlink_to("nowhere")
+
+
+@pytest.mark.parametrize("change", [edit, link, dangle])
+def test_a_stem_that_the_user_has_changed_is_theirs(run, change):
+    run("separate", f"--input={song('a.wav')}")
+    change(Path("output/a/bass.wav"))
+    before = contents("output/a"), os.lstat("output/a/bass.wav").st_ino
+    run("separate", "--input=a.wav")
+    assert (contents("output/a"), os.lstat("output/a/bass.wav").st_ino) == before
+    assert sorted(contents("output/a (msdm)")) == BOTH
+
+
+def test_a_linked_folder_stays_a_link(run):
+    os.mkdir("disk"), os.mkdir("output"), os.symlink("../disk", "output/000")
+    run("generate")
+    first = contents("disk")
+    run("generate", "--seed=1")
+    assert Path("output/000").is_symlink()
+    assert contents("output/000 (earlier)") == first != contents("disk")
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [("song", "separate --input=song.wav"), ("jam", "accompany --input=jam"), ("000", "generate")],
+)
+def test_results_of_the_first_release_are_moved_aside(run, name, command):
+    shutil.copytree(FIXTURES / "unsealed", "output")
+    song("song.wav"), song("jam/drums.wav"), song(f"output/{name}/mine.wav")
+    run(*command.split())
+    assert contents(f"output/{name} (earlier)") == contents(FIXTURES / "unsealed" / name)
+    assert {"mine.wav", *BOTH} <= set(contents(f"output/{name}"))
+
+
+def test_the_first_releases_example_is_known_by_its_sum(run, monkeypatch):
+    stems = {"bass": tone(100, 0.002), "piano": tone(900, 0.002)}
+    monkeypatch.setattr(bundled, "example", lambda: (stems, 22_050))
+    for stem, audio in stems.items():
+        write(Path(f"output/example/{stem}.wav"), audio, subtype="FLOAT")
+    assert "to output/example (earlier)" in run("separate")
+
+
+def test_a_users_multitrack_is_not_taken_for_a_generated_song(run):
+    for stem, level in {"bass": 1, "drums": 1, "mixture": 2}.items():
+        write(Path(f"output/000/{stem}.wav"), level * tone(100))
+    assert "in output/000 (msdm)" in run("generate")
+
+
+def test_a_folder_that_holds_results_does_not_have_them_separated(run):
+    song("same/x.wav"), song("same/deep/y.wav")
+    run("generate", "--output=same")
+    for output in ("same", "same", "other"):
+        run("separate", "--input=same", f"--output={output}")
+    assert len(contents("same")) == 2 + 3 + 2 * 2
+    assert sorted(os.listdir("other")) == ["000", "deep", "x"]
+    assert sorted(contents("other/x")) == BOTH
+
+
+def test_a_scan_names_what_it_leaves_out(run):
+    os.mkdir("in"), os.mkfifo("in/pipe.wav"), Path("in/notes.txt").write_text("la la")
+    song("in/a.wav").rename("in/a.odd"), song("in/.38 Band.wav")
+    shutil.copy(FIXTURES / "players/broadcast.mts", "in")
+    said = run("separate", "--input=in")
+    assert re.findall(r"in/(.*): left out", said) == ["a.odd", "pipe.wav"]
+    assert sorted(os.listdir("output")) == [".38 Band", "broadcast"]
+
+
+@pytest.mark.parametrize(
+    ("name", "form"), [("tagged.mp3", "mp3"), ("tagged.m4a", "wav"), ("tagged.opus", "flac")]
+)
+def test_stems_keep_the_songs_tags(run, name, form):
+    run("separate", f"--input={FIXTURES / 'players' / name}", f"--format={form}")
+    with av.open(f"output/tagged/bass.{form}") as stem:
+        tags = {key.lower(): value for key, value in stem.metadata.items()}
+    assert (tags["artist"], tags["album"], tags["track"]) == ("Björk 坂本", "Début", "3")
+
+
+@pytest.mark.parametrize(("seconds", "fate"), [(0.2, "cut"), (0.01, "padded")])
+def test_a_known_stem_of_another_length_gets_a_warning(run, seconds, fate):
+    song("a.wav", seconds=0.1), song("known/bass.wav", seconds=seconds)
+    words = f"known/bass.wav: lasts {seconds} s and the song 0.1 s, so it is {fate}"
+    run("separate", "--input=a.wav", "--known=known", warns=words)
+
+
+def test_stereo_in_opposite_phase_is_accompanied_as_if_in_phase(run):
+    for name, sign in {"with": 1, "against": -1}.items():
+        drums = tone(2000, 0.002)
+        write(Path(name, "drums.wav"), [drums, sign * drums], subtype="FLOAT")
+        run("accompany", f"--input={name}")
+    np.testing.assert_array_equal(
+        *(read_stems(Path("output", n), ["bass"]) for n in ("with", "against"))
+    )
+
+
+def test_an_interrupted_run_changes_nothing(run, monkeypatch):
+    def interrupt(*arguments):
+        write_stems(*arguments)
+        raise KeyboardInterrupt
+
+    run("generate")
+    before, write_stems = contents("output"), encode.write_stems
+    monkeypatch.setattr(encode, "write_stems", interrupt)
+    run("generate", "--seed=1", fails="interrupted")
+    assert (contents("output"), os.listdir("output")) == (before, ["000"])
+
+
+def test_the_draft_of_a_killed_run_is_cleared_and_that_of_a_live_one_is_not(run):
+    with results.draft(Path("output/000")) as live:
+        song(live / "bass.wav"), song("output/.msdm-killed.partial/000/bass.wav")
+        run("generate")
+        assert (live / "bass.wav").exists()
+    assert os.listdir("output") == ["000"]
+
+
+@pytest.mark.parametrize("form", ["wav", "flac", "mp3"])
+def test_a_full_disk_gets_one_line_and_leaves_the_earlier_result(run, form):
+    run("separate", f"--input={song('a.wav', seconds=0.05)}")
+    before = contents("output")
+    with no_room_beyond(3000):
+        run(
+            "separate", "--input=a.wav", f"--format={form}", fails="a: cannot write there (File too"
+        )
+    assert contents("output") == before
+
+
+def test_a_full_disk_gets_one_line_in_a_checkpoint_save(checkpoints, tmp_path, capfd):
+    weights = {f"w{n}": np.ones(10_000, "f") for n in range(30)}
+    store.Checkpoint(tmp_path / "1", checkpoints[0].config, 0.1).write(weights=weights)
+    before = contents(tmp_path)
+    with no_room_beyond(30_000), pytest.raises(MsdmError, match=r"2: .* \(File too large\)$"):
+        store.Checkpoint(tmp_path / "2", checkpoints[0].config, 0.1).write(weights=weights)
+    assert (contents(tmp_path), os.listdir(tmp_path)) == (before, ["1"])
+    assert not capfd.readouterr().err
+
+
+FORMATS = st.sampled_from(["--format=wav", "--format=flac"])
+STEPS = st.one_of(
+    st.tuples(
+        st.just("separate"),
+        st.sampled_from(["--input=A/000.wav", "--input=B/000.wav", "--input=out/000.flac"]),
+        st.sampled_from(["--seed=0", "--two_stems=bass"]),
+        FORMATS,
+    ),
+    st.tuples(st.just("generate"), st.sampled_from(["--seed=0", "--seed=1"]), FORMATS),
+    st.tuples(st.just("accompany"), st.just("--input=given/000"), FORMATS),
+    st.tuples(
+        st.just("add"), st.sampled_from(["000/bass.wav", "000/a.wav", "000 (earlier)/a.wav"])
+    ),
+    st.tuples(st.just("edit"), st.integers(0, 20)),
+)
+
+
+@settings(max_examples=12, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.lists(STEPS, min_size=5, max_size=8))
+def test_nothing_is_lost_in_any_sequence_of_commands(run, tmp_path, steps):
+    os.chdir(tempfile.mkdtemp(dir=tmp_path))
+    song("A/000.wav"), song("B/000.wav", 700), song("given/000/drums.wav"), song("out/000.flac", 90)
+    users, latest = contents("out"), {}
+    for number, (mode, *flags) in enumerate(steps):
+        if mode in ("add", "edit"):
+            names = sorted(contents("out").keys() - {"000.flac"}) or ["000/a.wav"]
+            path = Path("out", flags[0] if mode == "add" else names[flags[0] % len(names)])
+            old = path.read_bytes() if path.exists() else b""
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(new := old + b"take %d" % number)
+            users[path.relative_to("out").as_posix()] = new
+            latest = {job: made - {old} for job, made in latest.items()}
+        else:
+            said = run(mode, *flags, "--output=out")
+            names, folder = re.search(r"Wrote (.*) in out/(.*)", said).groups()
+            there = contents(Path("out", folder))
+            assert {n for n in there if f"{folder}/{n}" not in users} == set(names.split(", "))
+            latest[mode, flags[0]] = {there[name] for name in names.split(", ")}
+        now = contents("out")
+        assert users.items() <= now.items()
+        assert set().union(*latest.values()) <= set(now.values())
