@@ -1,7 +1,6 @@
 """Small things that several test files build."""
 
 import contextlib
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -68,8 +67,7 @@ def start(*flags, **options):
 
 def complaints(err):
     """The lines of standard error, but for the one that names the devices."""
-    devices = re.compile(r"(?!error:|warning:).*\b(cpus?|devices?)\b", re.IGNORECASE)
-    return [line for line in err.splitlines() if not devices.match(line)]
+    return [line for line in err.splitlines() if not line.startswith("devices: ")]
 
 
 @contextlib.contextmanager
