@@ -10,6 +10,7 @@ from msdm_jax.diffusion.observation import Kind
 from msdm_jax.diffusion.preconditioning import precondition
 from msdm_jax.networks import convolution
 from msdm_jax.networks.build import weight_shapes
+from msdm_jax.networks.layers import GroupNorm
 from msdm_jax.networks.stft import istft, stft
 
 RNG = np.random.default_rng(0)
@@ -24,13 +25,20 @@ def test_the_papers_parameter_counts(config, count):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 0.03)])
 @pytest.mark.parametrize(
     ("length", "width", "taps", "stride"),
-    [(256, 64, 3, 1), (2048, 64, 5, 2), (30, 64, 7, 3), (32, 4, 3, 1)],
+    [
+        (1024, 64, 3, 1),
+        (2048, 64, 5, 2),
+        (30, 64, 7, 3),
+        (32, 64, 3, 1),
+        (32, 64, 1, 1),
+        (32, 4, 3, 1),
+    ],
 )
 def test_every_form_of_convolution_and_its_gradient_is_the_plain_sum(
     monkeypatch, backend, dtype, tolerance, length, width, taps, stride
 ):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    x, kernel = RNG.normal(size=(length, width)), RNG.normal(size=(taps, width, 8))
+    x, kernel = RNG.normal(size=(length, width)), RNG.normal(size=(taps, width, 16))
     windows = np.lib.stride_tricks.sliding_window_view(
         np.pad(x, ((taps // 2,) * 2, (0, 0))), taps, 0
     )[::stride]
@@ -50,14 +58,48 @@ def test_every_form_of_convolution_and_its_gradient_is_the_plain_sum(
         assert np.linalg.norm(ours - plain) < tolerance * np.linalg.norm(plain)
 
 
-@pytest.mark.parametrize(("length", "factor"), [(1024, 4), (5, 3)])
-def test_upsampling_scatters_each_input_through_the_kernel(length, factor):
-    x, kernel = RNG.normal(size=(length, 64)), RNG.normal(size=(2 * factor, 64, 3))
-    expected = np.zeros(((length + 1) * factor, 3))
-    for time, row in enumerate(x):
-        expected[time * factor : (time + 2) * factor] += row @ kernel
-    ours = jax.jit(convolution.upsample, static_argnums=(2, 3))(x, kernel, factor, jnp.float32)
-    np.testing.assert_allclose(ours, expected[(factor + 1) // 2 :][: length * factor], atol=1e-3)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 0.03)])
+@pytest.mark.parametrize(("length", "factor"), [(1024, 4), (17, 3)])
+def test_upsampling_a_batch_and_its_gradient_scatter_each_input_through_the_kernel(
+    dtype, tolerance, length, factor
+):
+    def plain(x, kernel):
+        times = factor * np.arange(length)[:, None] + np.arange(2 * factor)
+        y = jnp.zeros(((length + 1) * factor, 16)).at[times].add((x @ kernel).swapaxes(0, 1))
+        return y[(factor + 1) // 2 :][: length * factor]
+
+    def run(upsample, x, kernel):
+        y, backward = jax.vjp(jax.vmap(upsample, (0, None)), x, kernel)
+        return y, *backward(y)
+
+    operands = RNG.normal(size=(2, length, 64)), RNG.normal(size=(2 * factor, 64, 16))
+    ours, wanted = (
+        jax.jit(run, static_argnums=0)(upsample, *operands)
+        for upsample in (lambda x, k: convolution.upsample(x, k, factor, dtype), plain)
+    )
+    for result, expected in zip(ours, wanted, strict=True):
+        assert np.linalg.norm(result - expected) < tolerance * np.linalg.norm(expected)
+
+
+def test_scratch_memory_does_not_grow_with_the_number_of_convolutions():
+    def chain(x, kernels):
+        for kernel in kernels:
+            x = convolution.convolve(x, kernel, 1, jnp.float32)
+        return x
+
+    def scratch(depth):
+        operands = jnp.zeros((1024, 512)), [jnp.zeros((3, 512, 512))] * depth
+        return jax.jit(chain).lower(*operands).compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(8) < 1.5 * scratch(3)
+
+
+@pytest.mark.parametrize(("channels", "mean"), [(2, 1000), (64, 3)])
+def test_group_norm_removes_a_large_mean(channels, mean):
+    x, norm = RNG.normal(mean, 1, (256, channels)).astype("f"), GroupNorm(2)
+    groups = np.asarray(norm.init_with_output(jax.random.key(0), x)[0]).reshape(256, 2, -1)
+    np.testing.assert_allclose(groups.mean(axis=(0, 2)), 0, atol=1e-3)
+    np.testing.assert_allclose(groups.std(axis=(0, 2)), 1, atol=1e-4)
 
 
 @pytest.mark.parametrize("length", [1, 100_001])

@@ -5,6 +5,7 @@ On a CPU that is well below the speed of a matrix product, so convolutions are r
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,11 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from msdm_jax.networks import winograd
+from msdm_jax.networks.staging import stage
 
 Signal = Float[Array, "time channel"]
 Kernel = Float[Array, "tap in out"]
 
 _WIDE = 64  # channels; narrower signals are bound by memory, not arithmetic
+_LONG = 1024  # samples
 
 
 def matmul(x: Float[Array, "*rows in"], w: Float[Array, "in out"], dtype: Any) -> Array:
@@ -52,9 +55,29 @@ _rounded_matmul.defvjp(_forward, _backward)
 
 def convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
     """Cross-correlation with an odd number of taps, centred, as in PyTorch's Conv1d."""
-    if len(kernel) == 1 and stride == 1:
-        return matmul(x, kernel[0], dtype)
-    return (_on_cpu if jax.default_backend() == "cpu" else _native)(x, kernel, stride, dtype)
+    if jax.default_backend() != "cpu":
+        return _native(x, kernel, stride, dtype)
+    dtype = dtype if x.shape[1] >= _WIDE else jnp.float32
+    return _staged(_convolve, _convolve_backward, stride=stride, dtype=dtype)(x, kernel)
+
+
+def upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
+    """PyTorch's transposed convolution with 2 * factor taps: two inputs make each output frame."""
+    return _staged(_upsample, _upsample_backward, factor=factor, dtype=dtype)(x, kernel)
+
+
+@functools.cache
+def _staged(
+    forward: Callable[..., Signal], backward: Callable[..., tuple[Signal, Kernel]], **settings: Any
+) -> Callable[[Signal, Kernel], Signal]:
+    """Each direction as one stage. JAX's own gradient would be a mass of slow strided padding."""
+    forward, backward = (functools.partial(f, **settings) for f in (forward, backward))
+    function = jax.custom_vjp(lambda x, kernel: stage(forward, x, kernel))
+    function.defvjp(
+        lambda x, kernel: (function(x, kernel), (x, kernel)),
+        lambda operands, g: stage(backward, *operands, g),
+    )
+    return function
 
 
 def _native(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
@@ -64,47 +87,80 @@ def _native(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
     return y[0].astype(jnp.float32)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
-def _on_cpu(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
+def _convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
     (taps, inputs, outputs), length = kernel.shape, len(x) // stride
     product = functools.partial(matmul, dtype=dtype)
-    if _suits_winograd(length, inputs, 3 if stride == 1 else 2) and taps == 2 * stride + 1:
+    if _suits_winograd(length, inputs) and taps == 2 * stride + 1:
         frames = _pad(x, stride, winograd.TILE * stride - stride).reshape(-1, stride * inputs)
         if stride == 1:
-            return winograd.correlate(frames, list(kernel), product)
+            return winograd.correlate(frames, kernel, product)
         # Over frames of `stride` samples, this is a convolution of two taps, and one tap more.
-        halves = list(kernel[:-1].reshape(2, -1, outputs))
-        last = matmul(frames[2 : length + 2, :inputs], kernel[-1], dtype)
-        return winograd.correlate(frames, halves, product) + last
-    if inputs >= _WIDE and dtype == jnp.float32:
+        last = product(frames[2 : length + 2, :inputs], kernel[-1])
+        return winograd.correlate(frames, kernel[:-1].reshape(2, -1, outputs), product) + last
+    if inputs < _WIDE and taps > 1:
         return _native(x, kernel, stride, dtype)
-    dtype = dtype if inputs >= _WIDE else jnp.float32
-    return matmul(_unfold(x, taps, stride), kernel.reshape(-1, outputs), dtype)
+    return product(_unfold(x, taps, stride), kernel.reshape(-1, outputs))
 
 
-def _on_cpu_backward(
-    stride: int, dtype: Any, operands: tuple[Signal, Kernel], g: Signal
+def _convolve_backward(
+    x: Signal, kernel: Kernel, g: Signal, stride: int, dtype: Any
 ) -> tuple[Signal, Kernel]:
-    """In the same fast forms. JAX's own gradient of them is a mass of slow strided padding."""
-    (x, kernel), taps = operands, len(operands[1])
-
-    def by_transposed(g: Array, w: Array) -> Array:
-        return matmul(g, w.astype(dtype).T, dtype)  # Rounded first, or XLA would copy it.
-
-    def over_time(x: Array, g: Array) -> Array:
-        return matmul(x.T, g, dtype)
-
-    if (taps, stride) == (3, 1) and _suits_winograd(len(x), x.shape[1], taps):
-        of_x = winograd.correlate(_pad(g, 1, 3), list(kernel)[::-1], by_transposed)
-        of_kernel = jnp.stack(winograd.gradient_of_taps(_pad(x, 1, 3), g, taps, over_time))
+    taps, inputs, outputs = kernel.shape
+    over_time = functools.partial(_transposed_by, dtype=dtype)
+    columns, fold = jax.vjp(lambda x: _unfold(x, taps, stride), x)
+    if stride == 1 and (len(x) >= _LONG or inputs < _WIDE):
+        of_x = _convolve(g, _transpose(kernel)[::-1], stride, dtype)
     else:
-        columns, fold = jax.vjp(lambda x: _unfold(x, taps, stride), x)
-        (of_x,) = fold(by_transposed(g, kernel.reshape(-1, g.shape[1])))
+        (of_x,) = fold(_by_transposed(g, kernel.reshape(-1, outputs), dtype))
+    if (taps, stride) == (3, 1) and _suits_winograd(len(x), inputs):
+        of_kernel = winograd.gradient_of_taps(_pad(x, 1, 3), g, taps, over_time)
+    else:
         of_kernel = over_time(columns, g).reshape(kernel.shape)
     return of_x, of_kernel.astype(kernel.dtype)
 
 
-_on_cpu.defvjp(lambda x, kernel, *rest: (_on_cpu(x, kernel, *rest), (x, kernel)), _on_cpu_backward)
+def _upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
+    product, (_, inputs, outputs) = functools.partial(matmul, dtype=dtype), kernel.shape
+    if _suits_winograd(len(x), inputs):
+        taps = kernel.reshape(2, factor, inputs, outputs)[::-1].swapaxes(1, 2)
+        padded = _pad(x, 1, 2 * winograd.TILE - 1)
+        frames = winograd.correlate(padded, taps.reshape(2, inputs, -1), product)
+    else:  # A product for each tap, since those are cheaper to reorder than the kernel is.
+        products = jax.vmap(product)(jnp.broadcast_to(x, (2 * factor, *x.shape)), kernel)
+        now, before = products.reshape(2, factor, len(x), -1).swapaxes(1, 2).reshape(2, len(x), -1)
+        frames = _pad(now, 0, 1) + _pad(before, 1, 0)
+    start = (factor + 1) // 2
+    return frames.reshape(-1, outputs)[start : start + factor * len(x)]
+
+
+def _upsample_backward(
+    x: Signal, kernel: Kernel, g: Signal, factor: int, dtype: Any
+) -> tuple[Signal, Kernel]:
+    taps, inputs, _ = kernel.shape
+    frames = _pad(g, (factor + 1) // 2, factor // 2).reshape(len(x) + 1, -1)
+    reached = jnp.concatenate([frames[:-1], frames[1:]], axis=1)  # by each sample of x
+    of_x = matmul(reached, _transpose(kernel).reshape(-1, inputs), dtype)
+    of_kernel = _transposed_by(x, reached, dtype).reshape(inputs, taps, -1).swapaxes(0, 1)
+    return of_x, of_kernel.astype(kernel.dtype)
+
+
+def _transposed_by(a: Float[Array, "k m"], b: Float[Array, "k n"], dtype: Any) -> Array:
+    return matmul(a.T if dtype == jnp.float32 else _transpose(a), b, dtype)
+
+
+def _by_transposed(a: Float[Array, "m k"], b: Float[Array, "n k"], dtype: Any) -> Array:
+    """For a short `a`, it is cheaper to transpose that and the result than `b`."""
+    if dtype == jnp.float32:
+        return matmul(a, b.T, dtype)
+    if len(a) >= _LONG:
+        return matmul(a, _transpose(b), dtype)
+    return _transpose(matmul(b, _transpose(a), dtype))
+
+
+def _transpose(x: Float[Array, "*batch m n"]) -> Float[Array, "*batch n m"]:
+    """Done in memory. Left to the product, it would cost that its bf16 kernel: half its speed."""
+    flat = stage(lambda x: x.mT.ravel(), x.astype(jnp.float32))  # Flat, or XLA only relabels it.
+    return flat.reshape(x.mT.shape)
 
 
 def _unfold(x: Signal, taps: int, stride: int) -> Float[Array, "output tap*in"]:
@@ -113,24 +169,9 @@ def _unfold(x: Signal, taps: int, stride: int) -> Float[Array, "output tap*in"]:
     return jnp.concatenate([rows[tap : tap + len(x) : stride] for tap in range(taps)], axis=1)
 
 
-def upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
-    """PyTorch's transposed convolution with 2 * factor taps: two inputs make each output frame."""
-    now, before = (
-        kernel.reshape(2, factor, *kernel.shape[1:]).swapaxes(1, 2).reshape(2, x.shape[1], -1)
-    )
-    if _suits_winograd(len(x), x.shape[1], taps=2):
-        frames = winograd.correlate(
-            _pad(x, 1, 2 * winograd.TILE - 1), [before, now], functools.partial(matmul, dtype=dtype)
-        )
-    else:
-        frames = _pad(matmul(x, now, dtype), 0, 1) + _pad(matmul(x, before, dtype), 1, 0)
-    start = (factor + 1) // 2
-    return frames.reshape(-1, kernel.shape[-1])[start : start + factor * len(x)]
-
-
-def _suits_winograd(length: int, width: int, taps: int) -> bool:
+def _suits_winograd(length: int, width: int) -> bool:
     """On a short signal, transforming the kernel costs more than the products saved."""
-    long = length >= (256 if taps == 3 else 1024) and length % winograd.TILE == 0
+    long = length >= _LONG and length % winograd.TILE == 0
     return jax.default_backend() == "cpu" and long and width >= _WIDE
 
 

@@ -13,6 +13,7 @@ Signal = Float[Array, "time channel"]
 Embedding = Float[Array, " feature"]
 
 EPSILON = 1e-5
+_LARGE_GROUP = 32  # channels; the mean of fewer may dwarf their spread
 # PyTorch's default, which the authors trained from.
 _uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 
@@ -62,11 +63,13 @@ class GroupNorm(nn.Module):
             means = values.mean(axis=0).reshape(self.groups, -1).mean(axis=1)
             return jnp.repeat(means, channels // self.groups)
 
-        x = x - group_mean(x)
-        scale = self.param("scale", nn.ones, (channels,)) * jax.lax.rsqrt(
-            group_mean(x * x) + EPSILON
-        )
-        return x * scale + self.param("bias", nn.zeros, (channels,))
+        mean = group_mean(x)
+        if channels // self.groups < _LARGE_GROUP:
+            variance = group_mean((x - mean) ** 2)
+        else:  # This form spares a copy of x, but cancels badly under a large mean.
+            variance = jnp.maximum(group_mean(x * x) - mean**2, 0)
+        scale = self.param("scale", nn.ones, (channels,)) * jax.lax.rsqrt(variance + EPSILON)
+        return (x - mean) * scale + self.param("bias", nn.zeros, (channels,))
 
 
 def _layer_norm(x: Signal, name: str) -> Signal:
