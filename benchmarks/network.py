@@ -2,12 +2,14 @@
 
     make benchmark
 
-Each side has a process of its own, for its peak memory. They take turns, round after round, so
-that whatever else slows the machine slows both.
+Each side has a process of its own, and both are set up alike: as Python starts them, or with
+--tune-allocator as the `msdm` command sets itself up. They take turns, and swap places every round,
+so that whatever else slows the machine slows both. A speed-up is the ratio within one round.
 """
 
 import argparse
 import functools
+import itertools
 import resource
 import tempfile
 import time
@@ -15,7 +17,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,9 +97,6 @@ def torch_job(task: str, precision: str, folder: Path) -> Job:
 
 
 def jax_job(task: str, precision: str, folder: Path) -> Job:
-    from msdm_jax.cli import runtime
-
-    runtime.tune_cpu()
     import msdm_jax
     from msdm_jax import parallel
     from msdm_jax.datasets.loader import Batch
@@ -129,52 +128,71 @@ def jax_job(task: str, precision: str, folder: Path) -> Job:
     return train
 
 
+class Turn(NamedTuple):
+    seconds: float
+    peak_gb: float
+    result: Any
+
+
 @functools.cache
 def job(make: Callable[[str, str, Path], Job], *arguments: Any) -> Job:
     return make(*arguments)
 
 
-def timed(make: Callable[[str, str, Path], Job], *arguments: Any) -> tuple[float, float, Any]:
-    """Seconds, this process's peak memory in GB, and the result."""
+def take_turn(make: Callable[[str, str, Path], Job], *arguments: Any) -> Turn:
     work, start = job(make, *arguments), time.perf_counter()
     result = work()
     seconds = time.perf_counter() - start
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, result
+    return Turn(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, result)
 
 
-def compare(task: str, precision: str, folder: Path, rounds: int) -> dict[str, Any]:
-    with process() as theirs, process() as ours:
-        runs = [
-            [pool.submit(timed, make, task, precision, folder).result() for pool, make in sides]
-            for sides in [((theirs, torch_job), (ours, jax_job))] * (rounds + 1)
-        ]
-    seconds = np.array([[side[0] for side in run] for run in runs])
-    torch_s, jax_s = np.median(seconds[1:], axis=0) / (SCAN_STEPS if task == "scan" else 1)
-    (_, torch_gb, expected), (_, jax_gb, result) = runs[-1]
+def compare(task: str, precision: str, folder: Path, rounds: int, tuned: bool) -> dict[str, Any]:
+    """One round more comes first, for compiling and warming up."""
+    theirs: list[Turn] = []
+    ours: list[Turn] = []
+    with process(tuned) as torch_pool, process(tuned) as jax_pool:
+        sides = [(theirs, torch_pool, torch_job), (ours, jax_pool, jax_job)]
+        for _ in range(1 + rounds):
+            for turns, pool, make in sides:
+                turns.append(pool.submit(take_turn, make, task, precision, folder).result())
+            sides.reverse()
+    torch_s, jax_s = (np.array([turn.seconds for turn in turns[1:]]) for turns in (theirs, ours))
+    evaluations = SCAN_STEPS if task == "scan" else 1
+    expected, result = theirs[-1].result, ours[-1].result
     return {
         "task": f"{task}, {precision}",
-        "PyTorch s": torch_s,
-        "JAX s": jax_s,
-        "speed-up": torch_s / jax_s,
-        "of fastest rounds": seconds[1:, 0].min() / seconds[1:, 1].min(),
-        "PyTorch GB": torch_gb,
-        "JAX GB": jax_gb,
-        "compile s": seconds[0, 1] - np.median(seconds[1:, 1]),
+        "PyTorch s": spread(torch_s / evaluations),
+        "JAX s": spread(jax_s / evaluations),
+        "speed-up": spread(torch_s / jax_s),
+        "PyTorch GB": theirs[-1].peak_gb,
+        "JAX GB": ours[-1].peak_gb,
+        "compile s": ours[0].seconds - np.median(jax_s),
         "largest difference": "" if result is None else f"{np.abs(result - expected).max():.1e}",
     }
 
 
-def process() -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(1, get_context("spawn"))
+def spread(values: np.ndarray) -> str:
+    return f"{np.median(values):.2f} ({values.min():.2f} to {values.max():.2f})"
+
+
+def process(tuned: bool = False) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(1, get_context("spawn"), tune_allocator if tuned else None)
+
+
+def tune_allocator() -> None:
+    from msdm_jax.cli import runtime
+
+    runtime.tune_cpu()
 
 
 def main() -> None:
     from msdm_jax.evaluation.report import table
 
     parser = argparse.ArgumentParser(description="Time the paper's network against PyTorch.")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--tasks", nargs="+", default=["evaluate", "scan", "train"])
     parser.add_argument("--precisions", nargs="+", default=["float32", "bfloat16"])
+    parser.add_argument("--tune-allocator", action="store_true", help="on both sides")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the weights between runs")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
@@ -183,9 +201,8 @@ def main() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             with process() as pool:
                 pool.submit(write_checkpoint, folder).result()
-        print(
-            table([compare(t, p, folder, args.rounds) for t in args.tasks for p in args.precisions])
-        )
+        cases = itertools.product(args.tasks, args.precisions)
+        print(table([compare(*case, folder, args.rounds, args.tune_allocator) for case in cases]))
 
 
 if __name__ == "__main__":
