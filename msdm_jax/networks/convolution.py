@@ -71,7 +71,8 @@ def _staged(
     forward: Callable[..., Signal], backward: Callable[..., tuple[Signal, Kernel]], **settings: Any
 ) -> Callable[[Signal, Kernel], Signal]:
     """Each direction as one stage. JAX's own gradient would be a mass of slow strided padding."""
-    forward, backward = (functools.partial(f, **settings) for f in (forward, backward))
+    forward = functools.partial(forward, **settings)
+    backward = functools.partial(backward, **settings)
     function = jax.custom_vjp(lambda x, kernel: stage(forward, x, kernel))
     function.defvjp(
         lambda x, kernel: (function(x, kernel), (x, kernel)),
