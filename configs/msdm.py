@@ -27,6 +27,9 @@ def get_config() -> ConfigDict:
         sample_rate=22_050,
         length=262_144,  # samples in a training crop
         split="leak-free",  # or "paper", for Slakh's original split by track number
+        default_stems=(),  # what the model gives unless asked for more; empty for all
+        weights=(),  # of several sources, as ("slakh=3", "mine=1"); empty to go by their lengths
+        overdubs=(),  # sources of isolated recordings, each with its chance of joining a remix
     )
     config.render = dict(  # only for preparing MIDI files
         soundfonts=(
@@ -40,14 +43,19 @@ def get_config() -> ConfigDict:
         seconds=14.0,
     )
     config.augment = dict(
-        remix=0.0,  # share of examples with stems from two songs
+        remix=0.0,  # share of examples that are put together anew, and only teach separation
+        swap=1.0,  # chance that a remix takes half of its stems from a second song
+        solo=0.0,  # chance that a remix keeps just one stem
+        tone_db=0.0,  # standard deviation of each stem's EQ in a remix
+        limit=0.0,  # chance that a remix is compressed and limited, as a record is
+        narrow=0.0,  # chance that an example keeps just data.default_stems
         silence=0.0,  # chance of muting each stem
         gain_db=0.0,  # standard deviation of each stem's gain, and of a common one
         semitones=0.0,  # largest change of speed; whole semitones, except in remixes
     )
 
     config.network = dict(
-        kind="wave",  # or "spectral"
+        kind="wave",  # or "spectral", or "bands"
         observation_aware=False,
         sigma_data=0.2,
         wave=dict(
@@ -72,6 +80,13 @@ def get_config() -> ConfigDict:
             frame_features=160,
             blocks=4,
             note_features=0,  # of the additive head; 0 leaves it out
+        ),
+        bands=dict(
+            band_features=128,
+            frame_features=256,
+            blocks=8,
+            note_features=64,
+            cues=False,  # whether it takes the beat and the chord as inputs
         ),
     )
     config.loss = dict(
@@ -107,6 +122,7 @@ def get_config() -> ConfigDict:
 
     config.inference = dict(
         chunk=0,  # samples at a time; 0 for data.length
+        batch=0,  # chunks that each device takes at once; 0 for 4, or for 1 on a CPU
         precision="float32",
         normalize=True,  # bring the input to the training data's level, and the result back
     )

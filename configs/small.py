@@ -1,6 +1,8 @@
-"""The bundled model: an observation-aware spectral network that trains on a CPU.
+"""An observation-aware spectral network for four stems, which trains on a CPU.
 
-    make model
+    python data/corpus/songs.py data/midi
+    python run.py --config=configs/small.py --mode=prepare --input=data/midi
+    JAX_NUM_CPU_DEVICES=2 python run.py --config=configs/small.py --mode=train
 
 docs/model-card.md gives its figures.
 """

@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import math
 import re
 import runpy
 from collections.abc import Callable, Iterator, Mapping
@@ -21,7 +22,7 @@ _CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE
 
 _CHOICES = {
     "data.split": ("leak-free", "paper"),
-    "network.kind": ("wave", "spectral"),
+    "network.kind": ("wave", "spectral", "bands"),
     "loss.form": ("edm", "log"),
     "optimizer.name": ("adam", "muon"),
     "train.precision": ("float32", "bfloat16"),
@@ -30,12 +31,16 @@ _CHOICES = {
 # A pattern of keys, a test of each number under them, and the test in words. The first match holds.
 _RANGES: list[tuple[str, Callable[[float], bool], str]] = [
     (r"loss\.log_sigma_mean", lambda x: abs(x) < 20, "between -20 and 20"),
-    (r".*(_share|remix|silence)", lambda x: 0 <= x <= 1, "from 0 to 1"),
+    (r".*(_share|remix|silence|swap|solo|limit|narrow)", lambda x: 0 <= x <= 1, "from 0 to 1"),
     (r"optimizer\.(beta\d|ema)", lambda x: 0 <= x < 1, "at least 0 and under 1"),
     (r"data\.sample_rate", lambda x: 1_000 <= x <= 192_000, "from 1000 to 192000"),
     (r"inference\.chunk", lambda x: x == 0 or x >= 16, "0, or at least 16"),
-    (r"train\.(seed|sample_every)|(augment|loss|optimizer)\..*", lambda x: x >= 0, "0 or more"),
-    (r"network\.spectral\.note_features", lambda x: x == 0 or x >= 4, "0, or at least 4"),
+    (
+        r"train\.(seed|sample_every)|inference\.batch|(augment|loss|optimizer)\..*",
+        lambda x: x >= 0,
+        "0 or more",
+    ),
+    (r"network\.\w+\.note_features", lambda x: x == 0 or x >= 4, "0, or at least 4"),
     (r"(data|render|network|train)\..*", lambda x: x > 0, "positive"),
 ]
 
@@ -95,6 +100,23 @@ def model_stems(config: ConfigDict) -> tuple[str, ...]:
     return (config.data.target,) if config.data.target else tuple(config.data.stems)
 
 
+def takes_cues(config: ConfigDict) -> bool:
+    """Whether the network has inputs for the beat and the chord."""
+    return config.network.kind == "bands" and config.network.bands.cues
+
+
+def source_numbers(config: ConfigDict, key: str) -> dict[str, float]:
+    """`data.weights` or `data.overdubs`, by source."""
+    numbers, most = {}, 1 if key == "overdubs" else math.inf
+    for item in config.data[key]:
+        name, _, number = item.rpartition("=")
+        if not name or not re.fullmatch(r"\d+\.?\d*|\.\d+", number) or float(number) > most:
+            kind = "a chance" if key == "overdubs" else "a weight"
+            raise MsdmError(f"data.{key}: {item!r} is not a source and {kind}, like voices=0.5")
+        numbers[name] = float(number)
+    return numbers
+
+
 def dataset_folder(config: ConfigDict) -> Path:
     return Path(config.data.dir).expanduser() / config.data.name
 
@@ -113,6 +135,13 @@ def check(config: ConfigDict) -> None:
     plain = all(re.fullmatch(r"\w[\w -]*", stem) and stem != MIXTURE for stem in stems)
     if not stems or not plain or len({stem.lower() for stem in stems}) < len(stems):
         raise MsdmError(f"data.stems: {stems} must be distinct plain names, none of them 'mixture'")
+    for stem in set(config.data.default_stems) - set(stems):
+        raise MsdmError(f"data.default_stems: {stem!r} is not one of data.stems")
+    if config.data.default_stems and not config.network.observation_aware:
+        raise MsdmError("data.default_stems: needs network.observation_aware")
+    source_numbers(config, "weights")
+    if source_numbers(config, "overdubs") and not config.augment.remix:
+        raise MsdmError("data.overdubs: they join remixes, so augment.remix must be above 0")
     if config.augment.remix and not config.network.observation_aware:
         raise MsdmError("augment.remix: needs network.observation_aware, or it spoils the prior")
 

@@ -1,5 +1,6 @@
 """From a config to a network and its weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
@@ -9,8 +10,9 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 from msdm_jax.config import flatten, model_stems
-from msdm_jax.diffusion.observation import Denoiser, Kind, Scalar, Stems
+from msdm_jax.diffusion.observation import Kind, Scalar, Stems
 from msdm_jax.errors import MsdmError
+from msdm_jax.networks.bands import BandNet
 from msdm_jax.networks.spectral import SpectralNet
 from msdm_jax.networks.wave import WaveUNet
 
@@ -21,6 +23,8 @@ def build_network(config: ConfigDict, precision: str = "float32", remat: bool = 
     shared = dict(sigma_data=config.network.sigma_data, dtype=jnp.dtype(precision))
     if config.network.kind == "spectral":
         return SpectralNet(**config.network.spectral, **shared)
+    if config.network.kind == "bands":
+        return BandNet(**config.network.bands, **shared)
     wave = config.network.wave
     if {len(wave.blocks), len(wave.attention), len(wave.multipliers) - 1} != {len(wave.factors)}:
         raise MsdmError(
@@ -49,13 +53,13 @@ def weight_shapes(config: ConfigDict) -> Weights:
     return jax.eval_shape(lambda: init_weights(jax.random.key(0), config))
 
 
-def as_denoiser(network: nn.Module, weights: Weights, aware: bool) -> Denoiser:
+def as_denoiser(network: nn.Module, weights: Weights, aware: bool) -> Callable[..., Stems]:
     """To an observation-aware network, the prior is the posterior given nothing."""
 
-    def denoise(x: Stems, sigma: Scalar, kind: Kind | None = None) -> Stems:
+    def denoise(x: Stems, sigma: Scalar, kind: Kind | None = None, **cues: Any) -> Stems:
         if aware and kind is None:
             kind = Kind.nothing(len(x))
-        denoised: Any = network.apply({"params": weights}, x, sigma, kind)
+        denoised: Any = network.apply({"params": weights}, x, sigma, kind, **cues)
         return denoised
 
     return denoise
@@ -66,7 +70,8 @@ def network_difference(stored: ConfigDict, wanted: ConfigDict) -> str:
 
     def settings(config: ConfigDict) -> dict[str, Any]:
         network = config.network.to_dict()
-        del network["spectral" if network["kind"] == "wave" else "wave"]
+        for kind in {"wave", "spectral", "bands"} - {network["kind"]}:
+            del network[kind]
         flat = {"network.kind": network["kind"], **dict(flatten(network, "network."))}
         return {**flat, "the number of stems": len(model_stems(config))}
 

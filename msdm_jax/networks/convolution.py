@@ -45,9 +45,11 @@ def _forward(x: Array, w: Array, dtype: Any) -> tuple[Array, tuple[Array, Array]
 
 def _backward(dtype: Any, operands: tuple[Array, Array], g: Array) -> tuple[Array, Array]:
     x, w = operands
-    return _rounded_matmul(g, w.astype(dtype).T, dtype), _rounded_matmul(x.T, g, dtype).astype(
-        w.dtype
-    )
+    if x.size <= g.size:  # Transposing costs, so it falls to the smaller operand.
+        of_w = _transposed_by(x, g, dtype)
+    else:
+        of_w = _transpose(_transposed_by(g, x, dtype))
+    return _by_transposed(g, w, dtype), of_w.astype(w.dtype)
 
 
 _rounded_matmul.defvjp(_forward, _backward)

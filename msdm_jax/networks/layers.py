@@ -14,6 +14,7 @@ Embedding = Float[Array, " feature"]
 
 EPSILON = 1e-5
 _LARGE_GROUP = 32  # channels; the mean of fewer may dwarf their spread
+_QUERIES = 64  # at a time, on a long signal, whose scores would not all fit in a cache
 # PyTorch's default, which the authors trained from.
 _uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 
@@ -106,8 +107,15 @@ class Attention(nn.Module):
         query = Dense(width, self.dtype, use_bias=False, name="query")(h)
         key, value = jnp.split(Dense(2 * width, self.dtype, False, name="key_value")(h), 2, axis=-1)
         q, k, v = (part.reshape(len(x), self.heads, -1) for part in (query, key, value))
-        weights = nn.softmax(jnp.einsum("qhd,khd->hqk", q * self.head_features**-0.5, k))
-        h = jnp.einsum("hqk,khd->qhd", weights, v).reshape(len(x), width)
+        q *= self.head_features**-0.5
+
+        def attend(q: Array) -> Array:
+            return jnp.einsum("hqk,khd->qhd", nn.softmax(jnp.einsum("qhd,khd->hqk", q, k)), v)
+
+        if len(x) > 1024 and len(x) % _QUERIES == 0:
+            h = jax.lax.map(attend, q.reshape(-1, _QUERIES, *q.shape[1:])).reshape(len(x), width)
+        else:
+            h = attend(q).reshape(len(x), width)
         return _layer_norm(Dense(x.shape[-1], self.dtype, False, name="out")(h), "out_norm")
 
 

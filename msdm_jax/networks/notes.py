@@ -14,13 +14,15 @@ from jaxtyping import Array, Complex, Float
 
 from msdm_jax.diffusion.observation import Kind, Scalar, mix
 from msdm_jax.networks.convolution import matmul
-from msdm_jax.networks.semitones import Semitones, Spectra, Tones
+from msdm_jax.networks.semitones import KEYS, Semitones, Spectra, Tones
 from msdm_jax.networks.stft import power, shift
+from msdm_jax.networks.trunk import dense, taps
 
 Bins = Float[Array, "stem frame bin"]
 Pitches = Float[Array, "feature stem frame pitch"]
 
 _DILATIONS = (1, 2, 4)
+_INTERVALS = (-24, -19, -12, -1, 1, 7, 12, 19)  # neighbours, harmonics and the fifth
 _QUIET = 0.04  # takes sigma's place as the scale of audio that has no noise
 
 
@@ -37,6 +39,7 @@ class NoteHead(nn.Module):
         context: Float[Array, "frame feature"],
         sigma: Scalar,
         kind: Kind,
+        chords: Float[Array, "frame 12"] | None = None,
     ) -> tuple[Spectra, Bins]:
         """Return each stem's tones, and what to add to `odds`, its log variance over sigma^2."""
         bank = Semitones(self.size, *spectra.shape[1:])
@@ -50,7 +53,11 @@ class NoteHead(nn.Module):
         expected = odds @ (bank.narrow / bank.narrow.sum(axis=1, keepdims=True)).T
         share = jnp.maximum(nn.log_softmax(expected - 50 * ~free, axis=0), -8)
         guesses = jnp.stack([jnp.maximum(expected, -10) / 5, 1 + share / 2]) * free
-        outputs = self._network(jnp.concatenate([cues[:, :-1], guesses]), cues[:, -1:], context)
+        common = cues[:, -1:]
+        if chords is not None:  # as each pitch sees it, so that one key teaches all twelve
+            around = (KEYS + np.arange(12)[:, None]) % 12
+            common = jnp.concatenate([common, 2 * jnp.moveaxis(chords[:, around], 1, 0)[:, None]])
+        outputs = self._network(jnp.concatenate([cues[:, :-1], guesses]), common, context)
         link, noisy_gain, trust, clean_gain, peak, floor, slope = outputs
 
         both = jnp.stack(jnp.broadcast_arrays(tones[:-1], tones[-1:]))
@@ -88,6 +95,28 @@ class NoteHead(nn.Module):
         start = nn.zeros if zero else nn.initializers.lecun_normal(in_axis=1, out_axis=0)
         kernel = self.param(name, start, (features, len(x)))
         return matmul(kernel, x.reshape(len(x), -1), self.dtype).reshape(-1, *x.shape[1:])
+
+
+class JointNoteHead(NoteHead):
+    """One stream of pitches for all the stems, which costs a third of a stream for each."""
+
+    @nn.nowrap
+    def _network(
+        self, own: Pitches, common: Pitches, context: Float[Array, "frame feature"]
+    ) -> Pitches:
+        (_, stems, frames, pitches), width, dtype = own.shape, self.features, self.dtype
+        inputs = jnp.concatenate([own.reshape(-1, frames, pitches), common[:, 0] / 2])
+        x = dense(jnp.moveaxis(inputs, 0, -1), width, dtype, "input")
+        x += 4 * self.param("position", nn.zeros, (pitches, width))
+        for index, dilation in enumerate(_DILATIONS):
+            bias = dense(context, width, dtype, f"context{index}", zero=True)[:, None]
+            h = dense(taps(x, dilation, axis=0), width, dtype, f"along{index}", bias=False)
+            h = nn.hard_swish(h + bias)
+            groups = zip(jnp.array_split(h, len(_INTERVALS), axis=-1), _INTERVALS, strict=True)
+            h = jnp.concatenate([h, *(shift(group, by, 1) for group, by in groups)], axis=-1)
+            x += dense(h, width, dtype, f"mix{index}", bias=False) / 2
+        outputs = dense(x, 7 * stems, dtype, "output", zero=True)
+        return 2 * jnp.moveaxis(outputs, -1, 0).reshape(7, stems, frames, pitches)
 
 
 def _harmonic_start(key: Array, shape: tuple[int, ...]) -> Array:

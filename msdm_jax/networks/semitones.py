@@ -10,8 +10,8 @@ from msdm_jax.networks.stft import window
 Spectra = Complex[Array, "stem frame bin"]
 Tones = Complex[Array, "stem frame pitch"]
 
-# E1 to B6 at 22,050 Hz, in cycles a sample.
-PITCHES = 440 * 2 ** ((np.arange(28, 96) - 69) / 12) / 22_050
+KEYS = np.arange(28, 96)  # E1 to B6, as MIDI numbers them
+PITCHES = 440 * 2 ** ((KEYS - 69) / 12) / 22_050  # in cycles a sample, at 22,050 Hz
 
 
 class Semitones:

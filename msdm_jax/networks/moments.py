@@ -1,0 +1,61 @@
+"""A short window under the long one. Each frame is 8 moments of 6 ms, in the same 18 bands.
+
+A gain under a 93 ms window smears a drum hit over all of it. Gains for each moment take that back.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from msdm_jax.diffusion.cues import TICK
+from msdm_jax.diffusion.observation import Scalar, Stems, mix
+from msdm_jax.networks.cells import BANDS, HOP, compress
+from msdm_jax.networks.stft import istft, power, stft
+
+MOMENTS = HOP // TICK
+Moments = Float[Array, "*rows frame band moment"]
+
+_WIDTHS = [2] * 12 + [6] * 4 + [40, 41]  # each band's short bins
+_MEMBERS = np.repeat(np.eye(BANDS, dtype=np.float32), _WIDTHS, axis=0)
+
+
+def analyse(x: Float[Array, "*rows time"]) -> Complex[Array, "*rows tick bin"]:
+    """Padded, so that moments 8t to 8t + 7 lie around the centre of the long frame t."""
+    padding = HOP // 2, HOP // 2 - TICK + -x.shape[-1] % HOP
+    return stft(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [padding]), 2 * TICK, TICK)
+
+
+def energy(spectra: Complex[Array, "*rows tick bin"]) -> Moments:
+    bands = power(spectra) @ (_MEMBERS / _MEMBERS.sum(axis=0))
+    return bands.reshape(*bands.shape[:-2], -1, MOMENTS, BANDS).swapaxes(-1, -2)
+
+
+def sharpen(
+    estimate: Stems,
+    logits: Moments,
+    summed: Bool[Array, ""],
+    noisy: tuple[Float[Array, "stem frame band 1"], Scalar] | None,
+) -> Stems:
+    """Turn each moment up or down, keeping the stems' sum if it was observed.
+
+    `noisy` holds sigma, and how far each gain leans on the moment's own loudness. What stands well
+    above the noise is left alone, since it is known to better than any gain could be.
+    """
+    spectra = analyse(estimate)
+    heard = jax.lax.stop_gradient(energy(spectra))
+    if noisy is None:
+        change = jnp.tanh(logits)
+    else:
+        swell, ratio = noisy[0], heard / noisy[1] ** 2
+        change = jnp.tanh(logits + swell * compress(100 * ratio)) * jax.lax.rsqrt(1 + ratio)
+    shares = heard * (1 + change) ** 2
+    shares = summed * shares / (mix(shares) + 1e-14)
+    moved = _spread(change) * spectra
+    moved -= _spread(shares) * mix(moved)
+    length = estimate.shape[-1]
+    return estimate + istft(moved, TICK, HOP // 2 + length)[..., HOP // 2 :]
+
+
+def _spread(moments: Moments) -> Float[Array, "*rows tick bin"]:
+    return moments.swapaxes(-1, -2).reshape(*moments.shape[:-3], -1, BANDS) @ _MEMBERS.T
