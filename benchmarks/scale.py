@@ -49,9 +49,12 @@ def prepare(folder: Path, stems: dict[str, np.ndarray]) -> None:
         measure(f"preparing {count} tracks of 4 minutes", "--mode=prepare", *flags)
 
     from msdm_jax.datasets import loader, store
+    from msdm_jax.datasets.sources import Source
 
     split = store.Split(folder / "data60/slakh", "train")
-    batches = loader.Crops(split, split.stems, 262_144, 0, loader.Augmentation()).batches(16)
+    batches = loader.Crops([Source(split, split.stems)], 262_144, 0, loader.Augmentation()).batches(
+        16
+    )
     next(batches)
     start = time.perf_counter()
     count = sum(len(batch.stems) for batch in itertools.islice(batches, 100))

@@ -49,6 +49,18 @@ def msdm(capfd, tmp_path, monkeypatch):
     return run
 
 
+@pytest.fixture(scope="module")
+def quick_compiles():
+    """For models so small that optimising their programs takes longer than running them."""
+    import jax
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        jax.config.update("jax_disable_most_optimizations", True)
+        yield
+        jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(scope="session")
 def model():
     import msdm_jax

@@ -17,6 +17,8 @@ from msdm_jax.config import load_config
 from msdm_jax.datasets import layouts, store
 from msdm_jax.datasets.loader import Augmentation, Crops
 from msdm_jax.datasets.prepare import prepare
+from msdm_jax.datasets.sources import Source
+from msdm_jax.lock import exclusive
 
 MUSDB = ("bass", "drums", "other", "vocals")
 
@@ -79,6 +81,8 @@ def test_babyslakh_with_a_corrupt_track_and_broken_metadata(msdm, tmp_path):
     (tmp_path / "in/Track00003/metadata.yaml").write_text("stems: [")
     windows = tmp_path / "in/Track00004/metadata.yaml"
     windows.write_text(windows.read_text(), encoding="utf-16", newline="\r\n")
+    legacy = tmp_path / "in/Track00005/metadata.yaml"
+    legacy.write_text(legacy.read_text() + "note: Flügel \u2013 café\n", encoding="cp1252")
     summary = msdm("--mode=prepare", "--input=in")
     assert "Track00002/stems/S00.wav: not audio" in summary
     assert "Track00003/metadata.yaml: cannot read" in summary
@@ -148,6 +152,44 @@ def test_a_finished_dataset_is_never_replaced(msdm, tmp_path):
     assert list(stored("train")) == ["a"]
 
 
+def test_a_changed_file_is_prepared_again_but_never_by_two_at_once(msdm, tmp_path):
+    path = write(tmp_path / "in/a/bass.wav", tone(100))
+    msdm("--mode=prepare", "--input=in")
+    before = path.stat()
+    write(path, tone(100, level=0.4))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    with exclusive(Path("data/slakh"), "preparing"):
+        msdm("--mode=prepare", "--input=in", fails="is preparing there already")
+    msdm("--mode=prepare", "--input=in")
+    assert stored("train")["a"][0].max() == pytest.approx(0.4, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "wanted",
+    [
+        {"train/Test": "train", "train/.38 Band": "train", "valid/Train": "validation"},
+        {
+            "train/Test/one": "train",
+            "train/Queen/two": "train",
+            "val/x": "validation",
+            "test/Train/three": "test",
+        },
+        {"Test": "train", "one": "train", "valid/two": "validation"},
+        {
+            "training/train/one": "train",
+            "training/test/two": "test",
+            "training/val/x": "validation",
+        },
+        {"train": "train", "valid": "validation", "test": "test"},
+    ],
+)
+def test_a_songs_name_is_not_a_split(tmp_path, wanted):
+    for place in wanted:
+        write(tmp_path / "in" / place / "bass.wav", tone(100, 0.01))
+    tracks = layouts.find_recordings(tmp_path / "in", STEMS).tracks
+    assert {t.folder.relative_to(tmp_path / "in").as_posix(): t.split for t in tracks} == wanted
+
+
 def test_a_damaged_dataset_gets_one_line(msdm, tmp_path):
     write_track(tmp_path / "in/a")
     msdm("--mode=prepare", "--input=in")
@@ -190,7 +232,7 @@ def test_crops_are_true_spans_in_an_order_that_hosts_and_resumes_share(tmp_path)
     prepare(layouts.find_recordings(tmp_path / "in", STEMS).tracks, tmp_path / "out", STEMS, 22_050)
     split = store.Split(tmp_path / "out", "train")
 
-    crops = Crops(split, ["bass", "drums"], 40_000, 0, Augmentation())
+    crops = Crops([Source(split, ["bass", "drums"])], 40_000, 0, Augmentation())
     batches = crops.batches(4)
     first, second = next(batches).stems, next(batches).stems
     np.testing.assert_allclose(first[:, 0] - first[:, 0, :1], [ramp[:40_000]] * 4, atol=2e-4)
@@ -198,11 +240,8 @@ def test_crops_are_true_spans_in_an_order_that_hosts_and_resumes_share(tmp_path)
     np.testing.assert_array_equal(next(crops.batches(1)).stems, first[:1])
     assert len({*first[:, 0, 0], *second[:, 0, 0]}) == 8
     np.testing.assert_array_equal(next(crops.batches(4, 1, host=1, hosts=2)).stems, second[1::2])
-    assert next(Crops(split, ["mixture"], 200_000, 0, Augmentation()).batches(2)).stems.shape == (
-        2,
-        1,
-        200_000,
-    )
+    mixtures = Crops([Source(split, ["mixture"])], 200_000, 0, Augmentation(), summed=True)
+    assert next(mixtures.batches(2)).stems.shape == (2, 1, 200_000)
 
 
 FONT = load_config("small").render.soundfonts[2]

@@ -16,19 +16,12 @@ import msdm_jax
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import main
 from msdm_jax.datasets.store import Split
+from msdm_jax.lock import exclusive
 from msdm_jax.networks.build import weight_shapes
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 STEPS = 6
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compiles():
-    """These models are so small that optimising their programs takes longer than running them."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-        jax.config.update("jax_disable_most_optimizations", True)
-        yield
-        jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="module")
@@ -169,7 +162,7 @@ def test_two_hosts_train_as_one_does(flags, unbroken, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({p.stem for p in (ROOT / "configs").glob("*.py")} - {"msdm", "tones"})
+    "name", sorted({p.stem for p in (ROOT / "configs").glob("*.py")} - {"msdm", "tones", "bundled"})
 )
 def test_every_other_config_takes_a_step(msdm, flags, name):
     shrunk = [flag for flag in flags if "precision" not in flag] + ["--config.train.steps=1"]
@@ -206,6 +199,14 @@ def test_every_other_config_takes_a_step(msdm, flags, name):
             b"audio/bass",
         ):
             assert tag in log
+
+
+def test_a_second_trainer_is_refused_until_the_first_has_gone(msdm, flags, unbroken):
+    shutil.copytree(unbroken, "run")
+    with exclusive(Path("run"), "training"):
+        msdm(*flags, "--workdir=run", fails=f"process {os.getpid()} on")
+    assert f"Resuming run from its step {STEPS}" in msdm(*flags, "--workdir=run")
+    msdm(*flags, "--workdir=run", f"--checkpoint={unbroken}", fails="did not start from")
 
 
 def test_a_format_1_run_and_dataset_still_open(msdm, tmp_path):

@@ -1,5 +1,6 @@
 """--mode=prepare"""
 
+import os
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,11 +8,13 @@ from pathlib import Path
 from ml_collections import ConfigDict
 
 from msdm_jax import download
-from msdm_jax.cli.flags import one_input
 from msdm_jax.config import dataset_folder, load_config, override
 from msdm_jax.datasets import layouts, midi, store
+from msdm_jax.datasets.groups import members
 from msdm_jax.datasets.prepare import prepare
+from msdm_jax.datasets.sources import source_folders
 from msdm_jax.datasets.tracks import Track
+from msdm_jax.errors import MsdmError
 from msdm_jax.files import write_text
 
 _SHOWN = 20
@@ -21,13 +24,34 @@ def run(args: Namespace) -> None:
     config = override(load_config(args.config or "msdm"), args.overrides)
     data, folder = config.data, dataset_folder(config)
     if args.download:
-        root = download.dataset(args.download, folder.parent / "downloads")
-    else:
-        root = one_input(args, "a dataset's folder; or use --download=babyslakh")
-    found = _find(root, config)
-    stored, failures = prepare(found.tracks, folder, data.stems, data.sample_rate)
+        roots = [download.dataset(args.download, folder.parent / "downloads")]
+    elif not (roots := args.input):
+        raise MsdmError("--mode=prepare needs an --input: a dataset's folder; or use --download")
+    if len(roots) == 1 and not (data.weights or data.overdubs or source_folders(folder)):
+        _prepare(roots[0], _find(roots[0], config), folder, config, data.stems)
+        return
+    names = [os.path.basename(os.path.abspath(root)) for root in roots]
+    if (folder / store.MANIFEST).exists():
+        raise MsdmError(f"{folder}: holds a dataset of one source; choose another data.name")
+    if len(set(names)) < len(names):
+        raise MsdmError("--input: each source is named after its folder, so those must differ")
+    for root, name, found in zip(roots, names, [_find(r, config) for r in roots], strict=True):
+        held = {stem for track in found.tracks for stem in track.stems}
+        _prepare(root, found, folder / name, config, [s for s in data.stems if s in held])
+
+
+def _prepare(
+    root: Path,
+    found: layouts.Collection[Track],
+    folder: Path,
+    config: ConfigDict,
+    stems: Sequence[str],
+) -> None:
+    data, held = config.data, {name for track in found.tracks for name in track.stems}
+    rows = [*stems, *sorted(name for name in held - set(data.stems) if members(name, data.stems))]
+    stored, failures = prepare(found.tracks, folder, rows, data.sample_rate)
     print(f"Prepared {root} ({found.layout}) as {folder}")
-    _summarise(stored, config)
+    _summarise(stored, rows, data.sample_rate)
     if data.split == "paper" and layouts.SLAKH in found.layout:
         print("The paper's split leaks: some test tracks share their MIDI with training tracks.")
     skipped = list(dict.fromkeys(failures + found.skipped))
@@ -40,7 +64,7 @@ def run(args: Namespace) -> None:
 
 def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:
     found: layouts.Collection[Track] = layouts.find_recordings(
-        root, config.data.stems, config.data.split
+        root, config.data.stems, config.data.split, grouped=True
     )
     if not found.tracks and not any("metadata.yaml" in line for line in found.skipped):
         songs = midi.find_songs(root, midi.Studio(**config.render))
@@ -48,9 +72,11 @@ def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:
     return found.or_fail(root, config.data.stems)
 
 
-def _summarise(stored: Mapping[str, Sequence[store.Entry]], config: ConfigDict) -> None:
+def _summarise(stored: Mapping[str, Sequence[store.Entry]], rows: Sequence[str], rate: int) -> None:
     for split, tracks in stored.items():
-        hours = sum(track.samples for track in tracks) / config.data.sample_rate / 3600
-        counts = [sum(t.levels[row] > 0 for t in tracks) for row in range(len(config.data.stems))]
-        stems = ", ".join(f"{s} {n}" for s, n in zip(config.data.stems, counts, strict=True))
-        print(f"  {split}: {len(tracks)} tracks, {hours:.3g} hours ({stems})")
+        hours = sum(track.samples for track in tracks) / rate / 3600
+        counts = {name: sum(t.levels[row] > 0 for t in tracks) for row, name in enumerate(rows)}
+        if scored := sum(bool(track.beats or track.chords) for track in tracks):
+            counts["beats or chords"] = scored
+        held = ", ".join(f"{name} {count}" for name, count in counts.items())
+        print(f"  {split}: {len(tracks)} tracks, {hours:.3g} hours ({held})")

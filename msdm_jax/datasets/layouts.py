@@ -9,16 +9,11 @@ from typing import Generic, Self, TypeVar
 
 from msdm_jax import files
 from msdm_jax.audio import decode
-from msdm_jax.datasets import slakh
+from msdm_jax.datasets import groups, slakh
+from msdm_jax.datasets.splits import folder_splits
 from msdm_jax.datasets.tracks import SPLITS, Recording, Stream, Track, held_out
 from msdm_jax.errors import MsdmError
 
-_SPLIT_FOLDERS = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("validation", "valid", "val"), "validation"),
-    **dict.fromkeys(("test", "testing"), "test"),
-    "omitted": "omitted",
-}
 _MP4_STREAMS = {"drums": 1, "bass": 2, "other": 3, "vocals": 4}
 _MUSDB_VALIDATION = {  # the customary 14 songs, as in the musdb package
     "ANiMAL - Rockshow",
@@ -37,6 +32,7 @@ _MUSDB_VALIDATION = {  # the customary 14 songs, as in the musdb package
     "Young Griffo - Pennies",
 }
 SLAKH = "Slakh"
+Tree = dict[Path, list[Path]]  # each folder's files
 T = TypeVar("T", bound=Track, covariant=True)
 
 
@@ -65,16 +61,22 @@ class _Found:
 
 
 def find_recordings(
-    root: Path, stems: Sequence[str], scheme: str = "leak-free"
+    root: Path, stems: Sequence[str], scheme: str = "leak-free", grouped: bool = False
 ) -> Collection[Recording]:
-    """Every track under `root` that has any of `stems`, split by `scheme`."""
+    """Every track under `root` that has any of `stems`, split by `scheme`.
+
+    With `grouped`, audio that is named after a group of the stems counts too.
+    """
     if not root.is_dir():
         raise MsdmError(f"{root}: no such folder")
     root = root.absolute()
     skipped: list[str] = []
     found = []
-    for track in _scan(root, stems, skipped):
-        if set(track.streams) & set(stems):
+    tree = dict(files.walk(root))
+    names = [*stems, *(_group_names(tree, stems) if grouped else ())]
+    for track in _scan(root, tree, names, skipped):
+        if set(track.streams) & set(names):
+            _drop_overlaps(track, stems, skipped)
             found.append(track)
         else:
             skipped.append(f"{track.place}: has none of {', '.join(stems)}")
@@ -84,7 +86,7 @@ def find_recordings(
     for track in found:
         unique = uses[track.place.name] == 1 or track.place == root
         name = track.place.name if unique else track.place.relative_to(root).as_posix()
-        tracks.append(Recording(name, track.split, track.streams))
+        tracks.append(Recording(name, track.split, track.streams, track.place))
     return Collection(" and ".join(sorted({track.layout for track in found})), tracks, skipped)
 
 
@@ -100,14 +102,25 @@ def stem_files(paths: Sequence[Path], stems: Sequence[str]) -> dict[str, Path]:
     return found
 
 
-def folder_split(place: Path, root: Path) -> str | None:
-    """The split that the nearest enclosing folder names, looking no higher than `root`."""
-    parts = (root.name, *place.relative_to(root).parts)
-    return next(filter(None, (_SPLIT_FOLDERS.get(part.lower()) for part in reversed(parts))), None)
+def _group_names(tree: Tree, stems: Sequence[str]) -> list[str]:
+    """Names like `no_vocals` that files or folders have, each in one spelling."""
+    names = {path.stem for paths in tree.values() for path in paths} | {f.name for f in tree}
+    names = {name.strip().lower() for name in names} - {stem.lower() for stem in stems}
+    return sorted(name for name in names if groups.members(name, stems))
 
 
-def _scan(root: Path, stems: Sequence[str], skipped: list[str]) -> Iterator[_Found]:
-    tree = dict(files.walk(root))
+def _drop_overlaps(track: _Found, stems: Sequence[str], skipped: list[str]) -> None:
+    """A group gives way to its own stems, and to a smaller group."""
+    taken: set[str] = set()
+    for name in sorted(track.streams, key=lambda name: len(groups.members(name, stems))):
+        if repeated := taken & set(groups.members(name, stems)):
+            path = track.streams.pop(name)[0].path
+            skipped.append(f"{path}: another file holds its {' and '.join(sorted(repeated))}")
+        else:
+            taken.update(groups.members(name, stems))
+
+
+def _scan(root: Path, tree: Tree, stems: Sequence[str], skipped: list[str]) -> Iterator[_Found]:
     by_stem: dict[Path, dict[str, list[Stream]]] = {}
     claimed = set()
     for folder, paths in tree.items():
@@ -155,8 +168,9 @@ def _stem_folder(path: Path, root: Path, stems: Sequence[str]) -> tuple[str, Pat
 def _assign_splits(
     found: list[_Found], root: Path, scheme: str, skipped: list[str]
 ) -> list[_Found]:
+    named = folder_splits([track.place for track in found], root)
     for track in found:
-        track.split = folder_split(track.place, root) or "train"
+        track.split = named.get(track.place, "train")
         number = slakh.track_number(track.place.name)
         if scheme == "paper" and track.layout == SLAKH and number is not None:
             track.split = slakh.paper_split(number)

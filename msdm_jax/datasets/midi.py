@@ -1,8 +1,6 @@
 """MIDI songs rendered to stems by FluidSynth, with a fresh random band for every take."""
 
 import dataclasses
-import functools
-import warnings
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,10 +11,11 @@ from jaxtyping import Float
 
 from msdm_jax import files
 from msdm_jax.datasets import effects, layouts, synthesizer
-from msdm_jax.datasets.tracks import Track, held_out, stem_of_program
-from msdm_jax.errors import MsdmError, one_line
-
-warnings.filterwarnings("ignore", module="pretty_midi")  # harmless remarks on track layout
+from msdm_jax.datasets.passages import Passage, transpose
+from msdm_jax.datasets.splits import folder_splits
+from msdm_jax.datasets.tracks import Track, held_out
+from msdm_jax.errors import MsdmError
+from msdm_jax.music.score import Score
 
 # General MIDI programs to draw from; one listed twice is drawn twice as often.
 _PROGRAMS = {
@@ -60,24 +59,29 @@ class Take:
     path: Path
     studio: Studio
 
+    @property
+    def stems(self) -> list[str]:
+        return list(_PROGRAMS)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.path]
+
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
-        rng = np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
-        song = _parse(self.path)
-        seconds = min(self.studio.seconds, song.get_end_time() + 0.5)
-        start = rng.uniform(0, max(0, song.get_end_time() - seconds))
-        key = int(rng.integers(-5, 7))
-        audio = np.zeros((len(stems), round(seconds * rate)), np.float32)
+        rng = self._rng()
+        passage = Passage.draw(rng, self.path, self.studio.seconds)
+        audio = np.zeros((len(stems), round(passage.seconds * rate)), np.float32)
         for row, stem in zip(audio, stems, strict=True):
-            parts = [
-                _passage(part, start, seconds)
-                for part in song.instruments
-                if stem_of_program(128 if part.is_drum else part.program) == stem
-            ]
-            parts = [part for part in parts if part.notes]
-            if parts:
-                for part, gain in _cast(rng, parts, stem, key):
+            if parts := passage.parts(stem):
+                for part, gain in _cast(rng, parts, stem, passage.key):
                     row += gain * self._play(rng, part, stem, rate, len(row))
         return audio * _PART_LEVEL
+
+    def score(self) -> Score:
+        return Passage.draw(self._rng(), self.path, self.studio.seconds).score()
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
 
     def _play(
         self,
@@ -109,38 +113,12 @@ def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
     }
     if songs:
         studio.check()
-    validation = held_out(list(songs))
+    validation, named = held_out(list(songs)), folder_splits(list(songs.values()), root)
     takes = []
     for name, path in songs.items():
-        split = layouts.folder_split(path, root) or (
-            "validation" if name in validation else "train"
-        )
+        split = named.get(path, "validation" if name in validation else "train")
         takes += [Take(f"{name} take {n + 1}", split, path, studio) for n in range(studio.takes)]
     return layouts.Collection("MIDI", takes, [])
-
-
-@functools.lru_cache(maxsize=8)
-def _parse(path: Path) -> pretty_midi.PrettyMIDI:
-    try:
-        return pretty_midi.PrettyMIDI(str(path))
-    except Exception as error:  # mido has no exception class of its own
-        raise MsdmError(f"{path}: not a readable MIDI file ({one_line(error)})") from error
-
-
-def _passage(part: pretty_midi.Instrument, start: float, seconds: float) -> pretty_midi.Instrument:
-    """What a part plays from `start` on, with time counted from there."""
-    cut = pretty_midi.Instrument(part.program, part.is_drum)
-    cut.notes = [
-        pretty_midi.Note(note.velocity, note.pitch, note.start - start, note.end - start)
-        for note in part.notes
-        if 0 <= note.start - start < seconds and note.end > note.start
-    ]
-    cut.pitch_bends = [pretty_midi.PitchBend(b.pitch, b.time - start) for b in part.pitch_bends]
-    cut.control_changes = [
-        pretty_midi.ControlChange(change.number, change.value, change.time - start)
-        for change in part.control_changes
-    ]
-    return cut
 
 
 def _cast(
@@ -156,12 +134,10 @@ def _cast(
     count = 1 if stem == "bass" or rng.random() < 0.7 else 2
     chosen = [parts[i] for i in rng.permutation(len(parts))[:count]]
     for part in chosen:
-        median = np.median([note.pitch for note in part.notes]) + key
-        octaves = round((rng.uniform(*_REGISTERS[stem]) - median) / 12)
+        transpose(part, key, rng.uniform(*_REGISTERS[stem]))
         touch = rng.uniform(0.7, 1.25)
         longest = rng.uniform(0.08, 0.25) if stem != "piano" and rng.random() < 0.2 else np.inf
         for note in part.notes:
-            note.pitch += key + 12 * octaves
             note.end = min(note.end, note.start + longest)
             note.velocity = int(np.clip(note.velocity * touch, 20, 127))
     return [(part, 10 ** (rng.normal(0, 2.5) / 20)) for part in chosen]

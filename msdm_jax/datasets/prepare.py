@@ -14,6 +14,7 @@ from msdm_jax import files
 from msdm_jax.datasets import store
 from msdm_jax.datasets.tracks import SPLITS, Track
 from msdm_jax.errors import MsdmError
+from msdm_jax.lock import exclusive
 
 _MAX_SHARDS = 128  # a split; the loader holds them all open
 _MAX_WORKERS = 8  # each holds one decoded track in memory
@@ -30,17 +31,23 @@ class _Job:
     def shard(
         self, split: str, index: int, tracks: Sequence[Track]
     ) -> tuple[list[store.Entry], list[str]]:
-        """Write one shard, unless its receipt shows that an earlier run did."""
+        """Write one shard, unless its receipt shows that it was made from the same files."""
         path = store.shard_path(self.folder, split, index)
         receipt = self.folder / "receipts" / f"{split}-{index}.json"
-        if receipt.exists() and path.exists():
-            self.progress.update(len(tracks))
-            return [store.Entry(**entry) for entry in files.read_json(receipt)], []
+        sources = _digest([_stamp(file) for track in tracks for file in track.paths])
+        earlier = files.read_json(receipt) if receipt.exists() and path.exists() else None
         skipped: list[str] = []
-        entries = store.write_shard(path, self.stems, self._decode(tracks, skipped))
-        if not skipped:  # Otherwise the next run tries again: the user may have mended the file.
-            files.write_json(receipt, [dataclasses.asdict(entry) for entry in entries])
-        return entries, skipped
+        if isinstance(earlier, dict) and earlier["sources"] == sources:
+            self.progress.update(len(tracks))
+            entries = [store.Entry(**entry) for entry in earlier["tracks"]]
+        else:
+            receipt.unlink(missing_ok=True)
+            entries = store.write_shard(path, self.stems, self._decode(tracks, skipped))
+            if not skipped:  # Otherwise the next run tries again, as the file may be mended.
+                stored = [dataclasses.asdict(entry) for entry in entries]
+                files.write_json(receipt, {"sources": sources, "tracks": stored})
+        by_name = {track.name: track for track in tracks}
+        return [_scored(entry, by_name[entry.name], skipped) for entry in entries], skipped
 
     def _decode(
         self, tracks: Sequence[Track], skipped: list[str]
@@ -63,7 +70,14 @@ def prepare(
     tracks: Sequence[Track], folder: Path, stems: Sequence[str], rate: int
 ) -> tuple[dict[str, list[store.Entry]], list[str]]:
     """Returns the stored tracks of each split, and a line for each track that failed."""
-    _claim(folder, repr((tracks, list(stems), rate)))
+    with exclusive(folder, "preparing"):
+        _claim(folder, _digest((tracks, list(stems), rate)))
+        return _fill(tracks, folder, stems, rate)
+
+
+def _fill(
+    tracks: Sequence[Track], folder: Path, stems: Sequence[str], rate: int
+) -> tuple[dict[str, list[store.Entry]], list[str]]:
     plan = []
     for split in SPLITS:
         members = [track for track in tracks if track.split == split]
@@ -93,9 +107,29 @@ def prepare(
     return stored, skipped
 
 
-def _claim(folder: Path, plan: str) -> None:
+def _scored(entry: store.Entry, track: Track, skipped: list[str]) -> store.Entry:
+    try:
+        return dataclasses.replace(entry, **vars(track.score()))
+    except MsdmError as error:
+        skipped.append(f"{error}; its track has no beats or chords")
+        return entry
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    """What changes when a file does. Unlike its mtime, its ctime cannot be carried over."""
+    try:
+        status = path.stat()
+    except OSError:
+        return ()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode(errors="replace")).hexdigest()
+
+
+def _claim(folder: Path, digest: str) -> None:
     """Keep an earlier run's shards if it had the same plan. Never replace a finished dataset."""
-    digest = hashlib.sha256(plan.encode(errors="replace")).hexdigest()
     marker = folder / "receipts" / "plan.json"
     if not (marker.exists() and files.read_json(marker) == digest):
         if (folder / store.MANIFEST).exists():

@@ -7,6 +7,7 @@ import yaml
 
 from msdm_jax.datasets.tracks import Stream, stem_of_program
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.text import read_text
 
 # Stems that were rendered as white noise, as reported by slakh-pytorch-dataset.
 _NOISE = {357: 3, 377: 7, 385: 0, 398: 0, 400: 0, 629: 1, 633: 1, 749: 1, 1629: 0}
@@ -32,7 +33,7 @@ def read_track(
     if not audio:
         raise MsdmError(f"{folder}: no audio in its stems folder")
     try:
-        content = yaml.load(metadata.read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        content = yaml.load(read_text(metadata), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         programs = {
             name.upper(): 128 if entry.get("is_drum") is True else int(entry["program_num"])
             for name, entry in content["stems"].items()

@@ -19,7 +19,7 @@ from msdm_jax import files
 from msdm_jax.audio.decode import fit
 from msdm_jax.errors import MsdmError, one_line
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "msdm.json"
 CHUNK = 1 << 15
 _NAME, _VERSION = "msdm_stems", "1.0.0"
@@ -37,6 +37,8 @@ class Entry:
     name: str
     samples: int
     levels: Sequence[float]  # each stem's RMS; 0 for one that the track lacks
+    beats: Sequence[tuple[float, int]] = ()  # as in a `Score`
+    chords: Sequence[tuple[float, float, str]] = ()
 
     @property
     def chunks(self) -> int:

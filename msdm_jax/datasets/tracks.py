@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import decode
+from msdm_jax.music.annotations import read_score
+from msdm_jax.music.score import Score
 
 SPLITS = ("train", "validation", "test")
 _PROGRAMS = {"piano": range(8), "guitar": range(24, 32), "bass": range(32, 40), "drums": [128]}
@@ -22,15 +24,29 @@ class Track(Protocol):
     @property
     def split(self) -> str: ...
 
+    @property
+    def stems(self) -> list[str]:
+        """The stems, and groups of them, that it may hold."""
+
+    @property
+    def paths(self) -> list[Path]:
+        """The files that it is made from."""
+
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
         """The stems in the order asked for. One that the track lacks is zeros."""
+
+    def score(self) -> Score: ...
 
 
 class Stream(NamedTuple):
     """One audio stream of a file."""
 
     path: Path
-    number: int = 0
+    number: int | None = None  # None for the one that a player would choose
+
+    def __repr__(self) -> str:
+        """Prepared datasets store a digest of this, so it must not change."""
+        return f"Stream(path={self.path!r}, number={self.number or 0})"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,10 +56,19 @@ class Recording:
     name: str
     split: str
     streams: Mapping[str, Sequence[Stream]]
+    # Where its beats and chords may be. The repr leaves it out, since datasets store its digest.
+    folder: Path | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def stems(self) -> list[str]:
+        return list(self.streams)
 
     @property
     def paths(self) -> list[Path]:
         return [stream.path for streams in self.streams.values() for stream in streams]
+
+    def score(self) -> Score:
+        return read_score(self.folder) if self.folder else Score()
 
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
         audio = np.zeros((len(stems), 0), np.float32)

@@ -1,12 +1,15 @@
 """Denoising score matching, for the prior alone or for every kind of observation at once."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Kind, Scalar, Stems
+from msdm_jax.diffusion.cues import Cues
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems
 
 _BALANCE = 8.0  # brings the squared errors of music, which is sparse, to about 1
 _FLOOR = 0.05  # of the error's scale; the log loss stops rewarding a stem this accurate
@@ -24,19 +27,43 @@ class Objective:
     observation_aware: bool
 
     def __call__(
-        self, key: PRNGKeyArray, denoise: Denoiser, clean: Stems, remixed: Bool[Array, ""]
+        self,
+        key: PRNGKeyArray,
+        denoise: Callable[..., Stems],
+        clean: Stems,
+        remixed: Bool[Array, ""] | bool = False,
+        homes: Int[Array, " stem"] | None = None,
+        absent: Bool[Array, " stem"] | None = None,
+        cues: Cues | None = None,
     ) -> Scalar:
-        """The loss of one example. `remixed` marks stems from different songs."""
+        """The loss of one example.
+
+        `remixed` marks stems that do not belong together; a plain `True` spares the work that
+        noise needs. Where only the sum of some stems is known, `homes` gives the row that holds it,
+        and only their sum is scored. `absent` stems are silent, and always given.
+        """
         sigma_key, noise_key, kind_key = jax.random.split(key, 3)
-        sigma = jnp.exp(self.log_sigma_mean + self.log_sigma_std * jax.random.normal(sigma_key))
+        sigma: Any = self.log_sigma_mean + self.log_sigma_std * jax.random.normal(sigma_key)
+        sigma, one_step = jnp.exp(sigma), jnp.asarray(False)
         noise = sigma * jax.random.normal(noise_key, clean.shape)
-        if self.observation_aware:
-            kind, one_step = self._draw_task(kind_key, len(clean), remixed)
-            noisy = clean + kind.hidden(jnp.where(one_step, -clean, noise))
-            sigma = jnp.where(one_step, INFINITE_SIGMA, sigma)
-            denoised = denoise(noisy, sigma, kind)
+        gather = jnp.eye(len(clean)) if homes is None else jax.nn.one_hot(homes, len(clean)).T
+        if not self.observation_aware:
+            denoised = denoise(clean + noise, sigma)
         else:
-            denoised, one_step = denoise(clean + noise, sigma), jnp.asarray(False)
+            absent = jnp.zeros(len(clean), bool) if absent is None else absent
+            kind, one_step = self._draw_task(kind_key, remixed, absent, gather.diagonal().all())
+            if remixed is True:
+                sigma, one_step = INFINITE_SIGMA, jnp.asarray(True)
+                denoised = denoise(kind.seen(clean), sigma, kind)
+            else:
+                noisy = clean + kind.hidden(jnp.where(one_step, -clean, noise))
+                sigma = jnp.where(one_step, INFINITE_SIGMA, sigma)
+                hints = (
+                    {} if cues is None else {"cues": _drop(jax.random.fold_in(key, 3), cues, kind)}
+                )
+                denoised = denoise(noisy, sigma, kind, **hints)
+        if homes is not None:
+            denoised = jnp.dot(gather, denoised, precision="highest")
 
         weight = 1 / sigma**2 + 1 / self.sigma_data**2
         errors = weight * jnp.mean((denoised - clean) ** 2, axis=-1)
@@ -48,7 +75,11 @@ class Objective:
         return jnp.where(one_step, separation, _BALANCE * errors).mean()
 
     def _draw_task(
-        self, key: PRNGKeyArray, stems: int, remixed: Bool[Array, ""]
+        self,
+        key: PRNGKeyArray,
+        remixed: Bool[Array, ""] | bool,
+        absent: Bool[Array, " stem"],
+        apart: Bool[Array, ""],
     ) -> tuple[Kind, Bool[Array, ""]]:
         """A kind of observation, and whether to ask for its posterior mean in one step.
 
@@ -58,10 +89,17 @@ class Objective:
         step, mixture, subset = jax.random.uniform(chance_key, (3,))
         one_step = remixed | (step < self.one_step_share)
         summed = one_step | (mixture < 0.25)
-        most = jnp.where(summed, stems - 2, stems - 1)  # leave something to infer
+        most = apart * (jnp.sum(~absent) - 1 - summed)  # leave something to infer
         count = jnp.minimum(jax.random.randint(count_key, (), 1, jnp.maximum(most, 1) + 1), most)
         count = jnp.where(subset < jnp.where(summed, 0.1, 0.6), count, 0)
-        return Kind(jax.random.permutation(order_key, stems) < count, summed), one_step
+        order = jax.random.permutation(order_key, len(absent)) + len(absent) * absent
+        return Kind(absent | (jnp.sum(order[:, None] > order, axis=1) < count), summed), one_step
+
+
+def _drop(key: PRNGKeyArray, cues: Cues, kind: Kind) -> Cues:
+    """Hide the beat or the chords at random. Separation seldom has either."""
+    beat, chord = jax.random.uniform(key, (2,)) > jnp.where(kind.summed, 0.8, 0.12)
+    return Cues(cues.tempo * beat, cues.beat * beat, cues.chord * chord)
 
 
 def _distortion(estimate: Stems, clean: Stems) -> Float[Array, " stem"]:

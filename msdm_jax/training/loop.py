@@ -15,10 +15,9 @@ from tensorboardX import SummaryWriter
 from tqdm import tqdm
 
 from msdm_jax import parallel
-from msdm_jax.config import EACH, MIXTURE, dataset_folder, model_stems
-from msdm_jax.datasets import store
-from msdm_jax.datasets.loader import Augmentation, Batch, Crops
+from msdm_jax.datasets.loader import Batch, Crops, open_crops
 from msdm_jax.errors import MsdmError
+from msdm_jax.lock import exclusive
 from msdm_jax.networks.build import Weights
 from msdm_jax.training.state import TrainState
 from msdm_jax.training.step import make_loss, make_step
@@ -30,15 +29,21 @@ Monitor = Callable[[Weights, Batch, SummaryWriter, int], None]
 
 def train(config: ConfigDict, path: Path, monitor: Monitor | None = None) -> int:
     """Train up to `train.steps`, or until SIGINT or SIGTERM. Returns the step reached."""
-    settings, (host, hosts) = config.train, parallel.host_and_count()
+    settings = config.train
     if settings.batch_size % (parallel.device_count() * settings.accumulate):
         raise MsdmError(
             f"train.batch_size: {settings.batch_size} is not a multiple of"
             f" {parallel.device_count()} devices times train.accumulate = {settings.accumulate}"
         )
-    crops = open_crops(config, "train", Augmentation(**config.augment))
-    held_out = open_crops(config, "validation", Augmentation())
-    workdir = Workdir(path, config)
+    crops = open_crops(config, "train")
+    held_out = open_crops(config, "validation")
+    with contextlib.nullcontext() if parallel.host_and_count()[0] else exclusive(path, "training"):
+        return _train(Workdir(path, config), crops, held_out, monitor)
+
+
+def _train(workdir: Workdir, crops: Crops, held_out: Crops, monitor: Monitor | None) -> int:
+    config, path = workdir.config, workdir.path
+    settings, (host, hosts) = config.train, parallel.host_and_count()
     state = parallel.replicate(workdir.start())
     step = int(state.step)
     take_step = parallel.map_shares(make_step(config), donate=True)
@@ -82,29 +87,6 @@ def train(config: ConfigDict, path: Path, monitor: Monitor | None = None) -> int
                 with contextlib.closing((held_out or crops).batches(4)) as examples:
                     monitor(state.average, next(examples), log, step)
     return step
-
-
-def open_crops(config: ConfigDict, split: str, augmentation: Augmentation) -> Crops:
-    folder, data = dataset_folder(config), config.data
-    if data.target == EACH:
-        raise MsdmError(f"ISDM trains one stem at a time: --config=isdm:{data.stems[0]}, and so on")
-    if not (folder / store.MANIFEST).exists():
-        raise MsdmError(
-            f"{folder}: no prepared dataset. With the same --config, run --mode=prepare --input=DIR"
-            " on your copy, or --mode=prepare --download=slakh (or babyslakh); see data/README.md"
-        )
-    source = store.Split(folder, split)
-    if source.sample_rate != data.sample_rate:
-        rate = source.sample_rate
-        raise MsdmError(f"data.sample_rate: {data.sample_rate}, but {folder} is at {rate} Hz")
-    for stem in set(model_stems(config)) - {MIXTURE, *source.stems}:
-        raise MsdmError(
-            f"data.stems: unknown stem {stem!r}; {folder} has {', '.join(source.stems)}"
-        )
-    crops = Crops(source, model_stems(config), data.length, config.train.seed, augmentation)
-    if split == "train" and not crops:
-        raise MsdmError(f"{folder}: no training track has {' or '.join(model_stems(config))}")
-    return crops
 
 
 def _validator(config: ConfigDict, crops: Crops) -> Callable[[TrainState], float | None]:

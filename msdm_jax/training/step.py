@@ -1,18 +1,18 @@
 """One training step, and the loss, as one device sees them. `parallel.map_shares` runs them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 from ml_collections import ConfigDict
 
 from msdm_jax import parallel
 from msdm_jax.datasets.loader import Batch
 from msdm_jax.diffusion.loss import Objective
-from msdm_jax.diffusion.observation import Scalar, Stems
+from msdm_jax.diffusion.observation import Scalar
 from msdm_jax.networks.build import Weights, as_denoiser, build_network
 from msdm_jax.training.state import TrainState, make_optimizer
 
@@ -23,8 +23,11 @@ class Metrics(NamedTuple):
     stop: Bool[Array, ""]  # whether any host was asked to stop, so that all do at the same step
 
 
-def make_loss(config: ConfigDict) -> Callable[[Weights, Batch], Scalar]:
-    """An example's noise depends on its number alone, not on the device that gets it."""
+def make_loss(config: ConfigDict, remixes: bool = False) -> Callable[[Weights, Batch], Scalar]:
+    """An example's noise depends on its number alone, not on the device that gets it.
+
+    With `remixes`, the loss is for batches of nothing else.
+    """
     network = build_network(config, config.train.precision, config.train.remat)
     aware = config.network.observation_aware
     objective = Objective(
@@ -32,14 +35,15 @@ def make_loss(config: ConfigDict) -> Callable[[Weights, Batch], Scalar]:
     )
 
     def loss(weights: Weights, batch: Batch) -> Scalar:
-        def example(stems: Stems, remixed: Bool[Array, ""], number: Int[Array, ""]) -> Scalar:
-            key = jax.random.fold_in(jax.random.key(config.train.seed), number)
-            return objective(key, as_denoiser(network, weights, aware), stems, remixed)
+        def example(one: Any) -> Scalar:
+            key = jax.random.fold_in(jax.random.key(config.train.seed), one.number)
+            denoise, remixed = as_denoiser(network, weights, aware), remixes or one.remixed
+            return objective(key, denoise, one.stems, remixed, one.homes, one.absent, one.cues)
 
         batch = jax.tree.map(jnp.asarray, batch)
         if len(batch.stems) == 1:  # An axis of one costs a CPU needless transposes.
-            return example(*jax.tree.map(lambda x: x[0], batch))
-        return jax.vmap(example)(*batch).mean()
+            return example(jax.tree.map(lambda x: x[0], batch))
+        return jax.vmap(example)(batch).mean()
 
     return loss
 
@@ -47,8 +51,15 @@ def make_loss(config: ConfigDict) -> Callable[[Weights, Batch], Scalar]:
 def make_step(
     config: ConfigDict,
 ) -> Callable[[TrainState, tuple[Batch, Bool[Array, " share"]]], tuple[TrainState, Metrics]]:
-    differentiate, optimizer = jax.value_and_grad(make_loss(config)), make_optimizer(config)
-    parts = config.train.accumulate
+    optimizer, parts = make_optimizer(config), config.train.accumulate
+    of_any, of_remixes = (jax.value_and_grad(make_loss(config, only)) for only in (False, True))
+
+    def differentiate(weights: Weights, batch: Batch) -> tuple[Scalar, Weights]:
+        if config.network.kind != "bands" or not config.augment.remix:
+            return of_any(weights, batch)
+        if config.augment.remix == 1:
+            return of_remixes(weights, batch)
+        return jax.lax.cond(batch.remixed.all(), of_remixes, of_any, weights, batch)
 
     def accumulate(weights: Weights, batch: Batch) -> tuple[Scalar, Weights]:
         if parts == 1:

@@ -53,7 +53,8 @@ class Workdir:
             folder = shelf / f"{step:08d}"
             if not folder.exists():
                 store.Checkpoint(folder, self.config, level, step, validation_loss).write(**trees)
-            for old in set(store.numbered(shelf)) - {folder}:
+            # A later checkpoint is another run's, on a disk without locks. It stays.
+            for old in [c for c in store.numbered(shelf) if int(c.name) < step]:
                 old.replace(old.with_name(f".{old.name}.partial"))
             for litter in shelf.glob(".*.partial"):
                 files.remove(litter)
@@ -66,6 +67,13 @@ class Workdir:
                 write(self.path / "best", weights=state.average)
         write(self.path / "checkpoints", weights=state.average, state=state._replace(average={}))
 
+    def _began_with(self, init: str, saved: store.Checkpoint) -> bool:
+        """Whether this is the command that began the run, or names the run itself."""
+        first, path = saved.config.train.init, Path(init).resolve()
+        return path.is_relative_to(self.path.resolve()) or (
+            bool(first) and Path(first).resolve() == path
+        )
+
     def _resume(self, saved: store.Checkpoint) -> TrainState:
         def identity(config: ConfigDict) -> dict[str, object]:
             return {
@@ -74,12 +82,21 @@ class Workdir:
                 "optimizer.name": config.optimizer.name,
             }
 
+        if (init := self.config.train.init) and not self._began_with(init, saved):
+            raise MsdmError(
+                f"{self.path}: holds a run that did not start from {init}; choose another"
+                " --workdir to fine-tune that, or leave out --checkpoint to resume"
+            )
         there, here = identity(saved.config), identity(self.config)
         changes = [
             f"{k} is {there[k]} there, but {here[k]} here" for k in here if here[k] != there[k]
         ]
         for difference in filter(None, [network_difference(saved.config, self.config), *changes]):
             raise MsdmError(f"{self.path}: cannot resume: {difference}; choose another --workdir")
+        if not parallel.host_and_count()[0]:
+            unused = f", not afresh from {init}" if init else ""
+            print(f"Resuming {self.path} from its step {saved.step}{unused}")
+        self.config.train.init = saved.config.train.init  # Later checkpoints say where it began.
         like = jax.eval_shape(lambda w: initial_state(w, self.config), weight_shapes(self.config))
         state = saved.read("state", like._replace(average={}))
         return state._replace(average=saved.read("weights", like.average))

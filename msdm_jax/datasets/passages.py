@@ -1,0 +1,73 @@
+"""Random passages of MIDI songs, sorted into stems."""
+
+import functools
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pretty_midi
+
+from msdm_jax.datasets.tracks import stem_of_program
+from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.music.from_midi import score_of
+from msdm_jax.music.score import Score
+
+warnings.filterwarnings("ignore", module="pretty_midi")  # harmless remarks on track layout
+
+
+class Passage(NamedTuple):
+    song: pretty_midi.PrettyMIDI
+    start: float
+    seconds: float
+    key: int  # the semitones by which it is to be transposed
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, path: Path, seconds: float) -> "Passage":
+        song = _parse(path)
+        seconds = min(seconds, song.get_end_time() + 0.5)
+        start = rng.uniform(0, max(0, song.get_end_time() - seconds))
+        return cls(song, start, seconds, int(rng.integers(-5, 7)))
+
+    def parts(self, stem: str | None) -> list[pretty_midi.Instrument]:
+        """Copies of those that play a stem here. None stands for no stem of the paper's."""
+        parts = [
+            self._cut(part)
+            for part in self.song.instruments
+            if stem_of_program(128 if part.is_drum else part.program) == stem
+        ]
+        return [part for part in parts if part.notes]
+
+    def score(self) -> Score:
+        return score_of(*self)
+
+    def _cut(self, part: pretty_midi.Instrument) -> pretty_midi.Instrument:
+        """What a part plays from the start on, with time counted from there."""
+        cut, start = pretty_midi.Instrument(part.program, part.is_drum), self.start
+        cut.notes = [
+            pretty_midi.Note(note.velocity, note.pitch, note.start - start, note.end - start)
+            for note in part.notes
+            if 0 <= note.start - start < self.seconds and note.end > note.start
+        ]
+        cut.pitch_bends = [pretty_midi.PitchBend(b.pitch, b.time - start) for b in part.pitch_bends]
+        cut.control_changes = [
+            pretty_midi.ControlChange(change.number, change.value, change.time - start)
+            for change in part.control_changes
+        ]
+        return cut
+
+
+def transpose(part: pretty_midi.Instrument, key: int, register: float) -> None:
+    """Move a part by `key` semitones, then by octaves until its median pitch is near `register`."""
+    median = np.median([note.pitch for note in part.notes]) + key
+    octaves = round((register - median) / 12)
+    for note in part.notes:
+        note.pitch += key + 12 * octaves
+
+
+@functools.lru_cache(maxsize=8)
+def _parse(path: Path) -> pretty_midi.PrettyMIDI:
+    try:
+        return pretty_midi.PrettyMIDI(str(path))
+    except Exception as error:  # mido has no exception class of its own
+        raise MsdmError(f"{path}: not a readable MIDI file ({one_line(error)})") from error

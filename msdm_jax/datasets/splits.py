@@ -1,0 +1,36 @@
+"""Which split a track's place on disk puts it in."""
+
+import collections
+from collections.abc import Sequence
+from pathlib import Path
+
+_FOLDERS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("validation", "valid", "val"), "validation"),
+    **dict.fromkeys(("test", "testing"), "test"),
+    "omitted": "omitted",
+}
+
+
+def folder_splits(places: Sequence[Path], root: Path) -> dict[Path, str]:
+    """For those of `places` that lie in a split's folder, looking no higher than `root`.
+
+    A song or a band may be called Test too. So of several such folders, the nearest that stands
+    beside another split decides, or else the outermost. A track's own name counts only where all
+    its neighbours are splits.
+    """
+    paths = {place: (root.name, *place.relative_to(root).parts) for place in places}
+    beside = collections.defaultdict(set)
+    for parts in paths.values():
+        for depth, part in enumerate(parts):
+            beside[parts[:depth]].add(_FOLDERS.get(part.lower()))
+    splits = {}
+    for place, parts in paths.items():
+        depths = [*range(1, len(parts) - 1), 0]
+        named = [depth for depth in depths if parts[depth].lower() in _FOLDERS]
+        if not any(named) and None not in beside[parts[:-1]]:
+            named = [len(parts) - 1]
+        paired = [depth for depth in named if len(beside[parts[:depth]] - {None}) > 1]
+        if named:
+            splits[place] = _FOLDERS[parts[max(paired, default=named[0])].lower()]
+    return splits

@@ -1,0 +1,159 @@
+"""Several sources, isolated recordings, and stems that are known only in groups."""
+
+import itertools
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import tone, write
+
+from msdm_jax import MsdmError
+from msdm_jax.checkpoints import store
+from msdm_jax.cli import main
+from msdm_jax.config import load_config, override
+from msdm_jax.datasets.loader import open_crops
+from msdm_jax.datasets.mastering import limit
+from msdm_jax.diffusion.loss import Objective
+from msdm_jax.networks.build import weight_shapes
+
+RATE, LENGTH = 22_050, 2205  # so that bins are 10 Hz apart
+SETTINGS = {
+    "data.stems": "bass,drums,vocals",
+    "data.default_stems": "bass,drums",
+    "data.length": str(LENGTH),
+    "data.weights": "songs=3,backing=1",
+    "data.overdubs": "voices=0.5",
+    **{f"augment.{key}": "0" for key in ("swap", "solo", "tone_db", "limit", "narrow")},
+    **{f"augment.{key}": "0" for key in ("silence", "gain_db", "semitones")},
+}
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    root = tmp_path_factory.mktemp("sources")
+    for name in "ab":
+        write(root / f"songs/{name}/bass.wav", tone(100))
+        write(root / f"songs/{name}/drums.wav", tone(200))
+        (root / f"songs/{name}/beats.txt").write_text("0 1\n0.5 2\n")
+        write(root / f"backing/{name}/No_Vocals.wav", tone(300, 2, level=0.8))
+        write(root / f"voices/vocals/{name}.wav", tone(400, level=0.01))
+    flags = [f"--config.{key}={value}" for key, value in SETTINGS.items()]
+    flags += [f"--input={root / name}" for name in ("songs", "backing", "voices")]
+    assert main(["--mode=prepare", "--config=bundled", f"--config.data.dir={root}", *flags]) == 0
+    return root
+
+
+def examples(root, count=200, **changes):
+    changes = {key.replace("__", "."): value for key, value in changes.items()}
+    config = override(load_config("bundled"), SETTINGS | {"data.dir": str(root)} | changes)
+    batch = next(open_crops(config, "train").batches(count))
+    return batch, 10 * np.abs(np.fft.rfft(batch.stems)).argmax(axis=-1)
+
+
+def test_sources_are_drawn_by_weight_and_at_one_level(root):
+    batch, hertz = examples(root, augment__remix="1")
+    backing = hertz[:, 0] == 300
+    assert backing.mean() == pytest.approx(0.25, abs=0.04)
+    assert (hertz[:, 2] == 400).mean() == pytest.approx(0.5, abs=0.1)
+    np.testing.assert_array_equal(batch.homes, np.where(backing[:, None], [0, 0, 2], [0, 1, 2]))
+    np.testing.assert_allclose(batch.stems[:, :2].sum(axis=1).std(axis=1), 0.1, rtol=0.02)
+    np.testing.assert_allclose(batch.cues.tempo[:, 0], 2 * ~backing)
+
+
+def test_the_prior_hears_only_songs_as_they_were(root):
+    batch, hertz = examples(root, augment__swap="1")
+    assert batch.remixed.reshape(-1, 4).sum(axis=1).tolist() == [3] * 50
+    assert {tuple(row) for row in hertz[~batch.remixed]} == {(100, 200, 0)}
+    assert 0 < batch.absent.sum() < len(hertz)
+    assert not batch.stems[batch.absent].any()
+
+
+@pytest.mark.usefixtures("quick_compiles")
+def test_the_bundled_config_takes_a_step(msdm, root):
+    sizes = dict(band_features=4, frame_features=4, blocks=1, note_features=0)
+    settings = SETTINGS | {f"network.bands.{key}": size for key, size in sizes.items()}
+    settings |= {"data.dir": root, "optimizer.name": "adam", "train.steps": 1}
+    settings |= {"train.batch_size": 4, "train.accumulate": 4, "train.validation_examples": 1}
+    flags = [f"--config.{key}={value}" for key, value in settings.items()]
+    msdm("--mode=train", "--config=bundled", *flags)
+    (trained,) = store.find(Path("runs/bundled"))
+    weights = trained.read("weights", weight_shapes(trained.config))
+    assert weights["variances"]["kernel"].any()  # Both start at zero, and only noise moves this:
+    assert weights["slopes"]["kernel"].any()
+
+
+def test_silence_survives_every_effect(root):
+    effects = dict(augment__solo="1", augment__tone_db="2", augment__limit="1")
+    batch, _ = examples(root, 20, augment__silence="1", data__weights="songs=1", **effects)
+    np.testing.assert_array_equal(batch.stems, 0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"data__weights": "sngs=1"}, "no source 'sngs'.*backing, songs, voices"),
+        ({"data__weights": "songs"}, "not a source and a weight"),
+        ({"data__overdubs": "voices=2"}, "not a source and a chance"),
+        ({"data__weights": "backing=1"}, "no training track"),
+        ({"augment__remix": "0"}, "data.overdubs"),
+    ],
+)
+def test_bad_sources_are_named(root, changes, cause):
+    with pytest.raises(MsdmError, match=cause):
+        examples(root, **changes)
+
+
+def test_sources_never_mix_with_a_finished_dataset_or_each_other(msdm):
+    for place in ("a/songs/one", "b/songs/two", "voices/three"):
+        write(Path(place, "bass.wav"), tone(100))
+    msdm("--mode=prepare", fails="needs an --input")
+    msdm("--mode=prepare", "--input", "a/songs", "b/songs", fails="those must differ")
+    msdm("--mode=prepare", "--input=voices")
+    msdm("--mode=prepare", "--input", "a/songs", "voices", fails="a dataset of one source")
+
+
+def test_a_group_gives_way_to_its_stems(msdm):
+    for name in ("bass", "bass+drums", "guitar+piano"):
+        write(Path(f"in/a/{name}.wav"), tone(100))
+    summary = msdm("--mode=prepare", "--input=in")
+    assert "bass+drums.wav: another file holds its bass" in summary
+    assert "guitar+piano 1" in summary
+
+
+def test_a_group_is_scored_by_its_sum_alone():
+    clean = np.random.default_rng(0).normal(0, 0.05, (3, 500)).astype("f") * np.float32(
+        [[1], [0], [1]]
+    )
+    objective, error = Objective("log", -2.0, 1.0, 0.0, 0.05, True), 0.02 * clean[0, ::-1]
+
+    def loss(*moves):
+        estimate = clean + np.outer(moves, error)
+        homes = jnp.array([0, 0, 2])
+        return float(objective(jax.random.key(0), lambda *_: estimate, clean, True, homes))
+
+    assert loss(9, -9, 0) == pytest.approx(loss(0, 0, 0), abs=1e-4)
+    assert loss(9, 0, -9) > loss(0, 0, 0) + 0.5
+
+
+def test_absent_stems_are_always_given_and_something_is_left_to_infer():
+    objective, absent = Objective("log", -2.0, 1.0, 0.3, 0.05, True), np.arange(6) > 3
+
+    def task(key):
+        kinds = []
+        objective(key, lambda x, _, kind: kinds.append(kind) or x, jnp.ones((6, 2)), absent=absent)
+        return kinds[0]
+
+    given, summed = jax.jit(jax.vmap(task))(jax.random.split(jax.random.key(0), 2000))
+    assert given[:, absent].all()
+    wanted = {s for s in itertools.product((False, True), repeat=5) if sum(s) < 4}
+    assert set(map(tuple, np.column_stack([given[:, :4], summed]).tolist())) == wanted
+
+
+def test_limiting_lowers_the_peaks_with_one_gain_for_all_stems():
+    stems = np.stack([tone(200, 2), tone(310, 2)]) * np.where(np.arange(44_100) % 9000 < 400, 9, 1)
+    limited = limit(np.random.default_rng(0), stems, RATE)
+    assert limited.sum(0).std() == pytest.approx(stems.sum(0).std(), rel=1e-3)
+    assert np.abs(limited.sum(0)).max() < 0.8 * np.abs(stems.sum(0)).max()
+    np.testing.assert_allclose(limited[0] * stems[1], limited[1] * stems[0], atol=1e-6)
