@@ -21,13 +21,12 @@ setup(
     package_data={
         "msdm_jax": ["py.typed"],
         "msdm_jax.bundled": ["example/*", "model/**/*"],
-        "msdm_jax.evaluation": ["pages/*"],
+        "msdm_jax.reports": ["pages/*"],
     },
     entry_points={"console_scripts": ["msdm = msdm_jax.cli:main"]},
     install_requires=[  # `make test-lowest` runs on exactly these versions.
         "array-record>=0.8.1" + NOT_WINDOWS,
-        "av>=14",
-        "filelock>=3.16",
+        "av>=14.1",
         "flax>=0.12",
         "gdown>=7",
         "grain>=0.2.15" + NOT_WINDOWS,

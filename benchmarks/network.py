@@ -100,7 +100,7 @@ def jax_job(task: str, precision: str, folder: Path) -> Job:
     import msdm_jax
     from msdm_jax import parallel
     from msdm_jax.datasets.loader import Batch
-    from msdm_jax.inference.runner import find_checkpoints, load_runner
+    from msdm_jax.inference.loading import find_checkpoints, load_engine
     from msdm_jax.training.step import make_step
     from msdm_jax.training.workdir import Workdir
 
@@ -108,7 +108,7 @@ def jax_job(task: str, precision: str, folder: Path) -> Job:
     config = checkpoints[0].config
     config.inference.precision = config.train.precision = precision
     if task != "train":
-        model = msdm_jax.Model(load_runner(checkpoints))
+        model = msdm_jax.Model(load_engine(checkpoints))
         if task == "evaluate":
             return lambda: model.denoise(X, SIGMA)
         sampler = msdm_jax.Sampler(steps=SCAN_STEPS, posterior="projected", corrections=0)
@@ -186,7 +186,7 @@ def tune_allocator() -> None:
 
 
 def main() -> None:
-    from msdm_jax.evaluation.report import table
+    from msdm_jax.reports.tables import table
 
     parser = argparse.ArgumentParser(description="Time the paper's network against PyTorch.")
     parser.add_argument("--rounds", type=int, default=9)

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 
 from msdm_jax.diffusion.observation import Denoiser, Kind, Scalar, Stems
 from msdm_jax.diffusion.sampler import Sampler, preset
-from msdm_jax.evaluation.report import table
 from msdm_jax.evaluation.sisdr import si_sdr
-from msdm_jax.inference.engine import DivergenceError, Engine, Request
+from msdm_jax.inference.batches import DivergenceError, observe, sample_all
+from msdm_jax.reports.tables import table
 
 STEMS = ("bass", "drums", "guitar", "piano")
 LENGTH = 8192
@@ -52,15 +52,16 @@ def gaussian_mixture() -> tuple[Denoiser, np.ndarray]:
 
 class Problem:
     def __init__(self, denoise: Denoiser, truth: np.ndarray) -> None:
-        self.engine = Engine(lambda _: denoise, None, STEMS)
+        self.denoise = denoise
         self.truth = truth.astype(np.float32)
 
     def score(self, sampler: Sampler, seeds: int = 4) -> float:
         """Mean SI-SDRi in dB, or NaN if the sampler diverges."""
-        mixture, shape = self.truth.sum(axis=0), self.truth.shape
-        requests = [Request.blank((seed, 0, 0), shape, mixture) for seed in range(seeds)]
+        mixture = self.truth.sum(axis=0)
+        observation = observe(0 * self.truth, [False] * len(STEMS), mixture)
+        chunks = [((seed, 0, 0), observation) for seed in range(seeds)]
         try:
-            estimates = np.stack(self.engine.sample(requests, sampler))
+            estimates = np.stack(sample_all(self.denoise, chunks, sampler))
         except DivergenceError:
             return np.nan
         return float(np.mean(si_sdr(estimates, self.truth[None]) - si_sdr(mixture, self.truth)))

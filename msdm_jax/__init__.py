@@ -10,19 +10,37 @@ from msdm_jax.errors import MsdmError
 
 if TYPE_CHECKING:
     from msdm_jax.bundled import example
+    from msdm_jax.diffusion.loop import sample
+    from msdm_jax.diffusion.observation import Observation
+    from msdm_jax.diffusion.posterior import dirac_score, gaussian_score
     from msdm_jax.diffusion.sampler import Sampler
     from msdm_jax.evaluation.benchmark import benchmark
     from msdm_jax.model import Model, load
 
 __version__ = "0.1.0"
-__all__ = ["Model", "MsdmError", "Sampler", "benchmark", "example", "load"]
+__all__ = [
+    "Model",
+    "MsdmError",
+    "Observation",
+    "Sampler",
+    "benchmark",
+    "dirac_score",
+    "example",
+    "gaussian_score",
+    "load",
+    "sample",
+]
 
 _HOMES = {
     "Model": "model",
+    "Observation": "diffusion.observation",
     "Sampler": "diffusion.sampler",
     "benchmark": "evaluation.benchmark",
+    "dirac_score": "diffusion.posterior",
     "example": "bundled",
+    "gaussian_score": "diffusion.posterior",
     "load": "model",
+    "sample": "diffusion.loop",
 }
 
 

@@ -90,9 +90,9 @@ def device_count() -> int:
     return jax.device_count()
 
 
-def inference_batch() -> int:
-    """How many chunks to sample at once. A CPU gains nothing from more than one."""
-    return jax.local_device_count() * (1 if jax.default_backend() == "cpu" else 4)
+def inference_batch(each: int = 0) -> int:
+    """How many chunks to sample at once, `each` to a device. A CPU gains nothing from two."""
+    return jax.local_device_count() * (each or (1 if jax.default_backend() == "cpu" else 4))
 
 
 def replicate(tree: T) -> T:

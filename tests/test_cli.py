@@ -12,11 +12,8 @@ from helpers import FIXTURES, ROOT, STEMS, complaints, read_stems, start, tone, 
 
 @pytest.fixture
 def msdm(msdm, model, monkeypatch):
-    """Commands share the bundled model's compiled engine."""
-    loaded = model._runner
-    monkeypatch.setattr(
-        "msdm_jax.inference.runner.load_engine", lambda *_: (loaded.engine, loaded.level)
-    )
+    """Commands share the bundled model's weights, read once."""
+    monkeypatch.setattr("msdm_jax.inference.loading.load_denoiser", lambda _: model.denoiser)
     return msdm
 
 

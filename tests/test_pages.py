@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from helpers import tone, write, write_track
 
-from msdm_jax.evaluation.result_page import write_result_page
+from msdm_jax.reports.result_page import write_result_page
 
 NAME = "<img src=x onerror=alert(1)> #1 & é"
 

@@ -17,7 +17,7 @@ from msdm_jax import MsdmError, bundled
 from msdm_jax.audio import encode
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import results
-from msdm_jax.inference import runner
+from msdm_jax.inference import loading
 
 CHECKPOINT = FIXTURES / "format1/run"
 BOTH = ["bass.wav", "drums.wav"]
@@ -29,14 +29,14 @@ def checkpoints():
 
 
 @pytest.fixture(scope="module")
-def engine(checkpoints):
-    return runner.load_engine(checkpoints, checkpoints[0].config)
+def denoiser(checkpoints):
+    return loading.load_denoiser(checkpoints)
 
 
 @pytest.fixture
-def run(msdm, checkpoints, engine, monkeypatch):
+def run(msdm, checkpoints, denoiser, monkeypatch):
     """Commands share one compiled model, of bass and drums."""
-    monkeypatch.setattr(runner, "load_engine", lambda *_: engine)
+    monkeypatch.setattr(loading, "load_denoiser", lambda _: denoiser)
     monkeypatch.setattr(store, "find", lambda _: checkpoints)
 
     def run(mode, *flags, **expected):

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 from helpers import ROOT, STEMS, gaussian_denoiser
 
-from msdm_jax import MsdmError, Sampler
-from msdm_jax.diffusion import sampling
+from msdm_jax import MsdmError, Sampler, sample
+from msdm_jax.diffusion import loop
 from msdm_jax.diffusion.observation import Kind, Observation
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.diffusion.steps import STEPS
-from msdm_jax.inference.engine import DivergenceError, Engine, Request
+from msdm_jax.inference.batches import DivergenceError, observe, sample_all
 
 SCALES = np.array([0.1, 0.2, 0.05, 0.15])
 COVARIANCE = (np.outer(SCALES, SCALES) * (0.6 * np.eye(4) + 0.4)).astype("f")
@@ -67,12 +67,6 @@ def algorithm_1(key, denoise, s, mixture, stems, given, c):
     return path
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def one_level(state, prior, method, likelihood, sigmas):
-    state = sampling.descend(state, prior, method, likelihood, sigmas)
-    return state, sampling.finish(state.x, method, likelihood)
-
-
 @pytest.mark.parametrize(
     ("prior", "sampler", "given", "summed"),
     [
@@ -91,49 +85,45 @@ def one_level(state, prior, method, likelihood, sigmas):
 def test_every_task_matches_the_method_step_for_step(prior, sampler, given, summed):
     sampler, given = dataclasses.replace(sampler, steps=30), np.array([g == "1" for g in given])
     truth = np.random.default_rng(0).normal(0, 0.1, (len(given), 16)).astype("f")
-    key, sigmas, method = jax.random.key(1), sampler.sigmas(), sampler.method()
+    key = jax.random.key(1)
     observation = Observation.of(truth, Kind(given, np.array(summed)))
-    likelihood = sampler.likelihood(observation, STEMS[: len(given)])
     c = STEMS.index(sampler.constrained) if sampler.constrained else list(given).index(False)
     expected = algorithm_1(key, prior, sampler, truth.sum(0) if summed else None, truth, given, c)
 
-    state = sampling.begin(key, likelihood, sigmas[0])
-    for level, wanted in enumerate(expected):
-        state, result = one_level(state, prior, method, likelihood, sigmas[level : level + 2])
+    path = loop.stages(key, prior, observation, sampler, 1, functools.cache(jax.jit))
+    for result, wanted in zip(path, expected, strict=True):
         np.testing.assert_allclose(result, wanted, atol=1e-4)
     np.testing.assert_array_equal(result[given], truth[given])
 
 
 def test_one_scan_over_all_levels_gives_the_same():
     sampler, truth = Sampler(steps=30, churn=2.0), np.full((4, 16), 0.1, "f")
-    likelihood = sampler.likelihood(Observation.of(truth, Kind(np.array(NONE), np.True_)), STEMS)
-    key, pure = jax.random.key(1), jax.jit(sampling.sample, static_argnums=1)
-    result = pure(key, joint, sampler.method(), likelihood, sampler.sigmas())
-    expected = algorithm_1(key, joint, sampler, truth.sum(0), truth, np.array(NONE), 0)[-1]
+    key, observation = jax.random.key(1), Observation.of_mixture(truth.sum(0), 4)
+    result = jax.jit(sample, static_argnums=1)(key, joint, observation, sampler)
+    first = jax.random.fold_in(key, 0)
+    expected = algorithm_1(first, joint, sampler, truth.sum(0), truth, np.array(NONE), 0)[-1]
     np.testing.assert_allclose(result, expected, atol=1e-4)
 
 
-@pytest.fixture(scope="module")
-def engine():
-    return Engine(gaussian_denoiser, COVARIANCE, STEMS, aware=True)
+draw = functools.partial(sample_all, gaussian_denoiser(COVARIANCE))
 
 
 def request(given=NONE, summed=True, seed=0):
     """The same observation at every sample, so that samples are draws from one posterior."""
     truth = np.repeat(np.array([[0.1], [-0.2], [0.05], [0.3]], "f"), 8192, axis=1)
-    return Request((seed, 0, 0), truth, given, truth.sum(0) if summed else None)
+    return (seed, 0, 0), observe(truth, given, truth.sum(0) if summed else None)
 
 
-def test_the_papers_generation_has_the_priors_variance(engine):
-    (x,) = engine.sample([request(summed=False)], preset("paper", "generate"))
+def test_the_papers_generation_has_the_priors_variance():
+    (x,) = draw([request(summed=False)], preset("paper", "generate"))
     np.testing.assert_allclose(x.std(axis=1), SCALES, rtol=0.1)  # Euler falls a little short.
 
 
 @pytest.mark.parametrize("step", sorted(STEPS.keys() - {"renoise", "momentum"}))
-def test_each_solver_converges_to_the_prior(engine, step):
+def test_each_solver_converges_to_the_prior(step):
     steps = 400 if step == "euler" else 50
     sampler = dataclasses.replace(preset("fast", "generate"), step=step, steps=steps)
-    (x,) = engine.sample([request(summed=False)], sampler)
+    (x,) = draw([request(summed=False)], sampler)
     whitened = np.linalg.solve(np.linalg.cholesky(COVARIANCE), x)
     np.testing.assert_allclose(np.cov(whitened), np.eye(4), atol=0.08)
 
@@ -149,44 +139,41 @@ def test_each_solver_converges_to_the_prior(engine, step):
         (0.75, 60, True),
     ],
 )
-def test_the_gaussian_separator_diverges_where_the_papers_table_does(engine, gamma, churn, holds):
+def test_the_gaussian_separator_diverges_where_the_papers_table_does(gamma, churn, holds):
     sampler, asked = Sampler(posterior="gaussian", gamma=gamma, churn=churn), request()
     if holds:
-        assert np.abs(engine.sample([asked], sampler)[0].sum(0) - asked.mixture).mean() < 0.02
+        assert np.abs(draw([asked], sampler)[0].sum(0) - asked[1].mixture).mean() < 0.02
     else:
         with pytest.raises(DivergenceError, match=r"diverged.*raise gamma"):
-            engine.sample([asked], sampler)
+            draw([asked], sampler)
 
 
 @pytest.mark.parametrize("summed", [False, True])
 @pytest.mark.parametrize("subset", range(15))
-def test_the_learned_posterior_is_exact_for_every_observation(engine, subset, summed):
+def test_the_learned_posterior_is_exact_for_every_observation(subset, summed):
     given = [bool(subset >> bit & 1) for bit in range(4)]
     asked = request(given, summed)
     rows = np.vstack([np.eye(4)[given], np.ones((int(summed), 4))])
     gain = COVARIANCE @ rows.T @ np.linalg.inv(rows @ COVARIANCE @ rows.T)
-    mean, covariance = gain @ rows @ asked.stems[:, 0], COVARIANCE - gain @ rows @ COVARIANCE
+    mean, covariance = gain @ rows @ asked[1].stems[:, 0], COVARIANCE - gain @ rows @ COVARIANCE
 
     one_step = preset("fast", "separate", aware=True)
-    np.testing.assert_allclose(engine.sample([asked], one_step)[0][:, 0], mean, atol=1e-5)
-    (x,) = engine.sample([asked], dataclasses.replace(one_step, steps=100, sigma_max=20.0))
+    np.testing.assert_allclose(draw([asked], one_step)[0][:, 0], mean, atol=1e-5)
+    (x,) = draw([asked], dataclasses.replace(one_step, steps=100, sigma_max=20.0))
     np.testing.assert_allclose(x.mean(axis=1), mean, atol=0.008)
     np.testing.assert_allclose(x.var(axis=1), np.diag(covariance), rtol=0.07, atol=1e-8)
 
 
-def test_averaging_samples_nears_the_posterior_mean(engine):
+def test_averaging_samples_nears_the_posterior_mean():
     sampler = dataclasses.replace(preset("fast", "separate", aware=True), steps=20)
-    one, nine = (
-        engine.sample([request()], dataclasses.replace(sampler, samples=n))[0] for n in (1, 9)
-    )
+    one, nine = (draw([request()], dataclasses.replace(sampler, samples=n))[0] for n in (1, 9))
     np.testing.assert_allclose(one.std(axis=1) / nine.std(axis=1), 3, rtol=0.1)
 
 
-def test_a_sample_depends_on_its_seed_and_not_on_its_batch(engine, monkeypatch):
+def test_a_sample_depends_on_its_seed_and_not_on_its_batch():
     sampler, requests = Sampler(steps=50, churn=2.0), [request(seed=seed) for seed in range(3)]
-    alone = engine.sample(requests, sampler)
-    monkeypatch.setattr("msdm_jax.parallel.inference_batch", lambda: 3)
-    np.testing.assert_allclose(engine.sample(requests[::-1], sampler)[::-1], alone, atol=1e-6)
+    alone = draw(requests, sampler)
+    np.testing.assert_allclose(draw(requests[::-1], sampler, batch=3)[::-1], alone, atol=1e-6)
     assert np.abs(alone[0] - alone[1]).max() > 0.01
 
 
@@ -200,15 +187,19 @@ def test_context_is_continued():
 
     stems = np.pad(np.full((1, 512), 0.5, "f"), ((0, 0), (0, 512)))
     sampler = dataclasses.replace(preset("fast", "generate"), step="renoise")
-    (x,) = Engine(lambda _: constant, None, ["x"]).sample(
-        [Request((0, 0, 0), stems, [False], context=512)], sampler
+    (x,) = sample_all(
+        constant, [((0, 0, 0), observe(stems, [False])._replace(context=512))], sampler
     )
     np.testing.assert_allclose(x, 0.5, atol=0.01)
 
 
 def test_sweeps_do_not_compile_again():
     traces = []
-    engine = Engine(lambda _: traces.append(None) or independent, None, STEMS)
+
+    def prior(x, sigma):
+        traces.append(None)
+        return independent(x, sigma)
+
     for churn, gamma, corrections, steps in [
         (0.0, 1.0, 0, 50),
         (5.0, 2.0, 1, 55),
@@ -217,7 +208,7 @@ def test_sweeps_do_not_compile_again():
         sampler = Sampler(
             posterior="gaussian", churn=churn, gamma=gamma, corrections=corrections, steps=steps
         )
-        engine.sample([request()], sampler)
+        sample_all(prior, [request()], sampler)
     assert len(traces) == 1
 
 

@@ -6,8 +6,6 @@ from msdm_jax.audio import decode, encode
 from msdm_jax.cli import common
 from msdm_jax.cli.flags import one_input
 from msdm_jax.errors import MsdmError
-from msdm_jax.inference import composition
-from msdm_jax.inference.runner import load_runner
 from msdm_jax.progress import progress_bar
 
 
@@ -16,12 +14,11 @@ def run(args: Namespace) -> None:
     folder = common.output_folder(args) / source.resolve().name
     if folder.resolve() == source.resolve():
         raise MsdmError(f"{folder}: the results would replace the input; choose another --output")
-    runner = load_runner(common.choose_checkpoints(args, "accompany"))
-    sampler = runner.sampler("accompany")
-    stems = common.read_stems(source, runner.stems)
+    composition = common.choose_composition(args, "accompany")
+    stems = common.read_stems(source, composition.engine.stems)
     rate = max(own for _, own in stems.values())
     given = decode.align(stems, rate)
     encode.check_format(source, args.format, encode.Shape(rate, *next(iter(given.values())).shape))
     with progress_bar("accompanying") as progress:
-        song = composition.accompany(runner, sampler, args.seed or 0, given, rate, progress)
+        song = composition.accompany(given, rate, progress)
     common.deliver_song(args, folder, song, rate, given)

@@ -1,28 +1,48 @@
 """What the modes that use a model share: choosing it, and delivering its results."""
 
-import dataclasses
 import hashlib
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from ml_collections import ConfigDict
+from tqdm import tqdm
 
 from msdm_jax.audio import decode, encode
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import results
 from msdm_jax.config import EACH, TASKS, load_config, override, restore_config
 from msdm_jax.datasets.layouts import stem_files
-from msdm_jax.diffusion.sampler import preset
+from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError, one_line, warn
-from msdm_jax.evaluation.result_page import write_result_page
 from msdm_jax.files import is_clutter
-from msdm_jax.inference.runner import find_checkpoints
+from msdm_jax.inference import loading
+from msdm_jax.inference.composition import Composition
+from msdm_jax.inference.engine import Engine
+from msdm_jax.music.plans import Wishes
+from msdm_jax.reports.result_page import write_result_page
 
 
-def choose_checkpoints(args: Namespace, task: str) -> list[store.Checkpoint]:
-    """The first one's config gets the sampler of --config, then --preset, then --config.KEY."""
+class Choice(NamedTuple):
+    engine: Engine
+    sampler: Sampler
+    changes: dict[str, object]  # the sampler's settings that flags gave
+    folders: list[Path]  # of its checkpoints
+
+
+def choose_model(args: Namespace, task: str) -> Choice:
+    """The sampler is the checkpoint's, then --config's, then --preset, with --config.KEY on top."""
+    checkpoints = _choose_checkpoints(args)
+    engine = loading.load_engine(checkpoints).choosing(args.stems)
+    prefix = f"{task}."
+    keys = [key.removeprefix(prefix) for key in args.overrides if key.startswith(prefix)]
+    changes = {key: engine.config[task][key] for key in keys}
+    sampler = engine.sampler(task, args.preset or None, **changes)
+    return Choice(engine, sampler, changes, [checkpoint.folder for checkpoint in checkpoints])
+
+
+def _choose_checkpoints(args: Namespace) -> list[store.Checkpoint]:
     named = override(load_config(args.config), args.overrides) if args.config else None
     paths = args.checkpoint or ([args.workdir] if args.workdir else [])
     if named is not None and not paths:
@@ -32,26 +52,37 @@ def choose_checkpoints(args: Namespace, task: str) -> list[store.Checkpoint]:
                 f"{paths[0]}: {args.config} has no checkpoint yet. Make one with --mode=train or"
                 " --mode=import --input=FILE.ckpt, or leave out --config to use the bundled model"
             )
-    checkpoints = find_checkpoints(paths)
+    checkpoints = loading.find_checkpoints(paths)
     config = checkpoints[0].config
     if named is not None:
         if named.data.target == EACH and len(checkpoints) < len(named.data.stems):
             missing = set(named.data.stems) - {c.config.data.target for c in checkpoints}
             raise MsdmError(f"{paths[0]}: ISDM has no checkpoint for {', '.join(sorted(missing))}")
         config.update({section: named[section] for section in TASKS})
-    if args.preset:
-        sampler = preset(args.preset, task, len(checkpoints) > 1, config.network.observation_aware)
-        config[task].update(dataclasses.asdict(sampler))
     # Every flag is checked, but a checkpoint's network and data settings stay its own.
     wanted = override(restore_config(config.to_dict()), args.overrides)
     config.update({section: wanted[section] for section in (*TASKS, "inference")})
     return checkpoints
 
 
-def data_settings(args: Namespace, default: ConfigDict | None = None) -> ConfigDict:
-    """How to read tracks: as --config says, or else as `default` or the paper's config does."""
-    base = load_config(args.config or "msdm") if args.config or default is None else default
-    return override(restore_config(base.to_dict()), args.overrides).data
+def data_settings(args: Namespace, engine: Engine | None) -> tuple[tuple[str, ...], int, str]:
+    """The true stems, their rate and the split: by --config, else the model, else the paper."""
+    base = engine.config if engine and not args.config else load_config(args.config or "msdm")
+    data = override(restore_config(base.to_dict()), args.overrides).data
+    if engine is None:
+        return tuple(data.stems), data.sample_rate, data.split
+    own = tuple(data.stems) == engine.denoiser.learnt  # Then only its chosen stems make a mixture.
+    return engine.stems if own else tuple(data.stems), engine.sample_rate, data.split
+
+
+def choose_composition(args: Namespace, task: str) -> Composition:
+    wishes = Wishes.checked(args.tempo, args.chords)
+    engine, sampler, *_ = choose_model(args, task)
+
+    def announce(song: int, summary: str) -> None:
+        tqdm.write(f"{f'Song {song:03d}' if task == 'generate' else 'Following'}: {summary}")
+
+    return Composition(engine, sampler, args.seed or 0, wishes, announce)
 
 
 def output_folder(args: Namespace) -> Path:
@@ -75,7 +106,7 @@ def read_stems(
         cause = f"unknown stem {others[0].stem!r}" if others else "no STEM.* files"
         raise MsdmError(f"{folder}: {cause}; this model has {', '.join(stems)}")
     for path in others:
-        print(f"{path}: left out, since the model has only {', '.join(stems)}")
+        print(f"{path}: left out, since the stems in use are {', '.join(stems)}")
     found = {stem: decode.read(path) for stem, path in named.items()}
     for stem, (block, rate) in found.items():
         if seconds and (misfit := decode.misfit(block.shape[1] / rate, seconds)):

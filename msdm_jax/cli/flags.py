@@ -8,19 +8,19 @@ from typing import Any, NoReturn
 from msdm_jax import __version__
 from msdm_jax.errors import MsdmError
 
-_WRITING = "format page preset"
+_WRITING = "format page preset stems"
 MODES = {  # what each does, and the flags that it takes beyond the common ones
     "separate": (
         "audio files into stems; with no --input, an example",
         f"{_WRITING} two_stems known",
     ),
-    "generate": ("new music", f"{_WRITING} seconds count"),
-    "accompany": ("new stems for the STEM.* files in a folder", _WRITING),
+    "generate": ("new music", f"{_WRITING} seconds count tempo chords"),
+    "accompany": ("new stems for the STEM.* files in a folder", f"{_WRITING} tempo chords"),
     "prepare": ("a dataset for training, from stems or MIDI", "download"),
     "train": ("a model; it resumes by itself", "coordinator hosts host"),
     "import": ("the authors' .ckpt files, or folders or archives of them", "download"),
     "evaluate": ("SI-SDRi, or FAD", f"{_WRITING} estimates task vggish count whole_chunks"),
-    "benchmark": ("samplers: quality against evaluations and time", "suite count"),
+    "benchmark": ("samplers: quality against evaluations and time", "suite count stems"),
     "listen": ("a blind listening test, from folders of results", "ask count"),
     "tally": ("the answers to a listening test", ""),
 }
@@ -88,9 +88,12 @@ def _parser() -> _Parser:
     formats = ("wav", "wav16", "wav24", "flac", "mp3")
     flag("format", "NAME", "wav (float), wav16, wav24, flac or mp3", choices=formats, default="wav")
     parser.add_argument("--page", action="store_true", help="add a listening page to each result")
+    flag("stems", "LIST", "all, or some such as vocals,drums, with the rest as other")
     flag("two_stems", "STEM", "separate: write only STEM and no_STEM")
     flag("known", "DIR", "separate: STEM.* files that you have already", type=_path)
     flag("seconds", "S", "generate: length (default: 12)", type=float, default=12.0)
+    flag("tempo", "BPM", "generate, accompany: beats a minute", type=float)
+    flag("chords", "LIST", "generate, accompany: one a bar, such as 'Am F C G'")
     flag("count", "K", "how many songs or clips", type=_whole(1))
     flag("download", "NAME", "prepare: fetch slakh or babyslakh; import: msdm or isdm")
     flag("coordinator", "ADDRESS", "train: HOST:PORT with --hosts=N --host=I, or auto")

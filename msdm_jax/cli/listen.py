@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import listening
+from msdm_jax.reports import listening
 
 
 def run(args: Namespace) -> None:

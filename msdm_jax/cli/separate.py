@@ -1,7 +1,7 @@
 """--mode=separate"""
 
+import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,18 +13,22 @@ from msdm_jax.cli import common, report
 from msdm_jax.cli.naming import origin, plan_outputs
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import sisdr
-from msdm_jax.inference.runner import Runner, load_runner
-from msdm_jax.inference.separation import Separation, StemBlock
+from msdm_jax.inference.engine import ALL, Engine
+from msdm_jax.inference.separation import Separation
 from msdm_jax.progress import progress_bar
 
 
 def run(args: Namespace) -> int:
     output = common.output_folder(args)
-    runner = load_runner(common.choose_checkpoints(args, "separate"))
-    runner.sampler("separate")
-    runner.check_stems([args.two_stems] if args.two_stems else [])
+    if args.two_stems and args.stems not in (None, ALL):
+        raise MsdmError("--two_stems: it names the stems already, so leave out --stems")
+    chosen = common.choose_model(args, "separate")
+    if args.two_stems:
+        chosen = chosen._replace(engine=_in_two(chosen.engine, args.two_stems))
+    elif extra := [s for s in chosen.engine.denoiser.learnt if s not in chosen.engine.stems]:
+        print(f"For {' and '.join(extra)} as well, add --stems=all")
     if not args.input:
-        _separate_example(args, runner, output / "example")
+        _separate_example(args, chosen, output / "example")
         return 0
     jobs = plan_outputs(args.input, output)
     if args.known and len(jobs) > 1:
@@ -32,7 +36,7 @@ def run(args: Namespace) -> int:
     failures = 0
     for path, folder in jobs.items():
         try:
-            _separate_file(args, runner, path, folder)
+            _separate_file(args, chosen, path, folder)
         except (MsdmError, OSError) as error:
             report(error)
             failures += 1
@@ -41,7 +45,15 @@ def run(args: Namespace) -> int:
     return 1 if failures else 0
 
 
-def _separate_file(args: Namespace, runner: Runner, path: Path, folder: Path) -> None:
+def _in_two(engine: Engine, stem: str) -> Engine:
+    """One of the default stems is told apart from those, and any other from all of them."""
+    engine = engine if stem in engine.stems else engine.choosing(ALL)
+    engine.check_stems([stem])
+    outputs = {stem: [stem], f"no_{stem}": [other for other in engine.stems if other != stem]}
+    return dataclasses.replace(engine, outputs=outputs)
+
+
+def _separate_file(args: Namespace, chosen: common.Choice, path: Path, folder: Path) -> None:
     if path.is_dir():
         raise MsdmError(f"{path}: holds no audio files")
     file = decode.probe(path)
@@ -50,50 +62,41 @@ def _separate_file(args: Namespace, runner: Runner, path: Path, folder: Path) ->
     measure = stream.measure(file.blocks(), file.rate, centred=True)
     shape = encode.Shape(file.rate, file.channels, measure.frames)
     with progress_bar(path.name) as progress:
-        blocks = _separation(args, runner, shape, measure, folder).run(file.blocks(), progress)
-        names, blocks = _outputs(args, runner, blocks)
+        blocks = _separation(args, chosen, shape, measure, folder).run(file.blocks(), progress)
+        names = list(chosen.engine.outputs)
         tags = dict.fromkeys(names, origin(path))
         identity, song_tags = file.source.identity(), inherited(file.tags())
         common.deliver(args, folder, names, blocks, shape, tags, None, identity, song_tags)
 
 
-def _separate_example(args: Namespace, runner: Runner, folder: Path) -> None:
+def _separate_example(args: Namespace, chosen: common.Choice, folder: Path) -> None:
     truth, rate = bundled.example()
     mixture = np.sum(list(truth.values()), axis=0)[None]
     shape, measure = encode.Shape(rate, *mixture.shape), stream.measure([mixture], rate)
     with progress_bar("example") as progress:
-        blocks = list(_separation(args, runner, shape, measure, folder).run([mixture], progress))
-    scores = {}
-    if set(runner.stems) == set(truth):
-        true = np.stack([truth[stem] for stem in runner.stems])
+        blocks = list(_separation(args, chosen, shape, measure, folder).run([mixture], progress))
+    scores, engine = {}, chosen.engine
+    names = list(engine.outputs)
+    if set(engine.stems) >= set(truth):
+        true = engine.merge(np.stack([truth.get(stem, 0 * mixture[0]) for stem in engine.stems]))
         windows = sisdr.score_windows(np.concatenate(blocks, axis=-1)[:, 0], true, rate)
-        scores = sisdr.summarise([windows], runner.stems)["active"]
-        print(
-            "SI-SDRi on the example song:", ", ".join(f"{s} {v:.1f} dB" for s, v in scores.items())
-        )
-    names, stems = _outputs(args, runner, iter(blocks))
-    common.deliver(args, folder, names, stems, shape, scores=scores, identity=b"example")
+        scores = sisdr.summarise([windows], names)["active"]
+        if heard := [f"{s} {v:.1f} dB" for s, v in scores.items() if not np.isnan(v)]:
+            print("SI-SDRi on the example song:", ", ".join(heard))
+    common.deliver(args, folder, names, blocks, shape, scores=scores, identity=b"example")
     print("Separate a song of your own with --input=FILE")
 
 
 def _separation(
-    args: Namespace, runner: Runner, shape: encode.Shape, measure: stream.Measure, folder: Path
+    args: Namespace,
+    chosen: common.Choice,
+    shape: encode.Shape,
+    measure: stream.Measure,
+    folder: Path,
 ) -> Separation:
     if args.known and args.known.resolve() == folder.resolve():
         raise MsdmError(f"{folder}: the results would replace --known; choose another --output")
     seconds = shape.frames / shape.rate
-    known = common.read_stems(args.known, runner.stems, seconds) if args.known else {}
+    known = common.read_stems(args.known, chosen.engine.stems, seconds) if args.known else {}
     aligned = decode.align(known, shape.rate, shape[1:])
-    return Separation(
-        runner, runner.sampler("separate"), args.seed or 0, shape.rate, measure, aligned
-    )
-
-
-def _outputs(
-    args: Namespace, runner: Runner, blocks: Iterator[StemBlock]
-) -> tuple[Sequence[str], Iterator[StemBlock]]:
-    if not (stem := args.two_stems):
-        return runner.stems, blocks
-    row = runner.stems.index(stem)
-    pairs = (np.stack([block[row], np.delete(block, row, axis=0).sum(axis=0)]) for block in blocks)
-    return (stem, f"no_{stem}"), pairs
+    return Separation(chosen.engine, chosen.sampler, args.seed or 0, shape.rate, measure, aligned)

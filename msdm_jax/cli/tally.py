@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
-from msdm_jax.evaluation import listening, report
+from msdm_jax.reports import listening, tables
 
 
 def run(args: Namespace) -> None:
     rows = listening.tally(args.input)
-    print(report.table(rows))
+    print(tables.table(rows))
     if args.output:
-        report.write_csv(args.output / "ratings.csv", rows)
+        tables.write_csv(args.output / "ratings.csv", rows)
         print(f"Wrote {args.output / 'ratings.csv'}")

@@ -6,8 +6,8 @@ from pathlib import Path
 from msdm_jax import parallel
 from msdm_jax.config import load_config, override
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation.monitor import Monitor
 from msdm_jax.training.loop import train
+from msdm_jax.training.monitor import Monitor
 
 
 def run(args: Namespace) -> int:

@@ -1,16 +1,20 @@
 """What is known about the stems: some of them, their sum, both, or nothing."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from msdm_jax.diffusion.cues import Cues
 
 Stems = Float[Array, "stem time"]
 Scalar = Float[Array, ""]
 
 # The noise level that stands for infinity: nothing is left but what was observed.
 INFINITE_SIGMA = 1e4
+PAPER_STEMS = ("bass", "drums", "guitar", "piano")
 
 
 def mix(x: Inexact[Array, "stem *rest"]) -> Inexact[Array, "*rest"]:
@@ -47,13 +51,29 @@ class Kind(NamedTuple):
 class Observation(NamedTuple):
     """A x = y, and for continuing a song, the `context` samples where every stem is known.
 
-    The rest of `stems`, and a `mixture` that is not known, are ignored.
+    The rest of `stems`, and a `mixture` that is not known, are ignored. `cues` are the beat and
+    the chords, for a prior that can follow them.
     """
 
     kind: Kind
     stems: Stems
     mixture: Float[Array, " time"]
     context: Int[Array, ""] | int = 0
+    cues: Cues | None = None
+
+    @classmethod
+    def of_mixture(cls, mixture: Float[Array, " time"], stems: int) -> "Observation":
+        """For separation: the sum of this many stems."""
+        mixture = jnp.asarray(mixture, jnp.float32)
+        kind = Kind(jnp.zeros(stems, bool), jnp.asarray(True))
+        return cls(kind, jnp.zeros((stems, len(mixture))), mixture)
+
+    @classmethod
+    def of_stems(cls, x: Stems, given: Sequence[bool]) -> "Observation":
+        """For accompaniment: the rows of x that are `given`. With none, for generation."""
+        return cls.of(
+            jnp.asarray(x, jnp.float32), Kind(jnp.asarray(given, bool), jnp.asarray(False))
+        )
 
     @classmethod
     def of(cls, x: Stems, kind: Kind) -> "Observation":

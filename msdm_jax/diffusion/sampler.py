@@ -1,29 +1,45 @@
-"""A sampler's settings, in plain names, and the presets."""
+"""A sampler's settings, in plain names."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, Observation, Scalar, Stems
-from msdm_jax.diffusion.posterior import POSTERIORS, Likelihood
-from msdm_jax.diffusion.sampling import Method
+from msdm_jax.diffusion.observation import (
+    INFINITE_SIGMA,
+    PAPER_STEMS,
+    Denoiser,
+    Observation,
+    Scalar,
+    Stems,
+)
+from msdm_jax.diffusion.posterior import POSTERIORS, Conditioned, Dirac, Gaussian, Posterior
+from msdm_jax.diffusion.presets import settings_of
 from msdm_jax.diffusion.schedule import noise_levels
 from msdm_jax.diffusion.steps import STEPS, Point, Step
 from msdm_jax.errors import MsdmError
 
 
+class Method(NamedTuple):
+    """What the loop needs. Its numbers are traced, so a change of them compiles nothing again."""
+
+    step: Any
+    posterior: Posterior
+    alpha: Scalar  # min(S_churn / I, sqrt(2) - 1)
+    corrections: Int[Array, ""]  # R
+
+
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sampler:
     """The defaults are the paper's MSDM Dirac separator. Comments give the paper's symbols."""
 
     step: str | Step = "euler"
-    posterior: str = "dirac"
+    posterior: str | Posterior = "dirac"
     steps: int = 150  # I
     sigma_min: float = 1e-4
     sigma_max: float = 1.0
@@ -37,7 +53,10 @@ class Sampler:
     def __post_init__(self) -> None:
         rules = {
             "step": (callable(self.step) or self.step in STEPS, f"one of {', '.join(STEPS)}"),
-            "posterior": (self.posterior in POSTERIORS, f"one of {', '.join(POSTERIORS)}"),
+            "posterior": (
+                callable(self.posterior) or self.posterior in POSTERIORS,
+                f"one of {', '.join(POSTERIORS)}",
+            ),
             "steps": (self.steps >= 1, "at least 1"),
             "sigma_max": (0 < self.sigma_max < INFINITE_SIGMA, "between 0 and 10000"),
             "sigma_min": (0 < self.sigma_min < self.sigma_max, "between 0 and sigma_max"),
@@ -51,63 +70,73 @@ class Sampler:
             if not holds:
                 raise MsdmError(f"sampler {name} must be {wanted}, not {getattr(self, name)!r}")
 
+    @classmethod
+    def preset(cls, name: str, task: str = "separate") -> "Sampler":
+        """Named settings that suit any prior. `Model.sampler` gives a model's own."""
+        return preset(name, task)
+
     def sigmas(self) -> Float[np.ndarray, " level"]:
         """A single learned step starts from infinite noise, and so gives the posterior mean."""
         if self.posterior == "learned" and self.steps == 1:
             return np.array([INFINITE_SIGMA, 0], np.float32)
         return noise_levels(self.steps, self.sigma_min, self.sigma_max, self.rho)
 
-    def method(self) -> Method:
-        step = STEPS[self.step] if isinstance(self.step, str) else self.step
-        alpha = min(self.churn / self.steps, math.sqrt(2) - 1)
-        posterior = POSTERIORS[self.posterior]
-        return Method(step, posterior, jnp.float32(alpha), jnp.int32(self.corrections))
-
-    def likelihood(self, observation: Observation, stems: Sequence[str]) -> Likelihood:
-        """For one observation, or a batch of them."""
+    def method(self, prior: Denoiser | None = None) -> Method:
+        """A prior that does not name its `stems` is taken to have the paper's."""
+        stems = getattr(prior, "stems", PAPER_STEMS)
         if self.constrained and self.constrained not in stems:
             known = ", ".join(stems)
             raise MsdmError(f"constrained: unknown stem {self.constrained!r}; there are {known}")
-        wanted = np.array([stem == self.constrained for stem in stems])
-        constrained = (~observation.kind.given * (1 + wanted)).argmax(axis=-1)
-        gamma = jnp.asarray(np.full(constrained.shape, self.gamma, np.float32))
-        return Likelihood(observation, constrained, gamma)
+        if self.posterior == "learned" and not getattr(prior, "aware", True):
+            raise MsdmError("the learned posterior needs an observation-aware checkpoint")
+        pinned = stems.index(self.constrained) if self.constrained else -1
+        named = POSTERIORS | {"dirac": Dirac(pinned), "gaussian": Gaussian(float(self.gamma))}
+        posterior = named[self.posterior] if isinstance(self.posterior, str) else self.posterior
+        step = STEPS[self.step] if isinstance(self.step, str) else self.step
+        alpha = min(self.churn / self.steps, math.sqrt(2) - 1)
+        return Method(
+            as_pytree(step), as_pytree(posterior), jnp.float32(alpha), jnp.int32(self.corrections)
+        )
 
     def evaluations(self) -> int:
-        """Network evaluations for one chunk, counted by tracing the step."""
-        calls = [None]
+        """Network evaluations for one chunk, counted by tracing the posterior and the step."""
+        calls: list[None] = []
 
-        def count(x: Stems, sigma: Scalar) -> Stems:
+        def count(x: Stems, sigma: Scalar, kind: object = None) -> Stems:
             calls.append(None)
             return x
 
-        step, one = self.method().step, jnp.ones(())
-        point = Point(jnp.ones((2, 2)), one, jnp.ones((2, 2)))
-        jax.eval_shape(lambda: step(jax.random.key(0), count, point, point, one))
-        return ((self.steps - 1) * len(calls) + 1) * (self.corrections + 1) * self.samples
+        method = dataclasses.replace(self, constrained="").method()
+        x, one = jnp.ones((2, 2)), jnp.ones(())
+        denoise = Conditioned(count, Observation.of_mixture(x[0], 2), method.posterior)
+        jax.eval_shape(lambda: denoise(x, one))
+        last, step, point = len(calls), method.step, Point(x, one, x)
+        memory = step.start(denoise.observation, x, one)[1] if hasattr(step, "start") else point
+        jax.eval_shape(lambda: step(jax.random.key(0), denoise, point, memory, one))
+        return ((self.steps - 1) * len(calls) + last) * (self.corrections + 1) * self.samples
 
 
 def preset(name: str, task: str, independent: bool = False, aware: bool = False) -> Sampler:
     """Named settings for a task. `independent` is for ISDM, `aware` for observation-aware."""
-    presets = {
-        "separate": {
-            "paper": Sampler(churn=40.0 if independent else 20.0),
-            "gaussian": Sampler(posterior="gaussian", churn=40.0),
-        },
-        "generate": {"paper": Sampler(sigma_max=20.0, corrections=0)},
-        "accompany": {"paper": Sampler(sigma_max=20.0, steps=256, churn=10.0, corrections=0)},
-    }[task] | {"fast": _fast(task, aware)}
-    if name not in presets:
-        raise MsdmError(f"no preset {name!r} to {task} with; choose from {', '.join(presets)}")
-    return presets[name]
+    return Sampler(**settings_of(name, task, independent, aware))
 
 
-def _fast(task: str, aware: bool) -> Sampler:
-    few = functools.partial(Sampler, sigma_min=0.001, rho=math.inf, churn=0.0, corrections=0)
-    if aware and task == "separate":
-        return few(step="dpmpp_2m_sde", posterior="learned", steps=1, sigma_max=5.0)
-    if aware:  # More churn than this thins a small model's music out, and less muddies it.
-        return few(step="dpmpp_2m", posterior="learned", steps=30, sigma_max=5.0, churn=7.0)
-    if task == "separate":
-        return few(step="momentum", posterior="projected", steps=15, sigma_min=0.002)
-    return few(step="dpmpp_2m_sde", posterior="projected", steps=30, sigma_max=20.0)
+class _Static:
+    """A function, or any other object, as a pytree with no leaves."""
+
+    def __init__(self, wrapped: Any) -> None:
+        self._wrapped = wrapped
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._wrapped(*arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._wrapped, name)
+
+
+jax.tree_util.register_pytree_node(_Static, lambda s: ((), s._wrapped), lambda w, _: _Static(w))
+
+
+def as_pytree(function: Any) -> Any:
+    """So that it can be an argument of a compiled function. A pytree stays as it is."""
+    return _Static(function) if jax.tree_util.all_leaves([function]) else function

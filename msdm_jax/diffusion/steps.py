@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from msdm_jax.diffusion.observation import Scalar, Stems
-
-Denoise = Callable[[Stems, Scalar], Stems]
+from msdm_jax.diffusion.posterior import Conditioned
 
 
 class Point(NamedTuple):
@@ -22,16 +21,26 @@ class Point(NamedTuple):
 
 # (key, denoise, now, before, sigma_next) -> x at sigma_next. `before` is the point of the previous
 # level, with an infinite sigma at the first. sigma_next is never 0: the loop takes that step.
-Step = Callable[[PRNGKeyArray, Denoise, Point, Point, Scalar], Stems]
+# `denoise.prior` and `denoise.observation` are what it was made from.
+#
+# A step that needs a longer memory is an object with two more methods:
+#   start(observation, noise, sigma_max) -> (x, memory)
+#   finish(now, memory) -> the sample
+# It gets its memory in place of `before`, and returns (x, memory).
+Step = Callable[[PRNGKeyArray, Conditioned, Point, Point, Scalar], Stems]
 
 
-def euler(key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar) -> Stems:
+def euler(
+    key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
+) -> Stems:
     """The paper's step."""
     slope = (now.x - now.denoised) / now.sigma
     return now.x + (sigma - now.sigma) * slope
 
 
-def heun(key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar) -> Stems:
+def heun(
+    key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
+) -> Stems:
     """Karras et al. (2022), algorithm 1: average the slopes at both ends of an Euler step."""
     guess = euler(key, denoise, now, before, sigma)
     slopes = (now.x - now.denoised) / now.sigma + (guess - denoise(guess, sigma)) / sigma
@@ -39,7 +48,7 @@ def heun(key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: 
 
 
 def dpmpp_2m(
-    key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar
+    key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
 ) -> Stems:
     """DPM-Solver++ 2M (Lu et al. 2022): second order at one evaluation a step."""
     target = _extrapolate(now, before, sigma)
@@ -47,7 +56,7 @@ def dpmpp_2m(
 
 
 def dpmpp_2m_sde(
-    key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar
+    key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
 ) -> Stems:
     """Its stochastic form, which replaces part of the noise at every step."""
     target, kept = _extrapolate(now, before, sigma), (sigma / now.sigma) ** 2
@@ -55,13 +64,15 @@ def dpmpp_2m_sde(
     return target + kept * (now.x - target) + fresh
 
 
-def renoise(key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar) -> Stems:
+def renoise(
+    key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
+) -> Stems:
     """Replace all of the noise. With the projected posterior, this is renoise-and-project."""
     return now.denoised + sigma * jax.random.normal(key, now.x.shape)
 
 
 def momentum(
-    key: PRNGKeyArray, denoise: Denoise, now: Point, before: Point, sigma: Scalar
+    key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
 ) -> Stems:
     """Add no noise, and overshoot by half the last move.
 

@@ -1,1 +1,1 @@
-"""Scores, benchmarks, plots and listening pages."""
+"""Measuring a model: SI-SDRi, Frechet distances, and samplers side by side."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,8 +13,8 @@ from msdm_jax.diffusion.sampler import Sampler, preset
 from msdm_jax.diffusion.steps import STEPS
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import sisdr
-from msdm_jax.inference.engine import Chunk, DivergenceError, Request
-from msdm_jax.inference.runner import Runner
+from msdm_jax.evaluation.stopwatch import stopwatch
+from msdm_jax.inference.batches import Chunk, DivergenceError, observe, sample_all
 from msdm_jax.model import Model
 from msdm_jax.progress import progress_bar
 
@@ -29,64 +28,64 @@ def benchmark(
     seed: int = 0,
 ) -> list[dict[str, Any]]:
     """A row for each sampler or preset. `songs` are true mono stems at the model's rate."""
-    runner = model._runner
     clips: list[Chunk] = []
+    names = model.denoiser.stems
     for song in songs:
-        runner.check_stems(list(song))
+        for name in set(song) - set(names):
+            raise MsdmError(f"unknown stem {name!r}; this model has {', '.join(names)}")
         silence = np.zeros_like(next(iter(song.values())))
-        stems = np.array([song.get(stem, silence) for stem in runner.stems], np.float32)
-        clips += stream.windows([stems], runner.chunk)
-    chosen = {name: runner.sampler("separate", choice) for name, choice in samplers.items()}
-    return [measure(runner, clips, name, sampler, seed) for name, sampler in chosen.items()]
+        stems = np.array([song.get(stem, silence) for stem in names], np.float32)
+        clips += stream.windows([stems], model.chunk)
+    chosen = {name: model.sampler(choice) for name, choice in samplers.items()}
+    return [measure(model, clips, name, sampler, seed) for name, sampler in chosen.items()]
 
 
 def measure(
-    runner: Runner, clips: Sequence[Chunk], name: str, sampler: Sampler, seed: int
+    model: Model, clips: Sequence[Chunk], name: str, sampler: Sampler, seed: int, batch: int = 0
 ) -> dict[str, Any]:
     """Score the sampler's own output, before any correction that makes stems sum to the mixture."""
-    requests, gains = [], []
+    stems, rate, chunks, gains = model.denoiser.stems, model.sample_rate, [], []
+    nothing = np.zeros((len(stems), model.chunk), np.float32), [False] * len(stems)
     for number, clip in enumerate(clips):
         mixture = clip.sum(axis=0)
-        gains.append(np.float32(runner.gain(stream.measure([mixture], runner.rate))))
-        mixture = decode.fit(mixture * gains[-1], runner.chunk)
-        requests.append(Request.blank((seed, 0, number), (len(clip), runner.chunk), mixture))
-    if not any(len(sisdr.score_windows(clip, clip, runner.rate).seconds) for clip in clips):
+        gain = stream.measure([mixture], rate).gain_to(model.level) if model.level else 1
+        gains.append(np.float32(gain))
+        mixture = decode.fit(mixture * gains[-1], model.chunk)
+        chunks.append(((seed, 0, number), observe(*nothing, mixture)))
+    if not any(len(sisdr.score_windows(clip, clip, rate).seconds) for clip in clips):
         raise MsdmError("nothing to score: no clip has two stems sounding at once")
 
-    start = time.perf_counter()
-    runner.engine.compile(requests, sampler)
-    compiled = time.perf_counter()
     try:
-        with progress_bar(name) as progress:
-            estimates = runner.engine.sample(requests, sampler, progress)
+        with stopwatch() as times, progress_bar(name) as progress:
+            estimates = sample_all(model.denoiser, chunks, sampler, progress, batch)
     except DivergenceError:
         estimates = []
-    seconds = (time.perf_counter() - compiled) / len(clips) if estimates else math.nan
+    seconds = times.running / len(clips) if estimates else math.nan
 
-    scores = {"active": math.nan, "paper": math.nan, **dict.fromkeys(runner.stems, math.nan)}
+    scores = {"active": math.nan, "paper": math.nan, **dict.fromkeys(stems, math.nan)}
     if estimates:
         windows = [
-            sisdr.score_windows(estimate[:, : clip.shape[1]] / gain, clip, runner.rate)
+            sisdr.score_windows(estimate[:, : clip.shape[1]] / gain, clip, rate)
             for estimate, clip, gain in zip(estimates, clips, gains, strict=True)
         ]
-        summary = sisdr.summarise(windows, runner.stems)
+        summary = sisdr.summarise(windows, stems)
         scores |= {kind: values["all"] for kind, values in summary.items()}
-        scores |= {stem: summary["active"][stem] for stem in runner.stems}
+        scores |= {stem: summary["active"][stem] for stem in stems}
     return {
         "sampler": name,
         "evaluations": sampler.evaluations(),
         "churn": sampler.churn,
         **scores,
         "seconds": seconds,
-        "compile_seconds": compiled - start,
+        "compile_seconds": times.compiling,
         "note": "" if estimates else "diverged",
     }
 
 
-def suite(name: str, runner: Runner) -> list[Entry]:
+def suite(name: str, model: Model) -> list[Entry]:
     """The samplers of "speed", or of the paper's separation "table" or hyperparameter "grid"."""
-    dirac, gaussian = (runner.sampler("separate", kind) for kind in ("paper", "gaussian"))
-    replace, independent = dataclasses.replace, bool(runner.config.data.target)
+    dirac, gaussian = (model.sampler(kind) for kind in ("paper", "gaussian"))
+    replace, independent = dataclasses.replace, model.denoiser.independent
     if name == "table":
         return [
             (f"{'ISDM' if independent else 'MSDM'} {kind}{note}", replace(base, corrections=passes))
@@ -94,7 +93,9 @@ def suite(name: str, runner: Runner) -> list[Entry]:
             for passes, note in enumerate(("", " (correction)"))
         ]
     if name == "grid":
-        columns = [(f"Dirac, {stem}", replace(dirac, constrained=stem)) for stem in runner.stems]
+        columns = [
+            (f"Dirac, {stem}", replace(dirac, constrained=stem)) for stem in model.denoiser.stems
+        ]
         widths = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
         columns += [(f"Gaussian, {gamma:g}", replace(gaussian, gamma=gamma)) for gamma in widths]
         churns = (0.0, 1.0, 20.0, 40.0, 60.0) if independent else (0.0, 1.0, 20.0, 40.0)
@@ -104,7 +105,7 @@ def suite(name: str, runner: Runner) -> list[Entry]:
     entries = [("paper Dirac", replace(dirac, steps=steps)) for steps in (5, 15, 150)]
     for step in STEPS:
         entries += [(f"projected {step}", replace(fast, step=step, steps=n)) for n in (5, 15, 30)]
-    if runner.engine.aware:
+    if model.denoiser.aware:
         learned = preset("fast", "separate", aware=True)
         entries += [("learned", replace(learned, steps=steps)) for steps in (1, 5, 15, 30)]
     return entries

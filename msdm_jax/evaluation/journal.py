@@ -15,10 +15,12 @@ Arrays = Mapping[str, np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Journal:
-    folder: Path
-    settings: object  # whatever every result depends on; its repr is part of each entry's name
+    folder: Path | None = None  # None to keep nothing
+    settings: object = None  # whatever every result depends on; its repr names the entries
 
     def recall(self, inputs: object, compute: Callable[[], Arrays]) -> Arrays:
+        if self.folder is None:
+            return compute()
         text = ascii((self.settings, inputs))
         path = self.folder / f"{hashlib.sha256(text.encode()).hexdigest()[:24]}.npz"
         if not path.exists():

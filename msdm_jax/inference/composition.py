@@ -1,6 +1,7 @@
 """Generation and accompaniment of any length. Each chunk continues the end of the one before."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -9,8 +10,10 @@ from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block, downmix, fit, resample
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
-from msdm_jax.inference.engine import Progress, Request
-from msdm_jax.inference.runner import Runner
+from msdm_jax.inference.batches import Progress, observe
+from msdm_jax.inference.engine import Engine
+from msdm_jax.music.plans import Wishes, plan
+from msdm_jax.music.score import Score
 
 Songs = Float[np.ndarray, "song stem time"]
 
@@ -18,79 +21,94 @@ MAX_SECONDS = 3600
 _OVERLAP = 1 / 4
 
 
-def generate(
-    runner: Runner,
-    sampler: Sampler,
-    seed: int,
-    songs: Sequence[int],
-    seconds: float,
-    progress: Progress,
-) -> Songs:
-    """The songs of these numbers. Each depends on the seed and on its own number alone."""
-    if not 0 < seconds <= MAX_SECONDS:
-        raise MsdmError(f"seconds: must be above 0 and at most {MAX_SECONDS}, not {seconds}")
-    shape = len(songs), len(runner.stems), max(1, round(seconds * runner.rate))
-    nothing = [False] * len(runner.stems)
-    return compose(runner, sampler, seed, songs, np.zeros(shape, np.float32), nothing, progress)
+@dataclasses.dataclass(frozen=True)
+class Composition:
+    """A song depends on the seed and on its own number alone."""
 
+    engine: Engine
+    sampler: Sampler
+    seed: int
+    wishes: Wishes = dataclasses.field(default_factory=Wishes)
+    announce: Callable[[int, str], object] = lambda *_: None  # each song's tempo and chords
 
-def accompany(
-    runner: Runner,
-    sampler: Sampler,
-    seed: int,
-    stems: Mapping[str, Block],
-    rate: int,
-    progress: Progress,
-) -> dict[str, Block]:
-    """Every stem, shaped like the given ones. New stems are the same in all channels."""
-    runner.check_stems(list(stems))
-    if not 0 < len(stems) < len(runner.stems):
-        raise MsdmError(f"to accompany, give some but not all of {', '.join(runner.stems)}")
-    channels, frames = next(iter(stems.values())).shape
-    if frames > MAX_SECONDS * rate:
-        raise MsdmError(f"the given stems last {frames / rate:.0f} s; the limit is {MAX_SECONDS}")
-    length = -(-frames * runner.rate // rate)
-    known = np.zeros((len(runner.stems), length), np.float32)
-    for stem, audio in stems.items():
-        mono = downmix(audio - stream.offset(audio))[None]
-        known[runner.stems.index(stem)] = resample(mono, rate, runner.rate, length)[0]
-    measure = stream.measure([known.sum(axis=0)], runner.rate)
-    gain = np.float32(runner.gain(measure, len(stems) / len(known)))
-    given = [stem in stems for stem in runner.stems]
-    song = compose(runner, sampler, seed, [0], known[None] * gain, given, progress)[0] / gain
-    rows = zip(runner.stems, resample(song, runner.rate, rate, frames), strict=True)
-    return {
-        stem: stems[stem] if stem in stems else np.tile(row, (channels, 1)) for stem, row in rows
-    }
-
-
-def compose(
-    runner: Runner,
-    sampler: Sampler,
-    seed: int,
-    songs: Sequence[int],
-    known: Songs,
-    given: Sequence[bool],
-    progress: Progress,
-) -> Songs:
-    """Fill in the stems that are not given, at the model's rate and level."""
-    chunk = runner.chunk_for(known.shape[-1], sampler)
-    overlap = int(chunk * _OVERLAP)
-    windows = list(stream.windows([known], chunk, overlap))
-
-    def chunks() -> Iterator[Songs]:
-        previous = None
-        for number, window in enumerate(windows):
-            stems, context = fit(window, chunk).copy(), 0
-            if previous is not None:
-                stems[..., :overlap], context = previous[..., -overlap:], overlap
-            requests = [
-                Request((seed, song, number), rows, given, context=context)
-                for song, rows in zip(songs, stems, strict=True)
-            ]
-            previous = np.stack(
-                runner.engine.sample(requests, sampler, lambda done: progress(done / len(windows)))
+    def __post_init__(self) -> None:
+        if any(self.wishes) and not self.engine.denoiser.cued:
+            asked = "tempo" if self.wishes.tempo else "chords"
+            raise MsdmError(
+                f"{asked}: this checkpoint has no beat or chord inputs; they need training with"
+                " network.bands.cues"
             )
-            yield previous[..., : window.shape[-1]]
 
-    return np.concatenate(list(stream.crossfade(chunks(), overlap)), axis=-1)
+    def generate(self, songs: Sequence[int], seconds: float, progress: Progress) -> Songs:
+        """The songs of these numbers."""
+        if not 0 < seconds <= MAX_SECONDS:
+            raise MsdmError(f"seconds: must be above 0 and at most {MAX_SECONDS}, not {seconds}")
+        stems, length = len(self.engine.stems), max(1, round(seconds * self.engine.sample_rate))
+        silence = np.zeros((len(songs), stems, length), np.float32)
+        made = self.compose(songs, silence, [False] * stems, progress)
+        return np.stack([self.engine.merge(song) for song in made])
+
+    def accompany(
+        self, stems: Mapping[str, Block], rate: int, progress: Progress
+    ) -> dict[str, Block]:
+        """Every stem, shaped like the given ones. New stems are the same in all channels."""
+        engine, own = self.engine, self.engine.sample_rate
+        engine.check_stems(list(stems))
+        if not 0 < len(stems) < len(engine.stems):
+            raise MsdmError(f"to accompany, give some but not all of {', '.join(engine.stems)}")
+        channels, frames = next(iter(stems.values())).shape
+        if frames > MAX_SECONDS * rate:
+            seconds = f"{frames / rate:.0f} s"
+            raise MsdmError(f"the given stems last {seconds}; the limit is {MAX_SECONDS}")
+        length = -(-frames * own // rate)
+        known = np.zeros((len(engine.stems), length), np.float32)
+        for stem, audio in stems.items():
+            mono = downmix(audio - stream.offset(audio))[None]
+            known[engine.stems.index(stem)] = resample(mono, rate, own, length)[0]
+        measure = stream.measure([known.sum(axis=0)], own)
+        gain = np.float32(engine.gain(measure, len(stems) / len(known)))
+        given = [stem in stems for stem in engine.stems]
+        song = self.compose([0], known[None] * gain, given, progress)[0] / gain
+        rows = zip(engine.stems, resample(song, own, rate, frames), strict=True)
+        whole = [
+            stems[stem] if stem in stems else np.tile(row, (channels, 1)) for stem, row in rows
+        ]
+        return dict(zip(engine.outputs, engine.merge(np.stack(whole)), strict=True))
+
+    def compose(
+        self, songs: Sequence[int], known: Songs, given: Sequence[bool], progress: Progress
+    ) -> Songs:
+        """Fill in the stems that are not given, at the model's rate and level."""
+        chunk, rate = self.engine.chunk_for(known.shape[-1], self.sampler), self.engine.sample_rate
+        overlap = int(chunk * _OVERLAP)
+        windows = list(stream.windows([known], chunk, overlap))
+        scores = [self._score(*song, given) for song in zip(songs, known, strict=True)]
+
+        def chunks() -> Iterator[Songs]:
+            previous = None
+            for number, window in enumerate(windows):
+                stems, context, asked = fit(window, chunk).copy(), 0, []
+                if previous is not None:
+                    stems[..., :overlap], context = previous[..., -overlap:], overlap
+                for song, rows, score in zip(songs, stems, scores, strict=True):
+                    start = number * (chunk - overlap) / rate
+                    cues = score.cues(start, chunk, rate) if score else None
+                    observation = observe(rows, given)._replace(context=context, cues=cues)
+                    asked.append(((self.seed, song, number), observation))
+                previous = np.stack(
+                    self.engine.sample(asked, self.sampler, lambda n: progress(n / len(windows)))
+                )
+                yield previous[..., : window.shape[-1]]
+
+        return np.concatenate(list(stream.crossfade(chunks(), overlap)), axis=-1)
+
+    def _score(
+        self, song: int, known: Float[np.ndarray, "stem time"], given: Sequence[bool]
+    ) -> Score | None:
+        if not self.engine.denoiser.cued:
+            return None
+        rows, rate = zip(self.engine.stems, known, given, strict=True), self.engine.sample_rate
+        heard = {stem: row for stem, row, is_given in rows if is_given}
+        score, summary = plan(self.wishes, self.seed, song, known.shape[1] / rate, heard, rate)
+        self.announce(song, summary)
+        return score

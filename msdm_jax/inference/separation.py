@@ -11,11 +11,12 @@ from jaxtyping import Float
 from msdm_jax import parallel
 from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block, fit, resample
+from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.ahead import work_ahead
-from msdm_jax.inference.engine import Chunk, Progress, Request
-from msdm_jax.inference.runner import Runner
+from msdm_jax.inference.batches import Chunk, Identity, Progress, observe
+from msdm_jax.inference.engine import Engine
 
 StemBlock = Float[np.ndarray, "stem channel time"]
 
@@ -41,7 +42,7 @@ class _Window(NamedTuple):
 class Separation:
     """The model is mono, so each channel is separated by itself, on the same noise."""
 
-    runner: Runner
+    engine: Engine
     sampler: Sampler
     seed: int
     rate: int
@@ -49,38 +50,39 @@ class Separation:
     known: Mapping[str, Block]  # stems that the user has, shaped like the whole input
 
     def __post_init__(self) -> None:
-        self.runner.check_stems(list(self.known))
-        if len(self.known) == len(self.runner.stems):
+        self.engine.check_stems(list(self.known))
+        if len(self.known) == len(self.engine.stems):
             raise MsdmError("every stem is known already, so there is nothing to separate")
 
     @property
     def _chunk(self) -> int:
-        length = -(-self.measure.frames * self.runner.rate // self.rate)
-        return self.runner.chunk_for(length, self.sampler)
+        length = -(-self.measure.frames * self.engine.sample_rate // self.rate)
+        return self.engine.chunk_for(length, self.sampler)
 
     @property
     def _gain(self) -> np.float32:
-        return np.float32(self.runner.gain(self.measure))
+        return np.float32(self.engine.gain(self.measure))
 
     @property
     def _given(self) -> list[bool]:
-        return [stem in self.known for stem in self.runner.stems]
+        return [stem in self.known for stem in self.engine.stems]
 
     @property
     def _lowest(self) -> int:
         """The stem that takes a DC offset, which the model never sees: the bass, if it can."""
-        free = [stem for stem in self.runner.stems if stem not in self.known]
-        return self.runner.stems.index("bass" if "bass" in free else free[-1])
+        free = [stem for stem in self.engine.stems if stem not in self.known]
+        return self.engine.stems.index("bass" if "bass" in free else free[-1])
 
     def run(self, blocks: Iterable[Block], progress: Progress) -> Iterator[StemBlock]:
-        size = max(1, self._chunk * self.rate // self.runner.rate)
+        size = max(1, self._chunk * self.rate // self.engine.sample_rate)
         overlap = int(size * _OVERLAP)
         total = max(1, -(-(self.measure.frames - overlap) // (size - overlap)))
         windows = (
             _Window(number, audio, self._known_in(audio, number * (size - overlap)))
             for number, audio in enumerate(stream.windows(blocks, size, overlap))
         )
-        groups = iter(lambda: list(itertools.islice(windows, parallel.inference_batch())), [])
+        batch = parallel.inference_batch(self.engine.config.inference.batch)
+        groups = iter(lambda: list(itertools.islice(windows, batch)), [])
 
         def separate(group: list[_Window], check: Callable[[], None]) -> list[StemBlock]:
             def advance(done: float) -> None:
@@ -89,13 +91,13 @@ class Separation:
 
             return self._separate(group, advance)
 
-        pieces = work_ahead(separate, groups, self.runner.threads)
+        pieces = work_ahead(separate, groups, self.engine.threads)
         return stream.crossfade(itertools.chain.from_iterable(pieces), overlap)
 
     def _known_in(self, audio: Block, start: int) -> StemBlock:
         known = np.zeros((len(self._given), *audio.shape), np.float32)
         for stem, whole in self.known.items():
-            known[self.runner.stems.index(stem)] = fit(whole[:, start:], audio.shape[1])
+            known[self.engine.stems.index(stem)] = fit(whole[:, start:], audio.shape[1])
         return known
 
     def _separate(self, group: list[_Window], progress: Progress) -> list[StemBlock]:
@@ -108,7 +110,7 @@ class Separation:
             if window.audio[channel].any() or window.stems[:, channel].any()
         ]
         requests = [self._request(*place) for place in needed]
-        estimates = self.runner.engine.sample(requests, self.sampler, progress)
+        estimates = self.engine.sample(requests, self.sampler, progress)
         if not requests:
             progress(1)
         free = ~np.array(self._given)
@@ -118,18 +120,19 @@ class Separation:
             offset = stream.offset(total)
             stems[free] = self._from_model(estimate[free], total - offset)
             stems[self._lowest] += offset
-        return [window.stems[:, channels] for window, channels in zip(group, twins, strict=True)]
+        pairs = zip(group, twins, strict=True)
+        return [self.engine.merge(window.stems[:, channels]) for window, channels in pairs]
 
-    def _request(self, window: _Window, channel: int) -> Request:
+    def _request(self, window: _Window, channel: int) -> tuple[Identity, Observation]:
         known, mixture = window.stems[:, channel], window.audio[channel, None]
         identity = self.seed, 0, window.number
-        return Request(identity, self._to_model(known), self._given, self._to_model(mixture)[0])
+        return identity, observe(self._to_model(known), self._given, self._to_model(mixture)[0])
 
     def _to_model(self, audio: Block) -> Block:
         if not audio.any():
             return np.zeros((len(audio), self._chunk), np.float32)
         centred = audio - stream.offset(audio)
-        return resample(centred * self._gain, self.rate, self.runner.rate, self._chunk)
+        return resample(centred * self._gain, self.rate, self.engine.sample_rate, self._chunk)
 
     def _from_model(self, stems: Chunk, total: Float[np.ndarray, " time"]) -> Chunk:
         """Back at the input's rate and level, and summing to `total`.
@@ -139,15 +142,15 @@ class Separation:
         """
         rows = np.split(stems / self._gain, len(stems))  # soxr is faster one row at a time
         restored = np.concatenate(
-            [resample(r, self.runner.rate, self.rate, len(total)) for r in rows]
+            [resample(r, self.engine.sample_rate, self.rate, len(total)) for r in rows]
         )
         leftover = total - restored.sum(axis=0)
-        if self.rate <= self.runner.rate:
+        if self.rate <= self.engine.sample_rate:
             return restored + leftover / len(stems)
         frames = -(-stems.shape[1] // _SMOOTHING)
         treble = fit(np.diff(stems, n=4), frames * _SMOOTHING).reshape(len(stems), frames, -1)
         energy = np.mean(treble**2, axis=-1) + np.float32(1e-20)
-        place = np.arange(len(total)) * (self.runner.rate / self.rate / _SMOOTHING) - 0.5
+        place = np.arange(len(total)) * (self.engine.sample_rate / self.rate / _SMOOTHING) - 0.5
         for row, share in zip(restored, energy / energy.sum(axis=0), strict=True):
             row += np.interp(place, np.arange(frames), share).astype(np.float32) * leftover
         return restored

@@ -1,5 +1,6 @@
 """What training logs besides its losses: validation SI-SDRi, and audio to listen to."""
 
+import functools
 import io
 import math
 
@@ -13,8 +14,8 @@ from tensorboardX.proto.summary_pb2 import Summary
 from msdm_jax.datasets.loader import Batch
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.evaluation import sisdr
-from msdm_jax.inference.engine import DivergenceError, Engine, Request
-from msdm_jax.inference.priors import joint_engine
+from msdm_jax.inference.batches import DivergenceError, observe, sample_all
+from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.networks.build import Weights
 
 
@@ -23,28 +24,33 @@ class Monitor:
 
     def __init__(self, config: ConfigDict) -> None:
         self._config = config
-        self._engine: Engine | None = None
 
     def __call__(self, weights: Weights, examples: Batch, log: SummaryWriter, step: int) -> None:
-        engine = self._engine = self._engine or joint_engine(self._config, weights)
-        engine.weights = weights
-        rate, shape = self._config.data.sample_rate, examples.stems.shape[1:]
+        prior, rate = TrainedDenoiser.of(self._config, weights), self._config.data.sample_rate
+        sample = functools.partial(sample_all, prior, batch=self._config.inference.batch)
+        nothing = functools.partial(observe, 0 * examples.stems[0], [False] * len(prior.stems))
         try:
-            sampler = preset("fast", "generate", aware=engine.aware)
-            song = engine.sample([Request.blank((0, 0, 0), shape)], sampler)[0]
+            song = sample([((0, 0, 0), nothing())], preset("fast", "generate", aware=prior.aware))[
+                0
+            ]
             clips = {"generated": song.sum(axis=0)}
-            if len(engine.stems) > 1:
+            if len(prior.stems) > 1:
                 mixtures = examples.stems.sum(axis=1)
-                requests = [Request.blank((0, i, 0), shape, y) for i, y in enumerate(mixtures)]
-                estimates = engine.sample(requests, preset("fast", "separate", aware=engine.aware))
+                chunks = [((0, i, 0), nothing(y)) for i, y in enumerate(mixtures)]
+                estimates = sample(chunks, preset("fast", "separate", aware=prior.aware))
                 pairs = zip(estimates, examples.stems, strict=True)
                 scored = [sisdr.score_windows(estimate, truth, rate) for estimate, truth in pairs]
-                for stem, value in sisdr.summarise(scored, engine.stems)["active"].items():
+                if (
+                    examples.homes is not None
+                ):  # Stems that are known only in a group have no score.
+                    for windows, homes in zip(scored, examples.homes, strict=True):
+                        windows.sounding[:, np.bincount(homes, minlength=len(homes)) > 1] = False
+                for stem, value in sisdr.summarise(scored, prior.stems)["active"].items():
                     if not math.isnan(value):
                         log.add_scalar(f"validation_si_sdri/{stem}", value, step)
                 clips |= {
                     "mixture": mixtures[0],
-                    **dict(zip(engine.stems, estimates[0], strict=True)),
+                    **dict(zip(prior.stems, estimates[0], strict=True)),
                 }
         except DivergenceError as error:  # Young weights may; that is no reason to stop training.
             log.add_text("sampling", str(error), step)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from msdm_jax import files
 from msdm_jax.audio import seal
-from msdm_jax.evaluation import plots, report
+from msdm_jax.reports import plots, tables
 
 
 def write_result_page(folder: Path, paths: Mapping[str, Path], scores: Mapping[str, float]) -> Path:
@@ -27,7 +27,7 @@ def write_result_page(folder: Path, paths: Mapping[str, Path], scores: Mapping[s
                 "muted": name == "mixture" and len(paths) > 1,  # the stems add up to it already
             }
         )
-    page = report.write_page(folder / "index.html", "result.html", title=folder.name, stems=stems)
+    page = tables.write_page(folder / "index.html", "result.html", title=folder.name, stems=stems)
     doctype, rest = page.read_text(encoding="utf-8").split("\n", 1)
     files.write_text(page, f"{doctype}\n<!-- {seal.BLANK} -->\n{rest}")
     return page

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from msdm_jax import files
 from msdm_jax.audio import decode, stream
-from msdm_jax.evaluation.report import Row
+from msdm_jax.reports.tables import Row
 
 Picture = Float[np.ndarray, "mel column"]
 

@@ -12,7 +12,7 @@ import soundfile
 from msdm_jax import files
 from msdm_jax.audio import decode, encode, stream
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import report
+from msdm_jax.reports import tables
 
 QUESTIONS = {
     "quality": "Quality: how realistic does it sound?",
@@ -64,7 +64,7 @@ def make_test(
             key[name] = {"system": str(system), "result": str(paths[0].parent)}
             clips.append({"id": name, "generated": _generated(paths) if "density" in asked else []})
         test, questions = digest.hexdigest()[:12], {name: QUESTIONS[name] for name in asked}
-        report.write_page(
+        tables.write_page(
             partial / "index.html", "test.html", test=test, clips=clips, questions=questions
         )
         files.write_json(output / KEY, {"test": test, "questions": list(questions), "clips": key})

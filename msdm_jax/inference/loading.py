@@ -1,0 +1,75 @@
+"""From checkpoints to an engine: one joint network (MSDM), or one network a stem (ISDM)."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+from ml_collections import ConfigDict
+
+from msdm_jax import bundled, parallel
+from msdm_jax.checkpoints import store
+from msdm_jax.errors import MsdmError
+from msdm_jax.inference.denoiser import TrainedDenoiser
+from msdm_jax.inference.engine import Engine
+from msdm_jax.networks import build
+
+
+def find_checkpoints(paths: Sequence[Path]) -> list[store.Checkpoint]:
+    """With no paths, the bundled model."""
+    return [checkpoint for path in paths or [bundled.MODEL] for checkpoint in store.find(path)]
+
+
+def load_engine(checkpoints: Sequence[store.Checkpoint]) -> Engine:
+    """With the first one's config, and its default stems."""
+    config, level = checkpoints[0].config, math.hypot(*(c.level for c in checkpoints))
+    denoiser = load_denoiser(checkpoints)
+    return Engine(denoiser, config, level if config.inference.normalize else None, {}).choosing(
+        None
+    )
+
+
+def load_denoiser(checkpoints: Sequence[store.Checkpoint]) -> TrainedDenoiser:
+    config = checkpoints[0].config
+    shapes = jax.tree.map(functools.partial(_as_used, config), build.weight_shapes(config))
+    if len(checkpoints) == 1:
+        return TrainedDenoiser.of(
+            config, parallel.replicate(checkpoints[0].read("weights", shapes))
+        )
+
+    by_stem = _by_stem(checkpoints)
+    stems = tuple(stem for stem in dict.fromkeys([*config.data.stems, *by_stem]) if stem in by_stem)
+    stacked = jax.tree.map(lambda like: jnp.zeros((len(stems), *like.shape), like.dtype), shapes)
+    for row, stem in enumerate(stems):  # one at a time and in place, to spare memory
+        stacked = _set_row(stacked, row, by_stem[stem].read("weights", shapes))
+    one = TrainedDenoiser.of(config, parallel.replicate(stacked))
+    return dataclasses.replace(one, stems=stems, learnt=stems, aware=False, independent=True)
+
+
+def _by_stem(checkpoints: Sequence[store.Checkpoint]) -> dict[str, store.Checkpoint]:
+    by_stem, config = {}, checkpoints[0].config
+    for checkpoint in checkpoints:
+        data, folder = checkpoint.config.data, checkpoint.folder
+        if data.target not in data.stems or data.target in by_stem:
+            raise MsdmError(f"{folder}: to be used with others, it must model a stem of its own")
+        difference = build.network_difference(checkpoint.config, config)
+        if data.sample_rate != config.data.sample_rate:
+            difference = f"its sample rate is {data.sample_rate} Hz"
+        if difference:
+            raise MsdmError(f"{folder}: does not match {checkpoints[0].folder}: {difference}")
+        by_stem[data.target] = checkpoint
+    return by_stem
+
+
+def _as_used(config: ConfigDict, like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+    """Large matrices are rounded once, on loading, instead of at every evaluation."""
+    large = like.ndim > 1 and like.size >= 1 << 16
+    return jax.ShapeDtypeStruct(like.shape, config.inference.precision if large else like.dtype)
+
+
+@functools.partial(jax.jit, donate_argnums=0)
+def _set_row(stacked: build.Weights, row: int, weights: build.Weights) -> build.Weights:
+    return jax.tree.map(lambda rows, value: rows.at[row].set(value), stacked, weights)
