@@ -5,9 +5,16 @@ LOWEST ?= build/lowest
 APT := $(if $(filter 0,$(shell id -u)),,sudo) apt-get
 PACKAGES := libfluidsynth3 mma freedoom openttd-openmsx simutrans-data planetblupi-music-midi \
 	fluid-soundfont-gm musescore-general-soundfont-lossless timgm6mb-soundfont csound-soundfont \
-	avldrums.lv2-soundfont
+	avldrums.lv2-soundfont hydrogen-drumkits sonic-pi-samples guitarix-common warzone2100-music \
+	ufoai-music wesnoth-1.16-music nexuiz-music singularity-music supertuxkart-data \
+	fretsonfire-songs-muldjord fretsonfire-songs-sectoid
+# For `make model`: the folder that the model card says how to fill, and the corpus's size.
+RECORDINGS ?= data/recordings
+SONGS ?= 1200
+TAKES ?= 4000
+SOURCES := $(addprefix data/sources/,midi records voices instrumentals guitars beats)
 
-.PHONY: demo test test-pages test-torch test-lowest torch benchmark packages model
+.PHONY: demo test test-pages test-torch test-lowest torch benchmark packages corpus model
 
 demo: .venv/.installed
 	$(BIN)/python run.py --mode=separate
@@ -45,17 +52,21 @@ torch: .venv/.dev
 	$(BIN)/pip install --quiet torch==2.13.0 einops einops-exts omegaconf resampy
 	$(BIN)/pip install --quiet --no-deps audio-diffusion-pytorch==0.0.43 torchvggish
 
-# Songs and soundfonts, on Debian.
+# Songs, sounds and instrumentals, on Debian.
 packages:
 	$(APT) update
 	$(APT) install --yes --no-install-recommends $(PACKAGES)
 
-# Retrains the bundled model, and resumes if it is interrupted. FLAGS go to the training command.
-model: .venv/.installed packages
-	$(BIN)/python data/corpus/build.py data/midi
-	$(BIN)/python run.py --config=configs/small.py --mode=prepare --input=data/midi
-	JAX_NUM_CPU_DEVICES=2 $(BIN)/python run.py --config=configs/small.py --mode=train $(FLAGS)
-	$(BIN)/python data/corpus/bundle.py runs/small
+corpus: .venv/.installed packages
+	$(BIN)/pip install --quiet --editable '.[corpus]'
+	$(BIN)/python data/corpus/songs.py data/sources/midi --songs=$(SONGS)
+	$(BIN)/python data/corpus/records.py data/sources --recordings=$(RECORDINGS) --takes=$(TAKES)
+	$(BIN)/python run.py --config=configs/bundled.py --mode=prepare --input $(SOURCES)
+
+# Trains and bundles a model, and resumes if it is interrupted. FLAGS go to the training command.
+model: corpus
+	JAX_NUM_CPU_DEVICES=2 $(BIN)/python run.py --config=configs/bundled.py --mode=train $(FLAGS)
+	$(BIN)/python data/corpus/bundle.py runs/bundled
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

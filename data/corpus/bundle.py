@@ -1,6 +1,6 @@
 """Make a trained run the package's bundled model, with its weights in float16.
 
-python data/corpus/bundle.py runs/small
+python data/corpus/bundle.py runs/bundled
 """
 
 import argparse
@@ -20,8 +20,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Bundle a trained model.")
     parser.add_argument("checkpoint", type=Path)
     (checkpoint,) = store.find(parser.parse_args().checkpoint)
-    checkpoint.config.update({task: load_config("small")[task] for task in TASKS})
-    checkpoint.config.train.init = ""  # A path means nothing on another machine.
+    recipe = load_config("bundled")
+    checkpoint.config.update({key: recipe[key] for key in (*TASKS, "inference", "workdir")})
+    # Paths mean nothing on another machine.
+    checkpoint.config.train.init, checkpoint.config.data.dir = "", recipe.data.dir
     weights = checkpoint.read("weights", weight_shapes(checkpoint.config))
     files.remove(bundled.MODEL)
     halved = jax.tree.map(lambda array: np.asarray(array, np.float16), weights)

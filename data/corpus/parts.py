@@ -1,4 +1,4 @@
-"""Guitar, piano and bass parts in the manner of pop MIDI files, written over given chords.
+"""Parts in the manner of pop MIDI files, written over given chords.
 
 MMA's grooves are mostly block chords. These add what a separator also meets: lead lines, bends,
 fretboard voicings, power chords, broken chords and the sustain pedal. Every part takes its rhythm
@@ -12,7 +12,7 @@ import numpy as np
 from pretty_midi import ControlChange, Instrument, Note, PitchBend
 
 OPEN_STRINGS = (40, 45, 50, 55, 59, 64)
-GUITAR, PIANO, BASS = 27, 0, 33
+GUITAR, PIANO, BASS, STRINGS, LEAD = 27, 0, 33, 48, 81
 
 
 class Bar(NamedTuple):
@@ -121,6 +121,14 @@ def bass_line(rng: np.random.Generator, bars: list[Bar]) -> Instrument:
     return part
 
 
+def pad(rng: np.random.Generator, bars: list[Bar]) -> Instrument:
+    part, low, voices = Instrument(STRINGS), int(rng.integers(48, 64)), rng.integers(2, 6)
+    for bar in bars:
+        for pitch in tones(bar.chord, low, 100)[:voices]:
+            add(rng, part, pitch, bar.start, bar.end)
+    return part
+
+
 def pedal(part: Instrument, bars: list[Bar]) -> None:
     for bar in bars:
         part.control_changes.append(ControlChange(64, 127, bar.start + 0.05))
@@ -130,11 +138,14 @@ def pedal(part: Instrument, bars: list[Bar]) -> None:
 # Each writer, with the chance that a song gets its part.
 WRITERS: list[tuple[float, Callable[[np.random.Generator, list[Bar]], Instrument]]] = [
     (0.75, lambda rng, bars: melody(rng, bars, GUITAR)),
-    (0.3, strum),
-    (0.15, power_chords),
+    (0.4, strum),
+    (0.25, power_chords),
     (0.25, lambda rng, bars: broken_chords(rng, bars, GUITAR)),
     (0.7, comping),
     (0.3, lambda rng, bars: broken_chords(rng, bars, PIANO)),
     (0.2, lambda rng, bars: melody(rng, bars, PIANO)),
     (0.7, bass_line),
+    (0.4, pad),
+    (0.3, lambda rng, bars: melody(rng, bars, LEAD)),
+    (0.2, lambda rng, bars: broken_chords(rng, bars, LEAD)),
 ]
