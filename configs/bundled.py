@@ -18,6 +18,7 @@ def get_config() -> ConfigDict:
         stems=("bass", "drums", "guitar", "piano", "vocals", "other"),
         default_stems=("bass", "drums", "guitar", "piano"),
         length=63 * 1024,
+        level=0.09,  # about Slakh's, which suits network.sigma_data
         weights=("records=5", "midi=3", "instrumentals=2"),
         overdubs=("voices=0.6", "guitars=0.04", "beats=0.03"),
     )

@@ -29,6 +29,7 @@ def get_config() -> ConfigDict:
         split="leak-free",  # or "paper", for Slakh's original split by track number
         default_stems=(),  # what the model gives unless asked for more; empty for all
         weights=(),  # of several sources, as ("slakh=3", "mine=1"); empty to go by their lengths
+        level=0.0,  # the RMS that every track is brought to; 0 for that of the main source
         overdubs=(),  # sources of isolated recordings, each with its chance of joining a remix
     )
     config.render = dict(  # only for preparing MIDI files

@@ -36,7 +36,7 @@ _RANGES: list[tuple[str, Callable[[float], bool], str]] = [
     (r"data\.sample_rate", lambda x: 1_000 <= x <= 192_000, "from 1000 to 192000"),
     (r"inference\.chunk", lambda x: x == 0 or x >= 16, "0, or at least 16"),
     (
-        r"train\.(seed|sample_every)|inference\.batch|(augment|loss|optimizer)\..*",
+        r"train\.(seed|sample_every)|inference\.batch|data\.level|(augment|loss|optimizer)\..*",
         lambda x: x >= 0,
         "0 or more",
     ),

@@ -58,7 +58,7 @@ def test_sources_are_drawn_by_weight_and_at_one_level(root):
     assert backing.mean() == pytest.approx(0.25, abs=0.04)
     assert (hertz[:, 2] == 400).mean() == pytest.approx(0.5, abs=0.1)
     np.testing.assert_array_equal(batch.homes, np.where(backing[:, None], [0, 0, 2], [0, 1, 2]))
-    np.testing.assert_allclose(batch.stems[:, :2].sum(axis=1).std(axis=1), 0.1, rtol=0.02)
+    np.testing.assert_allclose(batch.stems[:, :2].sum(axis=1).std(axis=1), 0.09, rtol=0.02)
     np.testing.assert_allclose(batch.cues.tempo[:, 0], 2 * ~backing)
 
 

@@ -54,7 +54,8 @@ class Augmentation:
 class Crops:
     """Random crops of the sources' stems, or if `summed`, of their sum.
 
-    With several sources, every track is brought to the level of the one that is drawn most.
+    Every track is brought to `level`. Without one, several sources are brought to the level of the
+    one that is drawn most, and a single source is left as it is.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Crops:
         summed: bool = False,
         default_stems: Sequence[str] = (),
         cued: bool = False,
+        level: float = 0.0,
     ) -> None:
         self._sources, self._length, self._seed = sources, length, seed
         self._augment, self._summed, self._cued = augmentation, summed, cued
@@ -86,7 +88,8 @@ class Crops:
             for track in np.resize(tiles, round(min(epoch, 1e6) * shares[index]))
         ]
         self.songs = [place for place in self._places if sources[place[0]].whole[place[1]]]
-        self.level = sources[int(np.argmax(shares))].level
+        self._levelled = bool(level) or len(sources) > 1
+        self.level = level or sources[int(np.argmax(shares))].level
 
     def __len__(self) -> int:
         return len(self._places)
@@ -172,7 +175,7 @@ class Crops:
         source, track = self._sources[place[0]], place[1]
         semitones = rng.uniform(-self._augment.semitones, self._augment.semitones)
         crop = source.crop(rng, track, self._length, round(semitones) if in_tune else semitones)
-        if len(self._sources) > 1:
+        if self._levelled:
             crop.stems *= self.level / np.linalg.norm(source.levels[track])
         return crop
 
@@ -189,6 +192,7 @@ def open_crops(config: ConfigDict, split: str) -> Crops:
         summed=stems == (MIXTURE,),
         default_stems=config.data.default_stems,
         cued=takes_cues(config),
+        level=config.data.level,
     )
     if split == "train" and not crops.songs:
         folder, names = dataset_folder(config), " or ".join(stems)
