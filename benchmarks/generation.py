@@ -1,84 +1,101 @@
-"""Does the bundled model make anything like music? Checks against songs that it never trained on.
+"""Does a model's music have a beat and chords, and does it accompany in time?
 
-python benchmarks/generation.py data/rendered
+    python benchmarks/generation.py data/corpus/midi SLAKH_CLIPS
+
+The first is a prepared dataset, whose validation songs the log-mel distance is measured from. The
+second holds tracks with true stems, for which drums are made.
 """
 
-import sys
+import argparse
+import functools
+import itertools
+import time
+from collections.abc import Callable
 from pathlib import Path
 
-import librosa
+import musical
 import numpy as np
-import scipy.signal
 
 import msdm_jax
 from msdm_jax.datasets.store import Split
 from msdm_jax.evaluation import frechet
+from msdm_jax.evaluation.data import tracks_to_score
 
-SONGS, LENGTH = 12, 262_144
-
-
-def onset_agreement(drums: list[np.ndarray], others: list[np.ndarray]) -> np.ndarray:
-    """[i, j]: the correlation of the onset strengths of drums i and accompaniment j."""
-    strengths = [librosa.onset.onset_strength(y=audio) for audio in (*drums, *others)]
-    return np.corrcoef(strengths)[: len(drums), len(drums) :]
+SECONDS, SONGS = 12, 12
+PROGRESSIONS = ("Am F C G", "D A Bm G", "Gm Eb Bb F", "E C#m A B")
+Song = dict[str, np.ndarray]
 
 
-def noise_like(mixtures: list[np.ndarray]) -> list[np.ndarray]:
-    """Stationary noise with the mixtures' average spectrum."""
-    hertz, density = scipy.signal.welch(np.array(mixtures), nperseg=2048)
-    gain = np.sqrt(np.interp(np.fft.rfftfreq(LENGTH), hertz, density.mean(axis=0)) / 2)
-    white = np.random.default_rng(0).normal(size=(len(mixtures), LENGTH))
-    return list(np.fft.irfft(np.fft.rfft(white) * gain))
+def mixed(song: Song, *stems: str) -> np.ndarray:
+    return np.sum([song[stem] for stem in stems or song], axis=0)
 
 
-def in_tune(audio: np.ndarray, rate: int) -> float:
-    """The share of power from 200 Hz to 2 kHz that lies within 15 cents of a semitone."""
-    hertz, density = scipy.signal.welch(audio, rate, nperseg=16_384)
-    band = (hertz > 200) & (hertz < 2000)
-    notes = librosa.hz_to_midi(hertz[band])
-    return float(np.average(np.abs(notes - notes.round()) < 0.15, weights=density[band] + 1e-20))
+def log_mel(mixtures: list[np.ndarray]) -> np.ndarray:
+    patches = [frechet.log_mel_patches(mixture, musical.RATE) for mixture in mixtures]
+    return frechet.log_mel_statistics(np.concatenate(patches))
 
 
-def sustained(audio: np.ndarray) -> float:
-    """The share of power that median filtering calls harmonic rather than percussive."""
-    parts = librosa.decompose.hpss(np.abs(librosa.stft(audio))[:400], kernel_size=15)
-    harmonic, percussive = np.sum(np.square(parts), axis=(1, 2))
-    return float(harmonic / (harmonic + percussive + 1e-20))
+def free(generate: Callable[..., Song], prepared: Path) -> None:
+    held_out, length = Split(prepared, "validation"), SECONDS * musical.RATE
+    takes = {track.name.rsplit(" take ")[0]: i for i, track in enumerate(held_out.tracks)}
+    real = [held_out.read(index, 0, length).sum(axis=0) for index in takes.values()]
+    made, seconds = [], []
+    for seed in range(SONGS):
+        start = time.perf_counter()
+        made.append(mixed(generate(SECONDS, seed)))
+        seconds.append(time.perf_counter() - start)
+    for name, clips in {"generated": made, "held out": real}.items():
+        clarity = np.mean([musical.pulse(clip)[0] for clip in clips])
+        print(f"{name}: pulse clarity {clarity:.2f}, RMS {np.median(np.std(clips, axis=1)):.3f}")
+    distance = frechet.frechet_distance(log_mel(real), log_mel(made))
+    print(f"log-mel distance from {len(real)} held-out mixtures: {distance:.1f}")
+    low, middle, high = np.percentile(seconds[1:], [0, 50, 100])
+    print(f"seconds for {SECONDS} s, once compiled: {middle:.1f} ({low:.1f} to {high:.1f})")
+
+
+def controlled(generate: Callable[..., Song]) -> None:
+    asked = list(zip(np.linspace(80, 160, SONGS).round(), itertools.cycle(PROGRESSIONS)))
+    songs = [generate(SECONDS, n, tempo=t, chords=c) for n, (t, c) in enumerate(asked)]
+    pairs = list(zip(songs, asked, strict=True))
+    kept = sum(musical.pulses_at(mixed(song), tempo) for song, (tempo, _) in pairs)
+    shares = [musical.chord_share(mixed(s, "guitar", "piano"), t, c.split()) for s, (t, c) in pairs]
+    print(f"at the asked tempo: {kept} of {SONGS}; chord share {np.mean(shares):.2f}")
+    again = generate(SECONDS, SONGS, tempo=asked[0][0], chords=asked[0][1])
+    likeness = np.corrcoef(mixed(songs[0]), mixed(again))[0, 1]
+    print(f"waveform correlation of two seeds with the same controls: {likeness:.2f}")
+
+
+def drumming(accompany: Callable[..., Song], root: Path, stems: tuple[str, ...]) -> None:
+    rows = []
+    for seed, track in enumerate(tracks_to_score(root, stems, "leak-free")):
+        band = dict(
+            zip(stems, track.read(stems, musical.RATE)[:, : SECONDS * musical.RATE], strict=True)
+        )
+        true = band.pop("drums")
+        if true.std() > 1e-3:
+            made = accompany(band, musical.RATE, seed)["drums"]
+            clarities = [musical.pulse(drums)[0] for drums in (made, true)]
+            rows.append([*clarities, musical.onset_correlation(made, true)])
+    ours, theirs, correlation = np.mean(rows, axis=0)
+    print(
+        f"drums for {len(rows)} bands: pulse clarity {ours:.2f} (true drums {theirs:.2f}),"
+        f" onset correlation with the true drums {correlation:.2f}"
+    )
 
 
 def main() -> None:
-    model, held_out = msdm_jax.load(), Split(Path(sys.argv[1]), "validation")
-    rate, row = model.sample_rate, held_out.stems.index("drums")
-    takes = {track.name.rsplit(" take ")[0]: i for i, track in enumerate(held_out.tracks)}
-    songs = [held_out.read(index, 0, LENGTH) for index in takes.values()]
-
-    drums = [song[row] for song in songs if song[row].std() > 0.01]
-    drums = [drums[i] for i in np.random.default_rng(0).permutation(len(drums))[:SONGS]]
-    bands = [model.accompany({"drums": audio}, rate, seed) for seed, audio in enumerate(drums)]
-    others = [np.sum([a for stem, a in band.items() if stem != "drums"], axis=0) for band in bands]
-    agreement, own = onset_agreement(drums, others), np.eye(len(drums), dtype=bool)
-    same, different = agreement[own].mean(), agreement[~own].mean()
-    print(f"onset correlation: {same:.3f} with the given drums, {different:.3f} with others")
-
-    def features(clips: list[np.ndarray]) -> np.ndarray:
-        patches = np.concatenate([frechet.log_mel_patches(clip, rate) for clip in clips])
-        return frechet.log_mel_statistics(patches)
-
-    generated = [np.stack(list(model.generate(LENGTH / rate, s).values())) for s in range(SONGS)]
-    for name, group in {"generated": generated, "real": songs}.items():
-        pitched = [np.delete(song, row, axis=0).sum(axis=0) for song in group]
-        beats = [song[row] for song in group if song[row].any()]
-        print(
-            f"{name}: pitched stems {np.median([in_tune(a, rate) for a in pitched]):.2f} in tune"
-            f" and {np.median([sustained(a) for a in pitched]):.2f} sustained,"
-            f" drums {np.median([sustained(a) for a in beats]):.2f} sustained"
-        )
-
-    real, made = ([song.sum(axis=0) for song in group] for group in (songs, generated))
-    print(f"RMS: generated {np.median(np.std(made, 1)):.3f}, real {np.median(np.std(real, 1)):.3f}")
-    for name, clips in {"generated": made, "noise": noise_like(real)}.items():
-        distance = frechet.frechet_distance(features(real), features(clips))
-        print(f"log-mel distance from {len(real)} real mixtures, {name}: {distance:.1f}")
+    parser = argparse.ArgumentParser(description="Measure generation and accompaniment.")
+    parser.add_argument("prepared", type=Path)
+    parser.add_argument("tracks", type=Path)
+    parser.add_argument("--checkpoint", type=Path)
+    parser.add_argument("--preset")
+    args = parser.parse_args()
+    model, options = msdm_jax.load(args.checkpoint), dict(sampler=args.preset, progress=False)
+    generate = functools.partial(model.generate, **options)
+    free(generate, args.prepared)
+    if model.denoiser.cued:
+        controlled(generate)
+    drumming(functools.partial(model.accompany, **options), args.tracks, model.stems)
 
 
 if __name__ == "__main__":

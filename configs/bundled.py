@@ -31,20 +31,20 @@ def get_config() -> ConfigDict:
     config.optimizer.update(
         name="muon",
         learning_rate=2e-3,
-        weight_decay=0.03,
+        weight_decay=0.05,
         clip_norm=1.0,
         warmup_steps=50,
-        decay_share=0.4,
-        ema=0.998,
+        decay_share=0.5,
+        ema=0.997,
     )
     config.train.update(
-        steps=24_000,
-        batch_size=16,
-        accumulate=8,  # On two devices that is one example at a time, which a CPU does fastest.
+        steps=17_000,
+        batch_size=32,
+        accumulate=16,  # On two devices that is one example at a time, which a CPU does fastest.
         precision="bfloat16",  # Without AVX-512's bf16, float32 is faster.
         remat=False,
-        save_every=250,
-        sample_every=4_000,
+        save_every=200,
+        sample_every=2_000,
         validation_examples=64,
     )
     config.inference.chunk = 260 * 1024  # just over 12 s, the default length of a song

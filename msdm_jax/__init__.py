@@ -10,36 +10,51 @@ from msdm_jax.errors import MsdmError
 
 if TYPE_CHECKING:
     from msdm_jax.bundled import example
+    from msdm_jax.diffusion.exact import GaussianMixture
     from msdm_jax.diffusion.loop import sample
+    from msdm_jax.diffusion.loss import denoising_loss
     from msdm_jax.diffusion.observation import Observation
     from msdm_jax.diffusion.posterior import dirac_score, gaussian_score
     from msdm_jax.diffusion.sampler import Sampler
     from msdm_jax.evaluation.benchmark import benchmark
+    from msdm_jax.evaluation.comparison import compare
     from msdm_jax.model import Model, load
+    from msdm_jax.networks.wave import WaveUNet
+    from msdm_jax.reports.comparison import plot_comparison
 
 __version__ = "0.1.0"
 __all__ = [
+    "GaussianMixture",
     "Model",
     "MsdmError",
     "Observation",
     "Sampler",
+    "WaveUNet",
     "benchmark",
+    "compare",
+    "denoising_loss",
     "dirac_score",
     "example",
     "gaussian_score",
     "load",
+    "plot_comparison",
     "sample",
 ]
 
 _HOMES = {
+    "GaussianMixture": "diffusion.exact",
     "Model": "model",
     "Observation": "diffusion.observation",
     "Sampler": "diffusion.sampler",
+    "WaveUNet": "networks.wave",
     "benchmark": "evaluation.benchmark",
+    "compare": "evaluation.comparison",
+    "denoising_loss": "diffusion.loss",
     "dirac_score": "diffusion.posterior",
     "example": "bundled",
     "gaussian_score": "diffusion.posterior",
     "load": "model",
+    "plot_comparison": "reports.comparison",
     "sample": "diffusion.loop",
 }
 

@@ -16,6 +16,20 @@ def test_the_notebook_runs(tmp_path):
     assert "image/png" in outputs
 
 
+def test_the_samplers_notebook_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks" / "samplers.ipynb", as_version=4)
+    assert (
+        notebook.cells[1].source
+        == nbformat.read(ROOT / "notebooks" / "tour.ipynb", 4).cells[1].source
+    )
+    for cell in notebook.cells:  # One published method, and nothing else changed.
+        cell.source = cell.source.replace("= compare()", '= compare({"ddnm": "ddnm"})')
+    nbclient.execute(notebook, cwd=tmp_path)
+    outputs = str([cell.get("outputs") for cell in notebook.cells])
+    assert outputs.count("image/png") == 2
+    assert re.search(r"0\.\d+ +mine +sigma_max=", outputs)
+
+
 @pytest.mark.parametrize(
     ("present", "source", "wanted"),
     [

@@ -1,6 +1,7 @@
 """The method as public JAX: a researcher's own posterior, step and loop."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from helpers import FIXTURES, gaussian_denoiser
 
 import msdm_jax
 from msdm_jax import Observation, Sampler, sample
+from msdm_jax.config import load_config
+from msdm_jax.networks.build import build_network
 
 VARIANCES = np.array([0.01, 0.04, 0.09], "f")
 PRIOR = gaussian_denoiser(np.diag(VARIANCES))
@@ -90,3 +93,29 @@ def test_a_step_can_see_the_observation_and_keep_a_memory():
 
     sampler = Sampler(step=Total(), posterior=projected, steps=6, corrections=0)
     np.testing.assert_allclose(sample(KEY, PRIOR, Observation.of_mixture([2.0], 3), sampler), 10)
+
+
+def test_the_unet_defaults_to_the_papers():
+    paper = build_network(load_config("msdm"))
+    assert dataclasses.replace(msdm_jax.WaveUNet(), dtype=paper.dtype) == paper
+
+
+def test_a_loop_of_ones_own_trains_the_unet():
+    shape = dict(multipliers=(1,), factors=(), blocks=(), attention=(), bottleneck_attention=False)
+    network = msdm_jax.WaveUNet(channels=8, patch_factor=2, groups=2, stems=2, **shape)
+    stems = jnp.full((2, 64), 0.1)
+    weights = jax.jit(network.init)(KEY, stems, 1.0)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(weights):
+        return msdm_jax.denoising_loss(KEY, functools.partial(network.apply, weights), stems)
+
+    before, gradient = loss(weights)
+    assert loss(jax.tree.map(lambda w, g: w - 0.01 * g, weights, gradient))[0] < before
+
+
+def test_the_loss_of_an_exact_denoiser_is_one():
+    clean = jax.random.normal(KEY, (2, 20_000)) / 5
+    exact = gaussian_denoiser(np.eye(2, dtype="f") / 25)
+    assert msdm_jax.denoising_loss(jax.random.key(1), exact, clean) == pytest.approx(1, rel=0.03)

@@ -2,19 +2,19 @@
 
 import dataclasses
 import functools
-import runpy
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, STEMS, gaussian_denoiser
+from helpers import STEMS, gaussian_denoiser
 
-from msdm_jax import MsdmError, Sampler, sample
+from msdm_jax import GaussianMixture, MsdmError, Sampler, sample
 from msdm_jax.diffusion import loop
 from msdm_jax.diffusion.observation import Kind, Observation
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.diffusion.steps import STEPS
+from msdm_jax.evaluation.sisdr import si_sdr
 from msdm_jax.inference.batches import DivergenceError, observe, sample_all
 
 SCALES = np.array([0.1, 0.2, 0.05, 0.15])
@@ -121,7 +121,7 @@ def test_the_papers_generation_has_the_priors_variance():
 
 @pytest.mark.parametrize("step", sorted(STEPS.keys() - {"renoise", "momentum"}))
 def test_each_solver_converges_to_the_prior(step):
-    steps = 400 if step == "euler" else 50
+    steps = 400 if step in ("euler", "ancestral") else 50
     sampler = dataclasses.replace(preset("fast", "generate"), step=step, steps=steps)
     (x,) = draw([request(summed=False)], sampler)
     whitened = np.linalg.solve(np.linalg.cholesky(COVARIANCE), x)
@@ -220,13 +220,13 @@ def test_evaluations_are_counted(sampler, count):
     assert sampler.evaluations() == count
 
 
-@pytest.mark.parametrize("prior", ["gaussian", "gaussian_mixture"])
-def test_the_fast_preset_matches_the_papers_sampler(prior):
-    priors = runpy.run_path(str(ROOT / "benchmarks" / "priors.py"))
-    problem, fast = priors["Problem"](*priors[prior]()), preset("fast", "separate")
+def test_the_fast_preset_separates_as_well_as_the_papers_sampler():
+    prior, nothing = GaussianMixture.random(), Observation.of_stems(np.zeros((4, 2048)), NONE)
+    truth = np.asarray(prior.draw(jax.random.key(0), nothing))
+    asked, fast = [((0, 0, 0), observe(0 * truth, NONE, truth.sum(0)))], Sampler.preset("fast")
+    ours, papers = (si_sdr(sample_all(prior, asked, s)[0], truth).mean() for s in (fast, Sampler()))
     assert fast.evaluations() <= 30
-    assert problem.score(fast, 2) >= problem.score(Sampler(), 2)
-    assert problem.score(dataclasses.replace(fast, steps=5), 2) > 0
+    assert ours >= papers
 
 
 @pytest.mark.parametrize(

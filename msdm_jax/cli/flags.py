@@ -9,6 +9,7 @@ from msdm_jax import __version__
 from msdm_jax.errors import MsdmError
 
 _WRITING = "format page preset stems"
+_COMPARING = "task budget trials draws goal"
 MODES = {  # what each does, and the flags that it takes beyond the common ones
     "separate": (
         "audio files into stems; with no --input, an example",
@@ -20,7 +21,10 @@ MODES = {  # what each does, and the flags that it takes beyond the common ones
     "train": ("a model; it resumes by itself", "coordinator hosts host"),
     "import": ("the authors' .ckpt files, or folders or archives of them", "download"),
     "evaluate": ("SI-SDRi, or FAD", f"{_WRITING} estimates task vggish count whole_chunks"),
-    "benchmark": ("samplers: quality against evaluations and time", "suite count stems"),
+    "benchmark": (
+        "samplers: quality against evaluations and time",
+        f"suite count stems {_COMPARING}",
+    ),
     "listen": ("a blind listening test, from folders of results", "ask count"),
     "tally": ("the answers to a listening test", ""),
 }
@@ -51,6 +55,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         raise MsdmError(f"--download: with --mode={args.mode}, choose {' or '.join(names)}")
     if args.whole_chunks and args.task != "separate":
         raise MsdmError(f"--whole_chunks: has no meaning with --task={args.task}")
+    for flag in _COMPARING.split() if args.mode == "benchmark" and args.suite != "methods" else ():
+        if getattr(args, flag) != parser.get_default(flag):
+            raise MsdmError(f"--{flag}: has no meaning with --suite={args.suite}")
     return args
 
 
@@ -84,7 +91,7 @@ def _parser() -> _Parser:
     flag("checkpoint", "DIR", "default: what --config trained, else the bundled model", **several)
     flag("workdir", "DIR", "where training keeps checkpoints and logs", type=_path)
     flag("seed", "N", "default: 0", type=_whole(0))
-    flag("preset", "NAME", "the sampler: fast, paper or gaussian")
+    flag("preset", "NAME", "the sampler: fast, paper, ..., or with settings, dps:zeta=0.1")
     formats = ("wav", "wav16", "wav24", "flac", "mp3")
     flag("format", "NAME", "wav (float), wav16, wav24, flac or mp3", choices=formats, default="wav")
     parser.add_argument("--page", action="store_true", help="add a listening page to each result")
@@ -102,7 +109,7 @@ def _parser() -> _Parser:
     flag("estimates", "DIR", "evaluate: another system's results", type=_path)
     tasks = ("separate", "generate", "accompany")
     flag(
-        "task", "NAME", "evaluate: separate, generate or accompany", choices=tasks, default=tasks[0]
+        "task", "NAME", f"evaluate, benchmark: {', '.join(tasks)}", choices=tasks, default=tasks[0]
     )
     parser.add_argument(
         "--whole_chunks",
@@ -111,8 +118,12 @@ def _parser() -> _Parser:
         help="evaluate: drop each track's last partial chunk, as the authors do",
     )
     flag("vggish", "FILE", "evaluate: VGGish weights for FAD, or 'download'")
-    suites = ("speed", "table", "grid")
-    flag("suite", "NAME", "benchmark: speed, table or grid", choices=suites, default=suites[0])
+    suites = ("speed", "table", "grid", "methods")
+    flag("suite", "NAME", f"benchmark: {', '.join(suites)}", choices=suites, default=suites[0])
+    flag("budget", "N", "methods: network passes for a draw (default: 30)", type=_whole(1))
+    flag("trials", "N", "methods: settings to try for each (default: 6)", type=_whole(1))
+    flag("draws", "N", "methods: for each clip (default: 4, or 128 if exact)", type=_whole(2))
+    flag("goal", "NAME", "methods: tune for score or si_sdri", choices=("score", "si_sdri"))
     flag("ask", "LIST", "listen: of quality,coherence,density", default="quality,coherence")
     return parser
 

@@ -96,6 +96,20 @@ class Objective:
         return Kind(absent | (jnp.sum(order[:, None] > order, axis=1) < count), summed), one_step
 
 
+def denoising_loss(
+    key: PRNGKeyArray,
+    denoise: Callable[..., Stems],
+    clean: Stems,
+    *,
+    sigma_data: float = 0.2,
+    log_sigma_mean: float = -3.0,
+    log_sigma_std: float = 1.0,
+) -> Scalar:
+    """The paper's loss for one example: EDM's weighted squared error, at a random noise level."""
+    objective = Objective("edm", log_sigma_mean, log_sigma_std, 0.0, sigma_data, False)
+    return objective(key, denoise, clean)
+
+
 def _drop(key: PRNGKeyArray, cues: Cues, kind: Kind) -> Cues:
     """Hide the beat or the chords at random. Separation seldom has either."""
     beat, chord = jax.random.uniform(key, (2,)) > jnp.where(kind.summed, 0.8, 0.12)

@@ -121,9 +121,18 @@ class Learned(Projected):
         return prior(x, sigma, observation.kind)
 
 
+@struct.dataclass
+class Prior(Projected):
+    """Leave the conditioning to the step, and project only the final sample."""
+
+    def __call__(self, prior: Denoiser, observation: Observation, x: Stems, sigma: Scalar) -> Stems:
+        return prior(x, sigma)
+
+
 POSTERIORS: dict[str, Posterior] = {
     "dirac": Dirac(),
     "gaussian": Gaussian(),
     "projected": Projected(),
     "learned": Learned(),
+    "prior": Prior(),
 }

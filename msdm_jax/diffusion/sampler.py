@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from msdm_jax.diffusion import cost
 from msdm_jax.diffusion.observation import (
     INFINITE_SIGMA,
     PAPER_STEMS,
     Denoiser,
     Observation,
     Scalar,
-    Stems,
 )
 from msdm_jax.diffusion.posterior import POSTERIORS, Conditioned, Dirac, Gaussian, Posterior
-from msdm_jax.diffusion.presets import settings_of
 from msdm_jax.diffusion.schedule import noise_levels
 from msdm_jax.diffusion.steps import STEPS, Point, Step
 from msdm_jax.errors import MsdmError
@@ -72,7 +71,7 @@ class Sampler:
 
     @classmethod
     def preset(cls, name: str, task: str = "separate") -> "Sampler":
-        """Named settings that suit any prior. `Model.sampler` gives a model's own."""
+        """Such as "daps" or "dps:zeta=0.1", for any prior. `Model.sampler` gives a model's own."""
         return preset(name, task)
 
     def sigmas(self) -> Float[np.ndarray, " level"]:
@@ -81,14 +80,19 @@ class Sampler:
             return np.array([INFINITE_SIGMA, 0], np.float32)
         return noise_levels(self.steps, self.sigma_min, self.sigma_max, self.rho)
 
+    def needs_aware(self) -> bool:
+        """Whether it passes a `kind` to the prior."""
+        return self.posterior == "learned" or getattr(self.step, "aware", False)
+
     def method(self, prior: Denoiser | None = None) -> Method:
         """A prior that does not name its `stems` is taken to have the paper's."""
         stems = getattr(prior, "stems", PAPER_STEMS)
         if self.constrained and self.constrained not in stems:
             known = ", ".join(stems)
             raise MsdmError(f"constrained: unknown stem {self.constrained!r}; there are {known}")
-        if self.posterior == "learned" and not getattr(prior, "aware", True):
-            raise MsdmError("the learned posterior needs an observation-aware checkpoint")
+        if self.needs_aware() and not getattr(prior, "aware", True):
+            what = "the learned posterior" if self.posterior == "learned" else "this sampler"
+            raise MsdmError(f"{what} needs an observation-aware checkpoint")
         pinned = stems.index(self.constrained) if self.constrained else -1
         named = POSTERIORS | {"dirac": Dirac(pinned), "gaussian": Gaussian(float(self.gamma))}
         posterior = named[self.posterior] if isinstance(self.posterior, str) else self.posterior
@@ -100,25 +104,34 @@ class Sampler:
 
     def evaluations(self) -> int:
         """Network evaluations for one chunk, counted by tracing the posterior and the step."""
-        calls: list[None] = []
+        return int(self._cost()[0])
 
-        def count(x: Stems, sigma: Scalar, kind: object = None) -> Stems:
-            calls.append(None)
-            return x
+    def gradients(self) -> int:
+        """Likewise, the backward passes: products with the network's Jacobian."""
+        return int(self._cost()[1])
 
+    def _cost(self) -> cost.Counts:
         method = dataclasses.replace(self, constrained="").method()
-        x, one = jnp.ones((2, 2)), jnp.ones(())
-        denoise = Conditioned(count, Observation.of_mixture(x[0], 2), method.posterior)
-        jax.eval_shape(lambda: denoise(x, one))
-        last, step, point = len(calls), method.step, Point(x, one, x)
-        memory = step.start(denoise.observation, x, one)[1] if hasattr(step, "start") else point
-        jax.eval_shape(lambda: step(jax.random.key(0), denoise, point, memory, one))
-        return ((self.steps - 1) * len(calls) + last) * (self.corrections + 1) * self.samples
+        x, one, step = jnp.ones((2, 2)), jnp.ones(()), method.step
+        observation, point = Observation.of_mixture(x[0], 2), Point(x, one, x)
+
+        def denoise(prior: Denoiser) -> Conditioned:
+            return Conditioned(prior, observation, method.posterior)
+
+        def take_step(prior: Denoiser) -> object:
+            memory = step.start(observation, x, one)[1] if hasattr(step, "start") else point
+            return step(jax.random.key(0), denoise(prior), point, memory, one)
+
+        total = self.steps * cost.count(lambda prior: denoise(prior)(x, one))
+        total += (self.steps - 1) * cost.count(take_step)
+        return total * (self.corrections + 1) * self.samples
 
 
 def preset(name: str, task: str, independent: bool = False, aware: bool = False) -> Sampler:
     """Named settings for a task. `independent` is for ISDM, `aware` for observation-aware."""
-    return Sampler(**settings_of(name, task, independent, aware))
+    from msdm_jax.diffusion.presets import resolve  # Presets are written with `Sampler`.
+
+    return resolve(name, task, independent, aware)
 
 
 class _Static:

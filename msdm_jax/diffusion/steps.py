@@ -59,9 +59,17 @@ def dpmpp_2m_sde(
     key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
 ) -> Stems:
     """Its stochastic form, which replaces part of the noise at every step."""
-    target, kept = _extrapolate(now, before, sigma), (sigma / now.sigma) ** 2
+    ahead = now._replace(denoised=_extrapolate(now, before, sigma))
+    return ancestral(key, denoise, ahead, before, sigma)
+
+
+def ancestral(
+    key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
+) -> Stems:
+    """DDPM's step (Ho et al. 2020): a draw of the next level, were the denoised stems the truth."""
+    kept = (sigma / now.sigma) ** 2
     fresh = sigma * jnp.sqrt(1 - kept) * jax.random.normal(key, now.x.shape)
-    return target + kept * (now.x - target) + fresh
+    return now.denoised + kept * (now.x - now.denoised) + fresh
 
 
 def renoise(
@@ -89,5 +97,6 @@ def _extrapolate(now: Point, before: Point, sigma: Scalar) -> Stems:
 
 
 STEPS: dict[str, Step] = {
-    step.__name__: step for step in (euler, heun, dpmpp_2m, dpmpp_2m_sde, renoise, momentum)
+    step.__name__: step
+    for step in (euler, heun, dpmpp_2m, dpmpp_2m_sde, ancestral, renoise, momentum)
 }

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdm_jax.audio import decode, stream
-from msdm_jax.diffusion.sampler import Sampler, preset
+from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.diffusion.steps import STEPS
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import sisdr
+from msdm_jax.evaluation import data, sisdr
 from msdm_jax.evaluation.stopwatch import stopwatch
 from msdm_jax.inference.batches import Chunk, DivergenceError, observe, sample_all
 from msdm_jax.model import Model
@@ -28,14 +28,7 @@ def benchmark(
     seed: int = 0,
 ) -> list[dict[str, Any]]:
     """A row for each sampler or preset. `songs` are true mono stems at the model's rate."""
-    clips: list[Chunk] = []
-    names = model.denoiser.stems
-    for song in songs:
-        for name in set(song) - set(names):
-            raise MsdmError(f"unknown stem {name!r}; this model has {', '.join(names)}")
-        silence = np.zeros_like(next(iter(song.values())))
-        stems = np.array([song.get(stem, silence) for stem in names], np.float32)
-        clips += stream.windows([stems], model.chunk)
+    clips = data.clips_of(songs, model.denoiser.stems, model.chunk)
     chosen = {name: model.sampler(choice) for name, choice in samplers.items()}
     return [measure(model, clips, name, sampler, seed) for name, sampler in chosen.items()]
 
@@ -101,11 +94,11 @@ def suite(name: str, model: Model) -> list[Entry]:
         churns = (0.0, 1.0, 20.0, 40.0, 60.0) if independent else (0.0, 1.0, 20.0, 40.0)
         return [(label, replace(base, churn=churn)) for label, base in columns for churn in churns]
 
-    fast = preset("fast", "separate")
+    fast = model.sampler("momentum")
     entries = [("paper Dirac", replace(dirac, steps=steps)) for steps in (5, 15, 150)]
     for step in STEPS:
         entries += [(f"projected {step}", replace(fast, step=step, steps=n)) for n in (5, 15, 30)]
     if model.denoiser.aware:
-        learned = preset("fast", "separate", aware=True)
+        learned = model.sampler("learned")
         entries += [("learned", replace(learned, steps=steps)) for steps in (1, 5, 15, 30)]
     return entries

@@ -1,12 +1,14 @@
 """The true stems that evaluations and benchmarks run on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from msdm_jax.audio import stream
 from msdm_jax.datasets import layouts
 from msdm_jax.datasets.tracks import Recording, Track
 from msdm_jax.errors import MsdmError
@@ -16,6 +18,22 @@ def tracks_to_score(root: Path, stems: Sequence[str], scheme: str) -> Sequence[R
     """The test split of any layout, or every track if there is none."""
     tracks = layouts.find_recordings(root, stems, scheme).or_fail(root, stems).tracks
     return [track for track in tracks if track.split == "test"] or tracks
+
+
+def clips_of(
+    songs: Sequence[Mapping[str, ArrayLike]], stems: Sequence[str], length: int
+) -> list[Float[np.ndarray, "stem time"]]:
+    """Each song in turn, cut up. A stem that it lacks is silent, and its last clip may be short."""
+    clips: list[np.ndarray] = []
+    for song in songs:
+        for name in set(song) - set(stems):
+            raise MsdmError(f"unknown stem {name!r}; this model has {', '.join(stems)}")
+        shape, *others = {np.shape(audio) for audio in song.values()} or {()}
+        if others or len(shape) != 1:
+            raise MsdmError("songs: the stems of each must be mono, and of one length")
+        rows = [song.get(stem, np.zeros(shape)) for stem in stems]
+        clips += stream.windows([np.array(rows, np.float32)], length)
+    return clips
 
 
 def random_clips(

@@ -92,7 +92,8 @@ def _denoise(prior: Denoiser, point: tuple[Array, Array]) -> Array:
 def _divergence(sampler: Sampler) -> str:
     if sampler.steps == 1:
         return "the model's answer is not finite, or far too loud"
-    name = sampler.posterior if isinstance(sampler.posterior, str) else "custom"
+    if not (isinstance(name := sampler.posterior, str) and isinstance(sampler.step, str)):
+        return f"the sampler diverged with steps={sampler.steps}; take more, or guide it less"
     remedy = "raise gamma or lower churn" if name == "gaussian" else "lower churn"
     return (
         f"the {name} sampler diverged with steps={sampler.steps},"

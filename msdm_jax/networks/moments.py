@@ -43,7 +43,7 @@ def sharpen(
     above the noise is left alone, since it is known to better than any gain could be.
     """
     spectra = analyse(estimate)
-    heard = jax.lax.stop_gradient(energy(spectra))
+    heard = energy(spectra)
     if noisy is None:
         change = jnp.tanh(logits)
     else:

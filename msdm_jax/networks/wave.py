@@ -15,25 +15,28 @@ from msdm_jax.networks.layers import Conv, Dense, Embedding, Signal, gelu
 
 
 class WaveUNet(nn.Module):
-    """Fields up to `bottleneck_attention` are the `network.wave` section of a config."""
+    """Fields up to `bottleneck_attention` are the `network.wave` section of a config.
 
-    channels: int
-    patch_blocks: int
-    patch_factor: int
-    multipliers: Sequence[int]
-    factors: Sequence[int]
-    blocks: Sequence[int]
-    attention: Sequence[bool]
-    heads: int
-    head_features: int
-    expansion: int
-    groups: int
-    kernel_multiplier: int
-    nearest_upsample: bool
-    scale_skips: bool
-    bottleneck_attention: bool
-    stems: int
-    sigma_data: float
+    The defaults are the paper's. Calling it gives the denoiser, for one example.
+    """
+
+    channels: int = 256
+    patch_blocks: int = 1
+    patch_factor: int = 16
+    multipliers: Sequence[int] = (1, 2, 4, 4, 4, 4, 4)
+    factors: Sequence[int] = (4, 4, 4, 2, 2, 2)
+    blocks: Sequence[int] = (2, 2, 2, 2, 2, 2)
+    attention: Sequence[bool] = (False, False, False, True, True, True)
+    heads: int = 8
+    head_features: int = 128
+    expansion: int = 2
+    groups: int = 8
+    kernel_multiplier: int = 2
+    nearest_upsample: bool = False
+    scale_skips: bool = True
+    bottleneck_attention: bool = True
+    stems: int = 4
+    sigma_data: float = 0.2
     dtype: Any = jnp.float32
     remat: bool = False
 
@@ -44,7 +47,7 @@ class WaveUNet(nn.Module):
     @nn.compact
     def __call__(self, x: Stems, sigma: Scalar, kind: Kind | None = None) -> Stems:
         """The denoiser. A length that the strides do not divide is padded with zeros."""
-        padded = jnp.pad(x, ((0, 0), (0, -x.shape[-1] % self.stride)))
+        padded, sigma = jnp.pad(x, ((0, 0), (0, -x.shape[-1] % self.stride))), jnp.asarray(sigma)
         return precondition(self._network, padded, sigma, kind, self.sigma_data)[:, : x.shape[-1]]
 
     @nn.nowrap

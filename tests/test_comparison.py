@@ -1,0 +1,125 @@
+"""The exact prior, the measures of a sampler's draws, and the benchmark that uses both."""
+
+import csv
+import dataclasses
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+from helpers import FIXTURES, gaussian_denoiser, write_track
+
+import msdm_jax
+from msdm_jax import GaussianMixture, MsdmError, Observation, Sampler, compare
+from msdm_jax.diffusion.observation import Kind
+from msdm_jax.evaluation import calibration
+from msdm_jax.evaluation.problems import Problem
+
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
+PRIOR = GaussianMixture.random(stems=3, components=5, size=2)
+RNG = np.random.default_rng(0)
+QUICK = dict(count=3, draws=64, trials=3)
+
+
+def test_the_exact_denoiser_obeys_tweedies_formula():
+    def log_density(x):
+        parts = [
+            weight
+            * scipy.stats.multivariate_normal(
+                mean.ravel(), np.kron(c, np.eye(2)) + 0.05**2 * np.eye(6)
+            ).pdf(x)
+            for weight, mean, c in zip(*map(np.float64, dataclasses.astuple(PRIOR)), strict=True)
+        ]
+        return np.log(sum(parts))
+
+    x = RNG.normal(0, 0.05, 6)
+    score = [(log_density(x + step) - log_density(x - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
+    wanted = x + 0.05**2 * np.array(score)
+    np.testing.assert_allclose(PRIOR(x.reshape(3, 2), 0.05).ravel(), wanted, atol=1e-5)
+
+
+def test_one_component_is_a_gaussian_for_any_observation():
+    one = GaussianMixture(np.ones(1), np.zeros((1, 3, 2)), PRIOR.covariances[:1])
+    x, kind = RNG.normal(0, 0.1, (3, 4)), Kind(np.array([False, True, False]), np.array(True))
+    wanted = gaussian_denoiser(PRIOR.covariances[0])(x, 0.03, kind)
+    np.testing.assert_allclose(one(x, 0.03, kind), wanted, atol=1e-5)
+
+
+def test_exact_draws_match_rejection_sampling():
+    prior = GaussianMixture.random(stems=2, components=3, size=1)
+    weights, means, covariances = map(np.float64, dataclasses.astuple(prior))
+    counts = RNG.multinomial(1_000_000, weights / weights.sum())
+    free = np.concatenate(list(map(RNG.multivariate_normal, means[..., 0], covariances, counts)))
+    kept = free[np.abs(free.sum(axis=1) - 0.01) < 3e-4]
+    ours = prior.draw(jax.random.key(0), Observation.of_mixture(np.full(4000, 0.01), 2))
+    np.testing.assert_allclose(ours.sum(axis=0), 0.01, atol=1e-6)
+    assert scipy.stats.ks_2samp(ours[0], kept[:, 0]).pvalue > 0.01
+
+
+def test_the_measures_match_their_closed_forms():
+    truth, draws = RNG.normal(size=(20_000, 1)), RNG.normal(size=(3, 20_000, 1))
+    assert calibration.energy_score(draws, truth) == pytest.approx(np.pi**-0.5, rel=0.02)
+    for wrong in (0.5 * draws, 2 * draws, draws + 0.5):
+        assert calibration.energy_score(wrong, truth) > 1.03 * np.pi**-0.5
+    assert calibration.spread_over_error(draws, truth) == pytest.approx(1, rel=0.02)
+    points = RNG.normal(size=(500, 2, 1))
+    assert calibration.sliced_wasserstein(points + 3, points[::-1]) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("task", ["separate", "accompany"])
+def test_the_exact_score_is_as_good_as_exact_draws_and_a_collapsed_sampler_is_not(task):
+    collapsed = Sampler.preset("fast:step=momentum,posterior=projected,sigma_max=0.003", task)
+    entries = {"learned": "learned:churn=0,step=dpmpp_2m_sde", "collapsed": collapsed}
+    right, wrong = compare(PRIOR, entries, task=task, budget=50, **QUICK)
+    assert (right["forward"], right["backward"]) == (50, 0)
+    assert right["spread"] == pytest.approx(1, abs=0.25)
+    assert right["distance"] < wrong["distance"] / 2
+    assert right["score"] < wrong["score"]
+    assert right["mixture_error"] < 1e-5
+
+
+def test_tuning_picks_the_best_candidate_and_survives_a_divergent_one():
+    options = {str(zeta): Sampler.preset(f"dps:zeta={zeta}") for zeta in (1e4, 0.03, 1e-6)}
+    tuned, lost = compare(PRIOR, {"dps": options, "wild": options["10000.0"]}, **QUICK)
+    assert (tuned["settings"], tuned["forward"], tuned["backward"]) == ("0.03", 15, 15)
+    assert lost["note"] == "diverged"
+    assert msdm_jax.plot_comparison([tuned, lost]).axes
+
+
+def test_a_journal_resumes_but_does_not_outlive_its_prior(tmp_path, monkeypatch):
+    first = compare(PRIOR, {"a": "ddnm"}, journal=tmp_path, **QUICK)
+    assert Sampler.preset(first[0]["settings"]).steps == 30
+    monkeypatch.setattr(Problem, "sample", None)
+    assert compare(PRIOR, {"a": "ddnm"}, journal=tmp_path, **QUICK) == first
+    with pytest.raises(TypeError):
+        compare(PRIOR.replace(means=2 * PRIOR.means), {"a": "ddnm"}, journal=tmp_path, **QUICK)
+
+
+def test_the_command_compares_every_method_that_a_model_can_run(msdm):
+    model = msdm_jax.load(FIXTURES / "format1/run")
+    for seed in range(3):
+        write_track(Path(f"in/{seed}"), model.stems, seed, 0.05, model.sample_rate)
+    flags = "--mode=benchmark", "--suite=methods", f"--checkpoint={FIXTURES / 'format1/run'}"
+    printed = msdm(*flags, "--input=in", "--count=3", "--trials=1", "--budget=6", "--draws=2")
+    with open("output/benchmark.csv") as file:
+        rows = {row["sampler"]: row for row in csv.DictReader(file)}
+    assert {"paper", "dps", "pigdm", "mmps", "daps", "red_diff", "projdiff"} <= set(rows)
+    assert "gibbs" not in rows
+    assert all(int(row["forward"]) + int(row["backward"]) == 6 for row in rows.values())
+    assert float(rows["ddnm"]["mixture_error"]) < 1e-5 < float(rows["dps"]["mixture_error"])
+    assert "diffpir:steps=6" in printed
+    assert Path("output/benchmark.png").read_bytes().startswith(b"\x89PNG")
+    msdm(*flags, fails="needs one --input")
+    msdm("--mode=benchmark", "--budget=9", fails="--budget: has no meaning with --suite=speed")
+    separate = "--mode=separate", flags[2], f"--input=in/0/{model.stems[0]}.wav"
+    msdm(*separate, "--preset=gibbs", fails="needs an observation-aware checkpoint")
+
+
+@pytest.mark.parametrize(
+    "bad", [{"budget": 1}, {"draws": 1}, {"task": "generate"}, {"goal": "joy"}, {"count": 1}]
+)
+def test_impossible_comparisons_are_named(bad):
+    with pytest.raises(MsdmError, match=next(iter(bad))):
+        compare(PRIOR, {"a": "ddnm"}, **bad)
