@@ -7,12 +7,16 @@ PACKAGES := libfluidsynth3 mma freedoom openttd-openmsx simutrans-data planetblu
 	fluid-soundfont-gm musescore-general-soundfont-lossless timgm6mb-soundfont csound-soundfont \
 	avldrums.lv2-soundfont hydrogen-drumkits sonic-pi-samples guitarix-common warzone2100-music \
 	ufoai-music wesnoth-1.16-music nexuiz-music singularity-music supertuxkart-data \
-	fretsonfire-songs-muldjord fretsonfire-songs-sectoid
+	fretsonfire-songs-muldjord fretsonfire-songs-sectoid libjemalloc2
 # For `make model`: the folder that the model card says how to fill, and the corpus's size.
 RECORDINGS ?= data/recordings
 SONGS ?= 1200
 TAKES ?= 4000
 SOURCES := $(addprefix data/sources/,midi records voices instrumentals guitars beats)
+# Two devices of one core each. On glibc's allocator they can run at half the speed.
+TRAIN_ENV ?= JAX_NUM_CPU_DEVICES=2 OPENBLAS_NUM_THREADS=1 LD_PRELOAD=libjemalloc.so.2 \
+	MALLOC_CONF=thp:always,metadata_thp:always,dirty_decay_ms:-1,muzzy_decay_ms:-1,oversize_threshold:0 \
+	XLA_FLAGS="--xla_cpu_prefer_vector_width=512 --xla_cpu_multi_thread_eigen=false"
 
 .PHONY: demo test test-pages test-torch test-lowest torch benchmark packages corpus model
 
@@ -65,7 +69,7 @@ corpus: .venv/.installed packages
 
 # Trains and bundles a model, and resumes if it is interrupted. FLAGS go to the training command.
 model: corpus
-	JAX_NUM_CPU_DEVICES=2 $(BIN)/python run.py --config=configs/bundled.py --mode=train $(FLAGS)
+	$(TRAIN_ENV) $(BIN)/python run.py --config=configs/bundled.py --mode=train $(FLAGS)
 	$(BIN)/python data/corpus/bundle.py runs/bundled
 
 $(BIN)/pip:

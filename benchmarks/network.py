@@ -5,6 +5,9 @@
 Each side has a process of its own, and both are set up alike: as Python starts them, or with
 --tune-allocator as the `msdm` command sets itself up. They take turns, and swap places every round,
 so that whatever else slows the machine slows both. A speed-up is the ratio within one round.
+
+A step of `train` is the same work on both sides: the loss, its gradient and that gradient's norm,
+Adam, and the weights' moving average. In `train-bare` PyTorch skips the norm and the average.
 """
 
 import argparse
@@ -86,14 +89,22 @@ def torch_job(task: str, precision: str, folder: Path) -> Job:
                 with torch.no_grad():
                     model.diffusion.denoise_fn(x, sigmas=sigma)
 
-    def train() -> None:
+    def train_bare() -> None:
         optimizer.zero_grad()
         with autocast():
             loss = model(x)
         loss.backward()
         optimizer.step()
 
-    return {"evaluate": evaluate, "scan": scan, "train": train}[task]
+    weights = list(model.parameters())
+    average = [w.detach().clone() for w in weights] if task == "train" else []
+
+    def train() -> None:
+        train_bare()
+        float(torch.nn.utils.get_total_norm([w.grad for w in weights if w.grad is not None]))
+        torch.optim.swa_utils.get_ema_multi_avg_fn(0.9999)(average, weights, None)
+
+    return {"evaluate": evaluate, "scan": scan, "train": train, "train-bare": train_bare}[task]
 
 
 def jax_job(task: str, precision: str, folder: Path) -> Job:
@@ -107,7 +118,7 @@ def jax_job(task: str, precision: str, folder: Path) -> Job:
     checkpoints = find_checkpoints([folder / "model"])
     config = checkpoints[0].config
     config.inference.precision = config.train.precision = precision
-    if task != "train":
+    if not task.startswith("train"):
         model = msdm_jax.Model(load_engine(checkpoints))
         if task == "evaluate":
             return lambda: model.denoise(X, SIGMA)

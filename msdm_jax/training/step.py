@@ -83,7 +83,9 @@ def make_step(
         weights = optax.apply_updates(state.weights, updates)
         decay = jnp.minimum(config.optimizer.ema, state.step / (state.step + 9))
         average = optax.incremental_update(weights, state.average, 1 - decay)
-        metrics = Metrics(loss, optax.tree.norm(gradient), parallel.mean(stop.mean()) > 0)
+        # As products, since XLA would write out every square before it summed them.
+        norm = jnp.sqrt(sum(jnp.vdot(g, g) for g in jax.tree.leaves(gradient)))
+        metrics = Metrics(loss, norm, parallel.mean(stop.mean()) > 0)
         return TrainState(state.step + 1, weights, average, optimizer_state), metrics
 
     return step
