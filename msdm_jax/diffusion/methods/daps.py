@@ -4,7 +4,7 @@
 At each level it solves the prior's ODE for clean stems, draws from a Gaussian around them given
 the observation, and adds all new noise. The paper draws by Langevin dynamics. Our observations are
 linear, so we draw from that chain's limit exactly. The Gaussian's deviation is `radius` times
-sigma; the paper's is 1.
+sigma. The paper's is 1, which in few steps leaves more noise than a prior of music can remove.
 """
 
 import jax
@@ -46,5 +46,5 @@ class DAPS:
         return clean + sigma * fresh
 
 
-def sampler(radius: float = 1.0, solver_steps: int = 2) -> Sampler:
+def sampler(radius: float = 0.2, solver_steps: int = 2) -> Sampler:
     return plain(step=DAPS(radius), posterior=Solved(solver_steps))

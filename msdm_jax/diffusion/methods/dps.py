@@ -27,5 +27,5 @@ class DPS:
         return denoised + self.zeta * descent
 
 
-def sampler(zeta: float = 0.04) -> Sampler:
+def sampler(zeta: float = 0.02) -> Sampler:
     return plain(step="ancestral", posterior=DPS(zeta))
