@@ -1,5 +1,6 @@
 """Shared fixtures. Everything that the tests read, they make or find in tests/fixtures."""
 
+import importlib.metadata
 import os
 import shutil
 import tempfile
@@ -15,6 +16,10 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Compiling is most of the tests' time, and these take a third off it.
+os.environ["NUMBA_OPT"], os.environ["NUMBA_CACHE_DIR"] = "0", os.environ["XDG_CACHE_HOME"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks.
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 hypothesis.settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, database=None

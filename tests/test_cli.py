@@ -18,9 +18,8 @@ def msdm(msdm, model, monkeypatch):
 
 
 def test_the_demo_is_quiet_and_needs_no_training_libraries(tmp_path):
-    process = start(
-        "--mode=separate", cwd=tmp_path, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
-    )
+    as_a_user = os.environ | {"PYTHONPROFILEIMPORTTIME": "1", "XLA_FLAGS": ""}
+    process = start("--mode=separate", cwd=tmp_path, env=as_a_user)
     out, err = process.communicate()
     assert process.returncode == 0
     assert "SI-SDRi" in out

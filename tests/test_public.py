@@ -100,6 +100,7 @@ def test_the_unet_defaults_to_the_papers():
     assert dataclasses.replace(msdm_jax.WaveUNet(), dtype=paper.dtype) == paper
 
 
+@pytest.mark.usefixtures("quick_compiles")
 def test_a_loop_of_ones_own_trains_the_unet():
     shape = dict(multipliers=(1,), factors=(), blocks=(), attention=(), bottleneck_attention=False)
     network = msdm_jax.WaveUNet(channels=8, patch_factor=2, groups=2, stems=2, **shape)

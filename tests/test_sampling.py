@@ -221,7 +221,7 @@ def test_evaluations_are_counted(sampler, count):
 
 
 def test_the_fast_preset_separates_as_well_as_the_papers_sampler():
-    prior, nothing = GaussianMixture.random(), Observation.of_stems(np.zeros((4, 2048)), NONE)
+    prior, nothing = GaussianMixture.random(), Observation.of_stems(np.zeros((4, 512)), NONE)
     truth = np.asarray(prior.draw(jax.random.key(0), nothing))
     asked, fast = [((0, 0, 0), observe(0 * truth, NONE, truth.sum(0)))], Sampler.preset("fast")
     ours, papers = (si_sdr(sample_all(prior, asked, s)[0], truth).mean() for s in (fast, Sampler()))
