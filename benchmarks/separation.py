@@ -48,6 +48,19 @@ def quality(separate: Separate, root: Path) -> dict[str, float]:
     return {stem: float(np.mean(scores.get(stem, np.nan))) for stem in STEMS}
 
 
+def extremes(separate: Separate, root: Path) -> dict[str, float]:
+    """The vocals stem's median level against the input, for songs without their voice, and for
+    voices without their song.
+    """
+    levels = collections.defaultdict(list)
+    for mixture, truth, rate in clips(root):
+        if (voice := truth.get("vocals")) is not None and voice.any():
+            for name, audio in {"instrumental": mixture - voice, "lone voice": voice}.items():
+                if (vocals := separate(audio, rate).get("vocals")) is not None:
+                    levels[name].append(20 * np.log10(vocals.std() / audio.std() + 1e-9))
+    return {n: float(np.median(levels.get(n, np.nan))) for n in ("instrumental", "lone voice")}
+
+
 def speed(systems: Mapping[str, Separate], root: Path, rounds: int) -> None:
     """On a minute of true stereo. The systems take turns, after a round to warm up."""
     mixtures = [decode.resample(mixture[None], rate, RATE)[0] for mixture, _, rate in clips(root)]
@@ -78,7 +91,7 @@ def main() -> None:
     if args.htdemucs:
         systems["HTDemucs"] = HTDemucs(args.htdemucs).separate
     rows = [
-        {"clips": root.name, "system": name, **quality(separate, root)}
+        {"clips": root.name, "system": name, **quality(separate, root), **extremes(separate, root)}
         for root in args.clips
         for name, separate in systems.items()
     ]
