@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import STEMS, read_stems, tone, write, write_track
+from helpers import FIXTURES, STEMS, read_stems, tone, write, write_track
 
 import msdm_jax
 from msdm_jax import MsdmError, Sampler
@@ -13,6 +13,7 @@ from msdm_jax.checkpoints.store import Checkpoint
 from msdm_jax.config import load_config
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind
 from msdm_jax.music.plans import Wishes, plan
+from msdm_jax.music.score import Score
 from msdm_jax.networks import moments
 from msdm_jax.networks.build import weight_shapes
 
@@ -54,6 +55,16 @@ def test_any_weights_keep_what_was_observed(six, sigma, summed):
     np.testing.assert_array_equal(change[given], 0)
     np.testing.assert_allclose(summed * change.sum(axis=0), 0, atol=1e-5)
     assert change.std() > 1e-6
+
+
+def test_a_stored_checkpoint_gives_the_same_answers():
+    """The fixture must never be regenerated."""
+    stored = FIXTURES / "format1/bands"
+    answer, denoiser = np.load(stored / "answer.npz"), msdm_jax.load(stored, stems="all").denoiser
+    cues = Score([(0.0, 1), (0.05, 2), (0.3, 3)], [(0.0, 1.0, "C/G")]).cues(0, LENGTH, RATE)
+    kind = Kind(np.arange(6) == 1, np.array(False))
+    ours = denoise(denoiser.following(cues), answer["x"].astype("f"), 0.1, kind)
+    np.testing.assert_allclose(ours[:, ::10], answer["denoised"], atol=1e-5)
 
 
 def test_the_short_cut_at_infinite_noise_changes_nothing(six):
@@ -137,7 +148,7 @@ def test_controls_from_the_command(msdm, folder):
     assert plan(Wishes(), 3, 0, 0.1).summary in msdm(*flags, "--seed=3")
     msdm(*flags, "--chords=Am H7", fails="chords: 'H7' is not a chord")
     msdm(*flags, "--tempo=nan", fails="tempo: must be from 40 to 240")
-    old = Path(__file__).parent / "fixtures/format1/run"
+    old = FIXTURES / "format1/run"
     msdm("--mode=generate", f"--checkpoint={old}", "--tempo=90", fails="no beat or chord inputs")
 
 

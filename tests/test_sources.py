@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import tone, write
+from helpers import FIXTURES, tone, write
 
 from msdm_jax import MsdmError
 from msdm_jax.checkpoints import store
@@ -15,6 +15,7 @@ from msdm_jax.cli import main
 from msdm_jax.config import load_config, override
 from msdm_jax.datasets.loader import open_crops
 from msdm_jax.datasets.mastering import limit
+from msdm_jax.datasets.store import Split
 from msdm_jax.diffusion.loss import Objective
 from msdm_jax.networks.build import weight_shapes
 
@@ -50,6 +51,16 @@ def examples(root, count=200, **changes):
     config = override(load_config("bundled"), SETTINGS | {"data.dir": str(root)} | changes)
     batch = next(open_crops(config, "train").batches(count))
     return batch, 10 * np.abs(np.fft.rfft(batch.stems)).argmax(axis=-1)
+
+
+def test_a_format_2_dataset_still_opens():
+    """The fixture must never be regenerated."""
+    songs, backing = (Split(FIXTURES / "format2/corpus" / n, "train") for n in ("songs", "backing"))
+    assert (list(songs.stems), list(backing.stems)) == (["bass", "vocals"], ["no_vocals"])
+    rows = np.concatenate([split.read(0, 0, split.tracks[0].samples) for split in (songs, backing)])
+    np.testing.assert_allclose(rows, [tone(hertz, 0.05) for hertz in (100, 400, 300)], atol=1e-4)
+    assert [*map(tuple, songs.tracks[0].beats)] == [(0, 1), (0.5, 2)]
+    assert [*map(tuple, songs.tracks[0].chords)] == [(0, 1, "F#m7")]
 
 
 def test_sources_are_drawn_by_weight_and_at_one_level(root):
