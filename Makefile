@@ -13,9 +13,10 @@ RECORDINGS ?= data/recordings
 SONGS ?= 1200
 TAKES ?= 4000
 SOURCES := $(addprefix data/sources/,midi records voices instrumentals guitars beats)
-# Two devices of one core each. On glibc's allocator they can run at half the speed.
+# Two devices of one core each. On glibc's allocator they can run at half the speed. jemalloc
+# keeps freed pages for a minute: if it kept them for good, fragments would fill the memory.
 TRAIN_ENV ?= JAX_NUM_CPU_DEVICES=2 OPENBLAS_NUM_THREADS=1 LD_PRELOAD=libjemalloc.so.2 \
-	MALLOC_CONF=thp:always,metadata_thp:always,dirty_decay_ms:-1,muzzy_decay_ms:-1,oversize_threshold:0 \
+	MALLOC_CONF=thp:always,metadata_thp:always,dirty_decay_ms:60000,oversize_threshold:0 \
 	XLA_FLAGS="--xla_cpu_prefer_vector_width=512 --xla_cpu_multi_thread_eigen=false"
 
 .PHONY: demo test test-pages test-torch test-lowest torch benchmark packages corpus model
