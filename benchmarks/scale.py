@@ -65,7 +65,7 @@ def separate(folder: Path, stems: dict[str, np.ndarray]) -> None:
     left, right = sum(stems.values()) + np.array([[[0.5]], [[-0.5]]]) * stems["guitar"]
     for minutes in (1, 6, 60):  # The first fills the compilation cache.
         write_looped(folder / "song.wav", np.concatenate([left, right]), minutes)
-        flags = f"--input={folder}/song.wav", f"--output={folder}"
+        flags = f"--input={folder}/song.wav", f"--output={folder}", "--stems=all"
         measure(f"separating {minutes} minutes of stereo", "--mode=separate", *flags)
         assert soundfile.info(folder / "song/bass.wav").frames == 60 * RATE * minutes
 

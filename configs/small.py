@@ -4,7 +4,7 @@
     python run.py --config=configs/small.py --mode=prepare --input=data/midi
     JAX_NUM_CPU_DEVICES=2 python run.py --config=configs/small.py --mode=train
 
-docs/model-card.md gives its figures.
+Release 0.1.0 bundled it.
 """
 
 from ml_collections import ConfigDict

@@ -103,7 +103,7 @@ def test_generate_and_accompany_write_stems_and_their_mixture(msdm, tmp_path):
         ("--mode=separate --config=nope", "no such config"),
         ("--mode=separate --config=configs/msdm.py", "--mode=import"),
         ("--mode=separate --checkpoint=nope", "nope: no such checkpoint"),
-        ("--mode=separate --two_stems=vocals", "unknown stem 'vocals'"),
+        ("--mode=separate --two_stems=kazoo", "unknown stem 'kazoo'"),
         ("--mode=separate --config.separate.chrun=3", "did you mean separate.churn?"),
         ("--mode=separate --config.separate.constrained=kazoo", "unknown stem 'kazoo'"),
         ("--mode=separate --input=.", "holds no audio files"),

@@ -41,6 +41,12 @@ def test_it_separates_the_example(model, song):
     assert sum(path.stat().st_size for path in bundled.MODEL.rglob("*")) < 15e6
 
 
+def test_an_instrumental_has_no_vocals(song):
+    mixture = stacked(song).sum(axis=0)
+    stems = msdm_jax.load(stems="all").separate(mixture, RATE)
+    assert stems["vocals"].std() < 10 ** (-25 / 20) * mixture.std()
+
+
 @settings(max_examples=8)
 @given(
     st.sampled_from([8_000, 22_050, 44_100, 96_001]),
