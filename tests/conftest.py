@@ -13,11 +13,13 @@ if OWN_CACHE := "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="msdm-tests-")
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/xla"
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+# Numba's is one for each worker, since it can crash on a cache that two wrote at once.
+os.environ["NUMBA_CACHE_DIR"] = f"{os.environ['XDG_CACHE_HOME']}/numba-{os.getpid()}"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Compiling is most of the tests' time, and these take a third off it.
-os.environ["NUMBA_OPT"], os.environ["NUMBA_CACHE_DIR"] = "0", os.environ["XDG_CACHE_HOME"]
+os.environ["NUMBA_OPT"] = "0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks.
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
