@@ -3,12 +3,14 @@
 import numpy as np
 import pretty_midi
 import pytest
+import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 
 from msdm_jax import MsdmError
 from msdm_jax.diffusion.cues import TICK
 from msdm_jax.music.annotations import read_score, write_score
+from msdm_jax.music.beats import find_beats
 from msdm_jax.music.chords import parse_chord, split_chords
 from msdm_jax.music.from_midi import score_of
 from msdm_jax.music.plans import Wishes, plan
@@ -110,8 +112,27 @@ def test_the_beat_and_chords_are_heard_in_audio():
     score, summary = plan(Wishes(), 0, 0, len(audio) / RATE, {"piano": audio}, RATE)
     assert summary.count("(heard)") == 2
     lines = np.array([time for time, number in score.beats if number == 1 and 0 < time < 12])
-    np.testing.assert_allclose(lines, 0.35 + 2.4 * np.arange(5), atol=0.04)
+    np.testing.assert_allclose(lines, 0.35 + 2.4 * np.arange(5), atol=0.015)
     assert [name for start, _, name in score.chords if start > 0][:4] == ["Am", "F", "C", "G"]
+
+
+@pytest.mark.parametrize(("rate", "sway"), [(RATE, 0), (44_100, 0), (RATE, 0.06)])
+def test_the_beat_is_found_in_a_syncopated_band_that_may_drift(rate, sway):
+    def when(beat):
+        return 0.2 + 0.55 * beat + sway * np.sin(beat / 5)
+
+    band = pretty_midi.Instrument(0)
+    for bar in range(0, 36, 4):
+        for pitch, beats in {40: (0, 1, 2, 3), 64: (0, 0.75, 1.5, 2, 2.75, 3.5)}.items():
+            starts = when(bar + np.array(beats))
+            band.notes += [pretty_midi.Note(90, pitch, start, start + 0.2) for start in starts]
+    found = find_beats(band.synthesize(rate, scipy.signal.sawtooth).astype("f"), rate)
+    np.testing.assert_allclose(found[found > 0][:36], when(np.arange(36)), atol=0.02)
+
+
+@pytest.mark.parametrize("audio", [np.zeros(5 * RATE), np.ones(1), np.sin(np.arange(9_000))])
+def test_silence_and_a_moment_of_sound_have_no_beat(audio):
+    assert len(find_beats(audio.astype("f"), RATE)) == 0
 
 
 def test_annotation_files(tmp_path):

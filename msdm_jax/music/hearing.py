@@ -1,10 +1,9 @@
-"""The beat and the chords of recorded audio, found with librosa."""
+"""The chords and the bar lines of recorded audio, from librosa's chroma."""
 
 import warnings
 
 import librosa
 import numpy as np
-import scipy.ndimage
 from jaxtyping import Float
 
 from msdm_jax.music.chords import best_chord
@@ -13,35 +12,7 @@ from msdm_jax.music.score import BAR
 Signal = Float[np.ndarray, " time"]
 Times = Float[np.ndarray, " beat"]
 
-_HOP = 128
 _CHROMA_HOP = 1024
-_STEADY = 0.03  # seconds; beats this near to an even pulse are taken to be one
-
-
-def find_beats(audio: Signal, rate: int) -> Times:
-    """Their times, from before the start to after the end. Empty if there is no pulse."""
-    with warnings.catch_warnings(action="ignore"):  # of very short input
-        onsets = librosa.onset.onset_strength(y=audio, sr=rate, hop_length=_HOP, n_fft=1024, lag=2)
-        _, frames = librosa.beat.beat_track(
-            onset_envelope=onsets,
-            sr=rate,
-            hop_length=_HOP,
-            start_bpm=110,
-            tightness=400,
-            trim=False,
-        )
-    if len(frames) < BAR:
-        return np.zeros(0)
-    times, counts = frames * _HOP / rate, np.arange(len(frames))
-    period, first = np.polyfit(counts, times, 1)
-    if np.percentile(np.abs(times - first - period * counts), 80) < _STEADY:
-        times = first + period * counts
-    else:  # A player drifts slowly, so quicker changes are the tracker's own.
-        drift = scipy.ndimage.median_filter(times - period * counts, 3, mode="nearest")
-        times = period * counts + drift
-    before = np.arange(times[0] - period, -BAR * period, -period)[::-1]
-    after = np.arange(times[-1] + period, len(audio) / rate + BAR * period, period)
-    return np.concatenate([before, times, after])
 
 
 def pitch_classes(audio: Signal, rate: int, beats: Times) -> Float[np.ndarray, "beat 12"]:

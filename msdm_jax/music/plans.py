@@ -55,10 +55,11 @@ def plan(
     beats = np.arange(0, seconds * tempo / 60 + 2 * BAR) * 60 / tempo
     if given:
         from msdm_jax.music import hearing  # librosa is slow to import
+        from msdm_jax.music.beats import find_beats
 
         whole = np.sum(list(given.values()), axis=0)
         pitched = whole - given.get("drums", 0)
-        found = np.zeros(0) if wishes.tempo else hearing.find_beats(whole, rate)
+        found = np.zeros(0) if wishes.tempo else find_beats(whole, rate)
         if len(found):
             beats, tempo, origins[0] = found, 60 / np.median(np.diff(found)), "heard"
             downbeat = int(np.abs(beats).argmin())
