@@ -75,7 +75,7 @@ def _sample_batch(
         last, result = count * stride == sampler.steps, parallel.gather(stage, len(draws))
         ceiling = 3 + np.abs(observations.mixture).max() if last else 1e6
         with np.errstate(over="ignore", invalid="ignore"):
-            if not np.sqrt(np.mean(result**2, axis=(1, 2))).max() < ceiling:
+            if not np.einsum("bst,bst->b", result, result).max() < ceiling**2 * result[0].size:
                 raise DivergenceError(_divergence(sampler))
         progress(share * stride / sampler.steps)
     return result

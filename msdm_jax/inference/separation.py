@@ -18,6 +18,7 @@ from msdm_jax.inference.ahead import work_ahead
 from msdm_jax.inference.batches import Chunk, Identity, Progress, observe
 from msdm_jax.inference.engine import Engine
 
+Signal = Float[np.ndarray, " time"]
 StemBlock = Float[np.ndarray, "stem channel time"]
 
 _OVERLAP = 1 / 16
@@ -118,7 +119,7 @@ class Separation:
             stems = window.stems[:, channel]
             total = window.audio[channel] - stems.sum(0)
             offset = stream.offset(total)
-            stems[free] = self._from_model(estimate[free], total - offset)
+            self._restore(estimate[free], total - offset, list(itertools.compress(stems, free)))
             stems[self._lowest] += offset
         pairs = zip(group, twins, strict=True)
         return [self.engine.merge(window.stems[:, channels]) for window, channels in pairs]
@@ -134,23 +135,35 @@ class Separation:
         centred = audio - stream.offset(audio)
         return resample(centred * self._gain, self.rate, self.engine.sample_rate, self._chunk)
 
-    def _from_model(self, stems: Chunk, total: Float[np.ndarray, " time"]) -> Chunk:
-        """Back at the input's rate and level, and summing to `total`.
+    def _restore(self, stems: Chunk, total: Signal, rows: list[Signal]) -> None:
+        """Write stems into `rows`, back at the input's rate and level, and summing to `total`.
 
         What is left over lies mostly above the model's Nyquist frequency. It goes to the stems that
-        are brightest just below it, moment by moment.
+        are brightest just below it, moment by moment. All this is fastest one row at a time.
         """
-        rows = np.split(stems / self._gain, len(stems))  # soxr is faster one row at a time
-        restored = np.concatenate(
-            [resample(r, self.engine.sample_rate, self.rate, len(total)) for r in rows]
-        )
-        leftover = total - restored.sum(axis=0)
-        if self.rate <= self.engine.sample_rate:
-            return restored + leftover / len(stems)
-        frames = -(-stems.shape[1] // _SMOOTHING)
-        treble = fit(np.diff(stems, n=4), frames * _SMOOTHING).reshape(len(stems), frames, -1)
-        energy = np.mean(treble**2, axis=-1) + np.float32(1e-20)
-        place = np.arange(len(total)) * (self.engine.sample_rate / self.rate / _SMOOTHING) - 0.5
-        for row, share in zip(restored, energy / energy.sum(axis=0), strict=True):
-            row += np.interp(place, np.arange(frames), share).astype(np.float32) * leftover
-        return restored
+        own, leftover = self.engine.sample_rate, total.copy()
+        for row, stem in zip(rows, stems, strict=True):
+            row[:] = resample(stem[None] / self._gain, own, self.rate, len(total))[0]
+            leftover -= row
+        if self.rate <= own:
+            shares: Iterable[Signal | float] = [1 / len(rows)] * len(rows)
+        else:
+            treble = np.stack([_treble(stem) for stem in stems])
+            shares = _stretch(treble / treble.sum(axis=0), _SMOOTHING * self.rate / own, len(total))
+        for row, share in zip(rows, shares, strict=True):
+            row += share * leftover
+
+
+def _treble(stem: Signal) -> Float[np.ndarray, " frame"]:
+    frames = fit(np.diff(stem, n=4), len(stem) + -len(stem) % _SMOOTHING).reshape(-1, _SMOOTHING)
+    return np.einsum("ft,ft->f", frames, frames) + np.float32(1e-18)
+
+
+def _stretch(rows: Float[np.ndarray, "row frame"], hop: float, length: int) -> Iterator[Signal]:
+    """Straight lines between the centres of frames `hop` samples long. `np.interp` is slower."""
+    centres = np.ceil((np.arange(rows.shape[1]) + 0.5) * hop).astype(int)
+    edges = np.concatenate([[0], np.minimum(centres, length), [length]])
+    spans = np.diff(edges)
+    along = np.arange(length, dtype=np.float32) - np.repeat(edges[:-1].astype(np.float32), spans)
+    for row in np.pad(rows, ((0, 0), (1, 1)), "edge"):
+        yield np.repeat(row[:-1], spans) + np.repeat(np.diff(row) / np.float32(hop), spans) * along

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from msdm_jax.diffusion.cues import TICK
 from msdm_jax.diffusion.observation import Scalar, Stems, mix
 from msdm_jax.networks.cells import BANDS, HOP, compress
+from msdm_jax.networks.staging import stage
 from msdm_jax.networks.stft import istft, power, stft
 
 MOMENTS = HOP // TICK
@@ -53,8 +54,11 @@ def sharpen(
     shares = summed * shares / (mix(shares) + 1e-14)
     moved = _spread(change) * spectra
     moved -= _spread(shares) * mix(moved)
-    length = estimate.shape[-1]
-    return estimate + istft(moved, TICK, HOP // 2 + length)[..., HOP // 2 :]
+    return stage(_add, estimate, moved)  # or whatever sums the stems would synthesise them again
+
+
+def _add(estimate: Stems, spectra: Complex[Array, "stem tick bin"]) -> Stems:
+    return estimate + istft(spectra, TICK, HOP // 2 + estimate.shape[-1])[..., HOP // 2 :]
 
 
 def _spread(moments: Moments) -> Float[Array, "*rows tick bin"]:
