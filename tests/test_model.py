@@ -144,6 +144,19 @@ def test_generation_is_musical_in_level_and_repeatable(model):
     assert np.abs(first - other).max() > 0.01
 
 
+def test_generation_keeps_the_tempo_and_the_chords_across_chunks(model):
+    song = model.generate(19.2, tempo=100, chords="D Bb", sampler=QUICK)
+    bar, beat = RATE * 24 // 10, RATE * 6 // 10
+    hertz = np.fft.rfftfreq(bar, 1 / RATE)[200:4000]
+    classes = np.round(12 * np.log2(hertz / 440) + 9) % 12
+    bars = (song["guitar"] + song["piano"]).reshape(2, 2, 2, bar)  # half, repeat, chord
+    powers = np.sum(np.abs(np.fft.rfft(bars))[..., 200:4000] ** 2, axis=1)
+    for half, drums in zip(powers, song["drums"].reshape(2, -1, beat), strict=True):
+        for power, triad in zip(half, [(2, 6, 9), (10, 2, 5)], strict=True):
+            assert np.average(np.isin(classes, triad), weights=power) > 0.5  # chance is 0.25
+        assert drums[:, : beat // 10].std() > 2 * drums[:, -beat // 10 :].std()
+
+
 def test_accompaniment_keeps_the_given_stem_across_chunks(model, song):
     drums = np.tile(soxr.resample(song["drums"], RATE, 16_000), (2, 2))[:, :250_000]
     band = model.accompany({"drums": drums}, 16_000, sampler=QUICK)
