@@ -26,7 +26,7 @@ def get_config() -> ConfigDict:
     config.augment.update(remix=0.75, swap=0.4, solo=0.03, tone_db=2.0, limit=0.4, narrow=0.3)
     config.augment.update(silence=0.06, gain_db=2.5, semitones=2.0)
     config.network.update(kind="bands", sigma_data=0.05)
-    config.network.bands.cues = True
+    config.network.bands.update(cues=True, timbres=256)
     config.loss.update(form="log", log_sigma_mean=-1.9, log_sigma_std=1.6, one_step_share=0.0)
     config.optimizer.update(
         name="muon",
@@ -38,7 +38,7 @@ def get_config() -> ConfigDict:
         ema=0.997,
     )
     config.train.update(
-        steps=17_000,
+        steps=24_000,
         batch_size=32,
         accumulate=16,  # On two devices that is one example at a time, which a CPU does fastest.
         precision="bfloat16",  # Without AVX-512's bf16, float32 is faster.

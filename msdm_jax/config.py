@@ -40,6 +40,7 @@ _RANGES: list[tuple[str, Callable[[float], bool], str]] = [
         lambda x: x >= 0,
         "0 or more",
     ),
+    (r"network\.bands\.timbres", lambda x: x >= 0, "0 or more"),
     (r"network\.\w+\.note_features", lambda x: x == 0 or x >= 4, "0, or at least 4"),
     (r"(data|render|network|train)\..*", lambda x: x > 0, "positive"),
 ]
@@ -103,6 +104,11 @@ def model_stems(config: ConfigDict) -> tuple[str, ...]:
 def takes_cues(config: ConfigDict) -> bool:
     """Whether the network has inputs for the beat and the chord."""
     return config.network.kind == "bands" and config.network.bands.cues
+
+
+def palette_size(config: ConfigDict) -> int:
+    """How many timbres of each stem its checkpoints hold; 0 if its network takes none."""
+    return config.network.bands.timbres if takes_cues(config) else 0
 
 
 def source_numbers(config: ConfigDict, key: str) -> dict[str, float]:

@@ -11,6 +11,7 @@ import msdm_jax
 from msdm_jax import MsdmError, Sampler
 from msdm_jax.checkpoints.store import Checkpoint
 from msdm_jax.config import load_config
+from msdm_jax.diffusion.cues import Cues
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind
 from msdm_jax.music.plans import Wishes, plan
 from msdm_jax.music.score import Score
@@ -33,7 +34,8 @@ def folder(tmp_path_factory):
     config.generate.update(steps=2)
     weights = jax.tree.map(lambda w: RNG.normal(0, 0.1, w.shape).astype("f"), weight_shapes(config))
     checkpoint = Checkpoint(tmp_path_factory.mktemp("bands") / "model", config, level=0.1)
-    checkpoint.write(weights=weights)
+    palette = RNG.uniform(0, 6, (6, 256, 18, 2)).astype("f")
+    checkpoint.write(weights=weights, palette={"timbres": palette})
     return checkpoint.folder
 
 
@@ -131,6 +133,20 @@ def test_cues_run_on_across_chunks(six, monkeypatch):
     six.generate(0.3, tempo=240, chords="Am", progress=False)
     starts = [cues.beat[0] for cues in asked]
     np.testing.assert_allclose(starts, (64 + 0.75 * LENGTH * np.arange(3)) * 4 / RATE, atol=1e-5)
+    six.generate(0.1, seed=1, progress=False)
+    same = [np.array_equal(cues.timbres, asked[0].timbres) for cues in asked]
+    assert same == [True, True, True, False]
+
+
+def test_only_a_free_stems_timbre_counts(six):
+    def answer(stem):
+        timbres = np.zeros((6, 18, 2), "f")
+        timbres[stem] = 3
+        told = six.denoiser.following(Cues.unknown(LENGTH)._replace(timbres=timbres))
+        return denoise(told, X, 0.1, Kind(np.arange(6) == 1, np.array(False)))
+
+    np.testing.assert_array_equal(answer(1), answer([]))
+    assert np.abs(answer(2) - answer([])).max() > 1e-6
 
 
 def test_the_tempo_and_the_chords_change_the_song(six):

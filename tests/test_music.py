@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from msdm_jax import MsdmError
 from msdm_jax.diffusion.cues import TICK
+from msdm_jax.music import timbres
 from msdm_jax.music.annotations import read_score, write_score
 from msdm_jax.music.beats import find_beats
 from msdm_jax.music.chords import parse_chord, split_chords
@@ -68,7 +69,7 @@ def test_any_text_is_chords_or_one_line(text):
 
 def test_cues_follow_the_score_and_are_zero_outside_it():
     score = Score([(1.0, 4), (1.5, 1), (2.5, 2)], [(1.5, 2.0, "C/G")])
-    tempo, beat, chord = score.cues(0.5, 2_500 * TICK, 1000 * TICK, semitones=2)  # a tick a ms
+    tempo, beat, chord, _ = score.cues(0.5, 2_500 * TICK, 1000 * TICK, semitones=2)  # a tick a ms
     np.testing.assert_allclose(tempo[[100, 750, 1500, 2200]], [0, 2, 1, 0])
     np.testing.assert_allclose(beat[[100, 750, 1500]], [0, 3.5, 0.5], atol=2e-3)
     assert np.flatnonzero(chord.any(axis=1))[[0, -1]].tolist() == [1000, 1499]
@@ -133,6 +134,23 @@ def test_the_beat_is_found_in_a_syncopated_band_that_may_drift(rate, sway):
 @pytest.mark.parametrize("audio", [np.zeros(5 * RATE), np.ones(1), np.sin(np.arange(9_000))])
 def test_silence_and_a_moment_of_sound_have_no_beat(audio):
     assert len(find_beats(audio.astype("f"), RATE)) == 0
+
+
+def test_a_timbre_holds_each_bands_power_and_how_much_of_the_time_it_sounds():
+    noise = np.random.default_rng(0).normal(0, 0.1, 1 << 18)  # 5 bels above the floor
+    steady, halting, silent = timbres.describe(
+        np.stack([noise, noise * (np.arange(1 << 18) < 1 << 17), 0 * noise])
+    )
+    np.testing.assert_allclose(steady[:, 0], 5, atol=0.06)
+    np.testing.assert_allclose(halting[-1], [5 - np.log10(2), 2.5], atol=0.02)
+    assert not silent.any()
+
+
+def test_a_palette_holds_only_stems_that_were_heard():
+    noise = np.random.default_rng(0).normal(0, 0.1, 1 << 14)
+    songs = [np.outer(gains, noise) for gains in ([1, 0.01, 0], [0.1, 0.1, 0])]
+    palette = timbres.collect(songs, 3)
+    np.testing.assert_allclose(palette[..., -1, 0], [[5, 3, 5], [3, 3, 3], [0, 0, 0]], atol=0.05)
 
 
 def test_annotation_files(tmp_path):

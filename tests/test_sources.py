@@ -83,7 +83,7 @@ def test_the_prior_hears_only_songs_as_they_were(root):
 
 @pytest.mark.usefixtures("quick_compiles")
 def test_the_bundled_config_takes_a_step(msdm, root):
-    sizes = dict(band_features=4, frame_features=4, blocks=1, note_features=0)
+    sizes = dict(band_features=4, frame_features=4, blocks=1, note_features=0, timbres=4)
     settings = SETTINGS | {f"network.bands.{key}": size for key, size in sizes.items()}
     settings |= {"data.dir": root, "optimizer.name": "adam", "train.steps": 1}
     settings |= {"train.batch_size": 4, "train.accumulate": 4, "train.validation_examples": 1}
@@ -93,6 +93,7 @@ def test_the_bundled_config_takes_a_step(msdm, root):
     weights = trained.read("weights", weight_shapes(trained.config))
     assert weights["variances"]["kernel"].any()  # Both start at zero, and only noise moves this:
     assert weights["slopes"]["kernel"].any()
+    assert list(trained.palette().any(axis=(2, 3)).sum(axis=1)) == [4, 4, 0]  # No song has a voice.
 
 
 def test_silence_survives_every_effect(root):

@@ -24,10 +24,13 @@ def main() -> None:
     checkpoint.config.update({key: recipe[key] for key in (*TASKS, "inference", "workdir")})
     # Paths mean nothing on another machine.
     checkpoint.config.train.init, checkpoint.config.data.dir = "", recipe.data.dir
-    weights = checkpoint.read("weights", weight_shapes(checkpoint.config))
+    trees = dict(
+        weights=checkpoint.read("weights", weight_shapes(checkpoint.config)),
+        palette={"timbres": checkpoint.palette()},
+    )
     files.remove(bundled.MODEL)
-    halved = jax.tree.map(lambda array: np.asarray(array, np.float16), weights)
-    dataclasses.replace(checkpoint, folder=bundled.MODEL).write(weights=halved)
+    halved = jax.tree.map(lambda array: np.asarray(array, np.float16), trees)
+    dataclasses.replace(checkpoint, folder=bundled.MODEL).write(**halved)
     print(f"Bundled step {checkpoint.step} as {bundled.MODEL}")
 
 

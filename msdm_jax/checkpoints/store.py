@@ -17,8 +17,9 @@ from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
 from msdm_jax import files
-from msdm_jax.config import check, restore_config
+from msdm_jax.config import check, model_stems, palette_size, restore_config
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.music import timbres
 
 FORMAT_VERSION = 1
 MANIFEST = "msdm.json"
@@ -69,6 +70,12 @@ class Checkpoint:
                     raise MsdmError(f"{self.folder}: {key} in its {name} does not fit its settings")
                 leaves[key] = jax.device_put(np.asarray(arrays.pop(key), wanted[key].dtype))
         return jax.tree.unflatten(jax.tree.structure(like), leaves.values())
+
+    def palette(self) -> timbres.Palette | None:
+        if not (choices := palette_size(self.config)):
+            return None
+        like = np.zeros((len(model_stems(self.config)), choices, *timbres.SHAPE), np.float32)
+        return np.asarray(self.read("palette", {"timbres": like})["timbres"])
 
     def _restore(self, name: str, keys: list[str]) -> dict[str, Any]:
         request = ocp.args.PyTreeRestore(dict.fromkeys(keys, np.zeros(0)), partial_restore=True)

@@ -7,7 +7,7 @@ on in the same order, and each host can read just its own part of the global bat
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import grain
 import jax
@@ -15,11 +15,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from ml_collections import ConfigDict
 
-from msdm_jax.config import MIXTURE, dataset_folder, model_stems, takes_cues
+from msdm_jax.config import MIXTURE, dataset_folder, model_stems, palette_size, takes_cues
 from msdm_jax.datasets import mastering
 from msdm_jax.datasets.sources import Crop, Source, open_sources
 from msdm_jax.diffusion.cues import Cues
 from msdm_jax.errors import MsdmError
+from msdm_jax.music import timbres
 
 Place = tuple[int, int]  # a source, and one of its tracks
 
@@ -68,9 +69,11 @@ class Crops:
         default_stems: Sequence[str] = (),
         cued: bool = False,
         level: float = 0.0,
+        described: bool = False,  # whether the cues include timbres
     ) -> None:
         self._sources, self._length, self._seed = sources, length, seed
         self._augment, self._summed, self._cued = augmentation, summed, cued
+        self._described = described
         self._extra = ~np.isin(sources[0].stems, default_stems) if default_stems else None
         self._tiles = [self._tile(source) for source in sources]
         counts = np.array([len(tiles) for tiles in self._tiles])
@@ -104,6 +107,14 @@ class Crops:
         batches = examples.batch(size // hosts, batch_fn=_stack)
         return iter(batches.to_iter_dataset(grain.ReadOptions(2, prefetch_buffer_size=4)))
 
+    def palette(self, choices: int) -> timbres.Palette:
+        rng = np.random.default_rng(self._seed)
+        crops = (self._crop(rng, self._any_song(rng), in_tune=True) for _ in range(2 * choices))
+        return timbres.collect((self._rows(crop.stems) for crop in crops), choices)
+
+    def _rows(self, stems: timbres.Stems) -> timbres.Stems:
+        return stems.sum(axis=0, keepdims=True) if self._summed else stems
+
     def _tile(self, source: Source) -> Int[np.ndarray, " tile"]:
         """Each usable track, as often as crops would tile it. Only remixes can use groups."""
         counts = np.array([-(-track.samples // self._length) for track in source.split.tracks], int)
@@ -131,8 +142,12 @@ class Crops:
         if self._extra is not None:
             lacking = crop.apart.all() and not stems[self._extra].any()
             absent = self._extra & (lacking and rng.random() < _TOLD)
+        stems = self._rows(stems)
+        if self._described:  # Remixes take no cues, so they are spared the work.
+            described: Any = timbres.describe(0 * stems[:, :1] if remixed else stems)
+            crop.cues = crop.cues._replace(timbres=described)
         return Batch(
-            stems.sum(axis=0, keepdims=True) if self._summed else stems,
+            stems,
             np.asarray(remixed),
             np.asarray(number, np.uint32),
             crop.homes if augment.remix else None,
@@ -193,6 +208,7 @@ def open_crops(config: ConfigDict, split: str) -> Crops:
         default_stems=config.data.default_stems,
         cued=takes_cues(config),
         level=config.data.level,
+        described=bool(palette_size(config)),
     )
     if split == "train" and not crops.songs:
         folder, names = dataset_folder(config), " or ".join(stems)

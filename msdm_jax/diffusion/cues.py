@@ -1,4 +1,4 @@
-"""Optional inputs that tell a network where the beat is, and which chord sounds."""
+"""Optional inputs that tell a network where the beat is, which chord sounds, and on what."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ class Cues(NamedTuple):
     tempo: Float[Array, "*batch tick"]  # beats a second
     beat: Float[Array, "*batch tick"]  # beats since the bar began
     chord: Float[Array, "*batch tick 12"]  # from C: 1 for a chord's tones, and 2 for its bass
+    timbres: Float[Array, "*batch stem band 2"] | None = None  # as `music.timbres` describes them
 
     @classmethod
     def unknown(cls, samples: int) -> "Cues":

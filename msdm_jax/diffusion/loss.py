@@ -111,9 +111,13 @@ def denoising_loss(
 
 
 def _drop(key: PRNGKeyArray, cues: Cues, kind: Kind) -> Cues:
-    """Hide the beat or the chords at random. Separation seldom has either."""
+    """Hide cues at random. Separation seldom has a beat or chords, and never timbres."""
     beat, chord = jax.random.uniform(key, (2,)) > jnp.where(kind.summed, 0.8, 0.12)
-    return Cues(cues.tempo * beat, cues.beat * beat, cues.chord * chord)
+    timbres = cues.timbres
+    if timbres is not None:
+        chances = jax.random.uniform(jax.random.fold_in(key, 1), (len(timbres) + 1, 1, 1))
+        timbres *= ~kind.summed & (chances[0] > 0.3) & (chances[1:] > 0.1)
+    return Cues(cues.tempo * beat, cues.beat * beat, cues.chord * chord, timbres)
 
 
 def _distortion(estimate: Stems, clean: Stems) -> Float[Array, " stem"]:

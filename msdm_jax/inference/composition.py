@@ -2,16 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block, downmix, fit, resample
+from msdm_jax.diffusion.cues import Cues
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.batches import Progress, observe
 from msdm_jax.inference.engine import Engine
+from msdm_jax.music import timbres
 from msdm_jax.music.plans import Wishes, plan
 from msdm_jax.music.score import Score
 
@@ -79,7 +82,7 @@ class Composition:
         self, songs: Sequence[int], known: Songs, given: Sequence[bool], progress: Progress
     ) -> Songs:
         """Fill in the stems that are not given, at the model's rate and level."""
-        chunk, rate = self.engine.chunk_for(known.shape[-1], self.sampler), self.engine.sample_rate
+        chunk = self.engine.chunk_for(known.shape[-1], self.sampler)
         overlap = int(chunk * _OVERLAP)
         windows = list(stream.windows([known], chunk, overlap))
         scores = [self._score(*song, given) for song in zip(songs, known, strict=True)]
@@ -91,8 +94,7 @@ class Composition:
                 if previous is not None:
                     stems[..., :overlap], context = previous[..., -overlap:], overlap
                 for song, rows, score in zip(songs, stems, scores, strict=True):
-                    start = number * (chunk - overlap) / rate
-                    cues = score.cues(start, chunk, rate) if score else None
+                    cues = self._cues(song, score, number * (chunk - overlap), chunk)
                     observation = observe(rows, given)._replace(context=context, cues=cues)
                     asked.append(((self.seed, song, number), observation))
                 previous = np.stack(
@@ -101,6 +103,13 @@ class Composition:
                 yield previous[..., : window.shape[-1]]
 
         return np.concatenate(list(stream.crossfade(chunks(), overlap)), axis=-1)
+
+    def _cues(self, song: int, score: Score | None, start: int, length: int) -> Cues | None:
+        if score is None:
+            return None
+        palette, rate = self.engine.palette, self.engine.sample_rate
+        drawn: Any = None if palette is None else timbres.draw(palette, self.seed, song)
+        return score.cues(start / rate, length, rate)._replace(timbres=drawn)
 
     def _score(
         self, song: int, known: Float[np.ndarray, "stem time"], given: Sequence[bool]

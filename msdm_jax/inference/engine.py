@@ -14,6 +14,7 @@ from msdm_jax.diffusion.sampler import Sampler, preset
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference import batches
 from msdm_jax.inference.denoiser import TrainedDenoiser
+from msdm_jax.music.timbres import Palette
 
 ALL, REST = "all", "other"
 _SHORTEST_CHUNK = 1 << 15
@@ -25,6 +26,7 @@ class Engine:
     config: ConfigDict
     level: float | None  # the RMS of a training mixture, or None to leave audio at its own
     outputs: Mapping[str, Sequence[str]]  # what the user gets, each the sum of some of `stems`
+    palette: Palette | None = None  # of all the stems that were learnt
 
     @property
     def stems(self) -> tuple[str, ...]:

@@ -27,9 +27,9 @@ def load_engine(checkpoints: Sequence[store.Checkpoint]) -> Engine:
     """With the first one's config, and its default stems."""
     config, level = checkpoints[0].config, math.hypot(*(c.level for c in checkpoints))
     denoiser = load_denoiser(checkpoints)
-    return Engine(denoiser, config, level if config.inference.normalize else None, {}).choosing(
-        None
-    )
+    palette = None if denoiser.independent else checkpoints[0].palette()
+    engine = Engine(denoiser, config, level if config.inference.normalize else None, {}, palette)
+    return engine.choosing(None)
 
 
 def load_denoiser(checkpoints: Sequence[store.Checkpoint]) -> TrainedDenoiser:

@@ -1,1 +1,1 @@
-"""Beats and chords: as musicians write them, as MIDI and audio imply them, and as network cues."""
+"""Beats, chords and timbres: as people write them, as MIDI and audio imply them, and as cues."""

@@ -24,13 +24,14 @@ Embedding = Float[Array, " feature"]
 
 
 class BandNet(nn.Module):
-    """The first five fields are the `network.bands` section of a config."""
+    """The first six fields are the `network.bands` section of a config."""
 
     band_features: int
     frame_features: int
     blocks: int
     note_features: int
     cues: bool
+    timbres: int
     sigma_data: float
     dtype: Any = jnp.float32
 
@@ -92,6 +93,11 @@ class BandNet(nn.Module):
                 told.partials, "partials"
             )
             frames = dense(told.frames, self.frame_features, self.dtype, "frame_cues", bias=False)
+            if self.timbres:
+                timbres = (
+                    jnp.zeros((len(x), cells.BANDS, 2)) if cues.timbres is None else cues.timbres
+                )
+                bands += self._bands(hints.by_stem(finite * free * timbres), "timbres")
         bands, frames = self._trunk()(bands, frames, embedding)
 
         # Each cell's log variance also leans directly on its own power, the sum's, and the chord.

@@ -1,8 +1,7 @@
-"""The beat and the chord, as features of each frame."""
+"""Cues as features: the beat and the chord for each frame, and timbres for each band."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -29,7 +28,7 @@ def by_frame(cues: Cues, frames: int) -> Hints:
         ticks = np.clip(np.arange(frames * MOMENTS) - MOMENTS // 2, 0, len(cue) - 1)
         return cue[ticks].reshape(frames, MOMENTS, *cue.shape[1:])
 
-    tempo, beat, chords = jax.tree.map(framed, cues)
+    tempo, beat, chords = map(framed, (cues.tempo, cues.beat, cues.chord))
     known, tempo, chords = tempo > 0, jnp.where(tempo > 0, tempo, 2), chords.mean(axis=1)
     since = (beat[..., None] * _GRIDS % 1) / (tempo[..., None] * _GRIDS)
     pulses = 2 * known[..., None] * jnp.exp(-since / _RING)
@@ -40,6 +39,13 @@ def by_frame(cues: Cues, frames: int) -> Hints:
     tones, bass = jnp.minimum(chords, 1), jnp.maximum(chords - 1, 0)
     partials = jnp.concatenate([by_band(tones @ _classes()), by_band(bass @ _classes())], axis=-1)
     return Hints(jnp.concatenate(features, axis=-1), chords, partials)
+
+
+def by_stem(timbres: Float[Array, "stem band 2"]) -> Float[Array, "band feature"]:
+    level, typical = timbres[..., 0], timbres[..., 1]
+    known = jnp.any(level > 0, axis=1, keepdims=True)
+    features = jnp.stack([jnp.ones_like(level), level - 3, 2 * (level - typical)])
+    return (known * features).reshape(-1, BANDS).T
 
 
 def _classes() -> Float[np.ndarray, "12 cell"]:

@@ -15,6 +15,7 @@ from tensorboardX import SummaryWriter
 from tqdm import tqdm
 
 from msdm_jax import parallel
+from msdm_jax.config import palette_size
 from msdm_jax.datasets.loader import Batch, Crops, open_crops
 from msdm_jax.errors import MsdmError
 from msdm_jax.lock import exclusive
@@ -38,7 +39,8 @@ def train(config: ConfigDict, path: Path, monitor: Monitor | None = None) -> int
     crops = open_crops(config, "train")
     held_out = open_crops(config, "validation")
     with contextlib.nullcontext() if parallel.host_and_count()[0] else exclusive(path, "training"):
-        return _train(Workdir(path, config), crops, held_out, monitor)
+        palette = crops.palette(choices) if (choices := palette_size(config)) else None
+        return _train(Workdir(path, config, palette), crops, held_out, monitor)
 
 
 def _train(workdir: Workdir, crops: Crops, held_out: Crops, monitor: Monitor | None) -> int:

@@ -11,6 +11,7 @@ from msdm_jax import files, parallel
 from msdm_jax.checkpoints import store
 from msdm_jax.config import model_stems
 from msdm_jax.errors import MsdmError
+from msdm_jax.music.timbres import Palette
 from msdm_jax.networks.build import init_weights, network_difference, weight_shapes
 from msdm_jax.training.state import TrainState, initial_state
 
@@ -19,6 +20,7 @@ from msdm_jax.training.state import TrainState, initial_state
 class Workdir:
     path: Path
     config: ConfigDict
+    palette: Palette | None = None  # goes into every checkpoint
 
     def start(self) -> TrainState:
         """The latest saved state, or else a first one: random, or from `train.init`."""
@@ -51,6 +53,8 @@ class Workdir:
 
         def write(shelf: Path, **trees: object) -> None:
             folder = shelf / f"{step:08d}"
+            if self.palette is not None:
+                trees["palette"] = {"timbres": self.palette}
             if not folder.exists():
                 store.Checkpoint(folder, self.config, level, step, validation_loss).write(**trees)
             # A later checkpoint is another run's, on a disk without locks. It stays.
