@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import samples
+import strings
 import studio
 import synths
 from pretty_midi import Instrument, Note
@@ -26,6 +27,7 @@ _FAMILIES = {
     "synths": ((80, 81, 82, 87, 88, 89, 90, 92, 93, 95, 100), 0.17),
     "mallets": ((8, 9, 10, 11, 12, 14, 114), 0.08),
 }
+_RINGS = {"kick": (45, 110), "tom": (70, 180), "snare": (150, 330)}  # in Hz
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,8 +42,14 @@ class Band:
     def bass(self) -> Signal:
         rng, x = self.rng, self._silence()
         for part in self._cast("bass", 1, (31, 42)):
-            if (choice := rng.random()) < 0.5:
+            if rng.random() < (0.4 if self.rock else 0.1):
+                _pump(part, self.passage.score().beats, rng.choice([2, 2, 2, 4]))
+            if rng.random() < 0.3:
+                strings.slide(rng, part)
+            if (choice := rng.random()) < 0.35:
                 x = samples.play(rng, part, self.recordings / "bass/growlybass", self.length)
+            elif choice < 0.6:
+                x = strings.play(rng, part, self.length)
             elif choice < 0.85 or self.rock:
                 x = self._font(part, rng.choice([32, 33, 33, 34, 34, 35, 36, 38, 39]))
             else:
@@ -66,6 +74,8 @@ class Band:
             kit.notes = notes
             pieces = {"kit": self._font(kit, rng.choice([0, 8, 16, 24, 25, 32, 40]))}
         for piece, sound in pieces.items():
+            if piece in _RINGS and rng.random() < 0.35:
+                sound = studio.resonate(rng, sound, _RINGS[piece])
             low = (15, 45) if piece in ("kick", "kit") else (50, 160)
             shaped = studio.tone(rng, sound, low, (3000, 30000), (-2.5, 1.2), 4, pivot=5.5)
             x += shaped * (sound.std() / (shaped.std() + 1e-9))
@@ -94,7 +104,7 @@ class Band:
 
     def other(self) -> Signal:
         rng, x = self.rng, self._silence()
-        for part in self._cast(None, rng.choice([1, 1, 2]), (55, 76)):
+        for part in self._cast(None, rng.choice([1, 1, 2]), (50, 76)):
             programs, odds = zip(*_FAMILIES.values(), strict=True)
             if rng.random() < 0.3:
                 dry = synths.play(rng, part, self.length, bass=False)
@@ -177,12 +187,26 @@ def _thicken(part: Instrument) -> None:
     ]
 
 
+def _pump(part: Instrument, beats: Sequence[tuple[float, int]], division: int) -> None:
+    """Strike each note again at every division of the beat, as a rock bassist does."""
+    spans = itertools.pairwise(time for time, _ in beats)
+    grid = np.ravel([np.linspace(start, end, division, endpoint=False) for start, end in spans])
+    part.notes = [
+        Note(note.velocity, note.pitch, start, max(start, end - 0.005))
+        for note in part.notes
+        for start, end in itertools.pairwise(
+            [note.start, *grid[(grid > note.start + 0.06) & (grid < note.end - 0.06)], note.end]
+        )
+    ]
+
+
 def _rock_beat(rng: np.random.Generator, beats: Sequence[tuple[float, int]]) -> list[Note]:
     """A backbeat under a wash of cymbals, with a fill now and then."""
     kicks = rng.random(16) < np.tile([0.35, 0.06, 0.3, 0.08], 4) * rng.uniform(0.5, 1.8)
     kicks[[0, 8]] = True, rng.random() < 0.7
+    kicks[:: rng.choice([1, 2, 4])] |= rng.random() < 0.2  # up to a double pedal's sixteenths
     snares = (2, 6, 10, 14) if rng.random() < 0.12 else (4, 12)
-    cymbal, every = rng.choice([42, 42, 46, 46, 51, 49]), rng.choice([2, 2, 4])
+    cymbal, every = rng.choice([42, 42, 46, 46, 51, 49, 41]), rng.choice([2, 2, 4])
     notes, filling = [], False
     for (start, number), (end, _) in itertools.pairwise(beats):
         crash, filling = filling and number == 1, number > 2 and rng.random() < 0.1 + 0.6 * filling

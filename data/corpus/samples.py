@@ -77,7 +77,7 @@ def play(
         log_uniform(rng, 0.01, 0.03 if folder.parent.name == "bass" else 0.12),
     )
     looseness, vibrato = rng.uniform(0, 0.008), rng.uniform(0, 0.5) * (rng.random() < 0.2)
-    bend = _bend(part, length)
+    bent = bend(part, length)
     pedal = [(c.time, c.value >= 64) for c in part.control_changes if c.number == 64]
     out, detuning = np.zeros(length, np.float32), rng.normal(0, 0.05, 12)
     for note in part.notes:
@@ -92,9 +92,9 @@ def play(
         held = end - note.start
         x = retuned(paths[choice], shift)[: min(length - start, int((held + 5 * release) * RATE))]
         time = np.arange(len(x), dtype=np.float32) / RATE
-        if bend is not None or vibrato or (len(part.notes) < 60 and "piano" not in folder.parts):
+        if bent is not None or vibrato or (len(part.notes) < 60 and "piano" not in folder.parts):
             wobble = vibrato * np.sin(rng.uniform(28, 40) * time) * np.clip(3 * time - 0.5, 0, 1)
-            wobble += detuning[note.pitch % 12] + (0 if bend is None else bend[start:][: len(x)])
+            wobble += detuning[note.pitch % 12] + (0 if bent is None else bent[start:][: len(x)])
             place = np.cumsum(2 ** (wobble / 12), dtype=np.float64)
             x = np.interp(place, np.arange(len(x)), x, right=0).astype(np.float32)
         if rng.random() < muted:
@@ -149,7 +149,7 @@ def _kit_pieces() -> dict[str, list[list[Path]]]:
     return found
 
 
-def _bend(part: pretty_midi.Instrument, length: int) -> Signal | None:
+def bend(part: pretty_midi.Instrument, length: int) -> Signal | None:
     """In semitones, for each sample."""
     bends = sorted((b.time, b.pitch / 4096) for b in part.pitch_bends if b.time < length / RATE)
     if not any(amount for time, amount in bends if time > 0):

@@ -84,6 +84,15 @@ def reverberate(rng: np.random.Generator, x: Signal, wet: tuple[float, float]) -
     return convolve(x, tail[: int(min(decay, 2) * RATE)])
 
 
+def resonate(rng: np.random.Generator, x: Signal, hertz: tuple[float, float]) -> Signal:
+    """The ring of an undamped drum, which is easily taken for a bass note."""
+    time, modes = np.arange(RATE) / RATE, np.array([[1], [1.59], [2.14], [2.65]])
+    waves = np.sin(2 * np.pi * log_uniform(rng, *hertz) * rng.normal(modes, 0.06) * time)
+    gains = np.r_[1, rng.uniform(0, 0.6, 3)]
+    ring = convolve(x, gains @ (waves * np.exp(-time * modes / log_uniform(rng, 0.03, 0.25))))
+    return x + ring * np.float32(10 ** (rng.uniform(-10, 4) / 20) * x.std() / (ring.std() + 1e-9))
+
+
 def echo(rng: np.random.Generator, x: Signal) -> Signal:
     delay, gain = int(RATE * rng.uniform(0.08, 0.5)), rng.uniform(0.1, 0.45)
     out = x.copy()
