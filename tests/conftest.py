@@ -18,10 +18,13 @@ os.environ["NUMBA_CACHE_DIR"] = f"{os.environ['XDG_CACHE_HOME']}/numba-{os.getpi
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-# Compiling is most of the tests' time, and these take a third off it.
+# Compiling is most of the tests' time, and these settings shorten it.
 os.environ["NUMBA_OPT"] = "0"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks.
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        " --xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 hypothesis.settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, database=None
