@@ -22,6 +22,7 @@ from msdm_jax.evaluation import frechet
 from msdm_jax.evaluation.data import tracks_to_score
 
 SECONDS, SONGS = 12, 12
+FREE_SONGS = 48  # With only 12, even the held-out mixtures lie 7 to 10 from their own set.
 PROGRESSIONS = ("Am F C G", "D A Bm G", "Gm Eb Bb F", "E C#m A B")
 Song = dict[str, np.ndarray]
 
@@ -40,7 +41,7 @@ def free(generate: Callable[..., Song], prepared: Path) -> None:
     takes = {track.name.rsplit(" take ")[0]: i for i, track in enumerate(held_out.tracks)}
     real = [held_out.read(index, 0, length).sum(axis=0) for index in takes.values()]
     made, seconds = [], []
-    for seed in range(SONGS):
+    for seed in range(FREE_SONGS):
         start = time.perf_counter()
         made.append(mixed(generate(SECONDS, seed)))
         seconds.append(time.perf_counter() - start)

@@ -19,6 +19,7 @@ from htdemucs import RATE, HTDemucs
 import msdm_jax
 from msdm_jax import files
 from msdm_jax.audio import decode
+from msdm_jax.cli.runtime import tune_cpu
 from msdm_jax.datasets.layouts import stem_files
 from msdm_jax.evaluation.sisdr import si_sdr
 from msdm_jax.reports.tables import table
@@ -86,6 +87,7 @@ def main() -> None:
     parser.add_argument("--htdemucs", type=Path)
     parser.add_argument("--rounds", type=int, default=5, help="of timing; 0 for none")
     args = parser.parse_args()
+    tune_cpu()  # as run.py does; it holds for both systems
     model = msdm_jax.load(args.checkpoint, stems="all")
     systems: dict[str, Separate] = {"ours": functools.partial(model.separate, progress=False)}
     if args.htdemucs:
