@@ -38,8 +38,10 @@ def log_mel(mixtures: list[np.ndarray]) -> np.ndarray:
 
 def free(generate: Callable[..., Song], prepared: Path) -> None:
     held_out, length = Split(prepared, "validation"), SECONDS * musical.RATE
-    takes = {track.name.rsplit(" take ")[0]: i for i, track in enumerate(held_out.tracks)}
-    real = [held_out.read(index, 0, length).sum(axis=0) for index in takes.values()]
+    firsts: dict[str, int] = {}
+    for index, track in enumerate(held_out.tracks):
+        firsts.setdefault(track.name.rsplit(" take ")[0], index)
+    real = [held_out.read(index, 0, length).sum(axis=0) for index in firsts.values()]
     made, seconds = [], []
     for seed in range(FREE_SONGS):
         start = time.perf_counter()
