@@ -36,15 +36,9 @@ def test_it_separates_the_example(model, song):
     truth = stacked(song)
     assert (model.stems, model.sample_rate) == (STEMS, RATE)
     scores = improvement(stacked(model.separate(truth.sum(0), RATE)), truth)
-    assert scores[:3].min() > 4
+    assert scores.min() > 4
     assert scores.mean() > 8
     assert sum(path.stat().st_size for path in bundled.MODEL.rglob("*")) < 15e6
-
-
-@pytest.mark.xfail(strict=True, reason="the bundled weights gain 3.4 dB")
-def test_it_separates_the_examples_piano(model, song):
-    truth = stacked(song)
-    assert improvement(stacked(model.separate(truth.sum(0), RATE)), truth)[3] > 4
 
 
 def test_an_instrumental_has_no_vocals(song):
