@@ -38,7 +38,7 @@ def get_config() -> ConfigDict:
         ema=0.997,
     )
     config.train.update(
-        steps=14_000,
+        steps=12_000,
         batch_size=32,
         accumulate=16,  # On two devices that is one example at a time, which a CPU does fastest.
         precision="bfloat16",  # Without AVX-512's bf16, float32 is faster.

@@ -88,7 +88,7 @@ def get_config() -> ConfigDict:
             blocks=8,
             note_features=64,
             cues=False,  # whether it takes the beat and the chord as inputs
-            timbres=0,  # with cues: how many sounds of each stem to keep, for new songs to draw
+            timbres=0,  # with cues: how many songs' sounds to keep, for new songs to draw
         ),
     )
     config.loss = dict(

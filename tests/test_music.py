@@ -149,8 +149,17 @@ def test_a_timbre_holds_each_bands_power_and_how_much_of_the_time_it_sounds():
 def test_a_palette_holds_only_stems_that_were_heard():
     noise = np.random.default_rng(0).normal(0, 0.1, 1 << 14)
     songs = [np.outer(gains, noise) for gains in ([1, 0.01, 0], [0.1, 0.1, 0])]
-    palette = timbres.collect(songs, 3)
+    palette = timbres.collect(songs, 3, band=np.array([True, False, False]))
     np.testing.assert_allclose(palette[..., -1, 0], [[5, 3, 5], [3, 3, 3], [0, 0, 0]], atol=0.05)
+
+
+def test_a_song_draws_a_band_that_played_together():
+    noise = np.random.default_rng(0).normal(0, 0.1, 1 << 14)
+    line_ups = [1, 1, 1], [1, 0, 0], [0.1, 0.1, 0], [1, 1, 0]
+    songs = [np.outer(gains, noise) for gains in line_ups]
+    palette = timbres.collect(songs, 2, band=np.array([True, True, False]))
+    drawn = {tuple(timbres.draw(palette, seed, 0)[:, -1, 0].round()) for seed in range(20)}
+    assert drawn == {(3, 3, 5), (5, 5, 5)}
 
 
 def test_annotation_files(tmp_path):

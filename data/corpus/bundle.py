@@ -9,11 +9,33 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from tqdm import tqdm
 
+import msdm_jax
 from msdm_jax import bundled, files
 from msdm_jax.checkpoints import store
 from msdm_jax.config import TASKS, load_config
+from msdm_jax.music import timbres
 from msdm_jax.networks.build import weight_shapes
+
+TRIALS = range(1000, 1048)  # seeds, apart from those of the benchmarks
+
+
+def calibrate(checkpoint: store.Checkpoint) -> timbres.Palette | None:
+    """The palette, less the mean error of the default stems that are generated from it.
+
+    The network plays duller than it is asked to.
+    """
+    if (palette := checkpoint.palette()) is None:
+        return None
+    model, errors = msdm_jax.load(checkpoint.folder), []
+    rows = [checkpoint.config.data.stems.index(stem) for stem in model.stems]
+    for seed in tqdm(TRIALS, desc="calibrating"):
+        song = np.stack(list(model.generate(6, seed, progress=False).values()))
+        errors.append(timbres.describe(song) - timbres.draw(palette, seed, 0)[rows])
+    bias = np.zeros_like(palette[:, 0])
+    bias[rows] = np.mean(errors, axis=0)
+    return np.maximum(palette - bias[:, None], 0)
 
 
 def main() -> None:
@@ -26,7 +48,7 @@ def main() -> None:
     checkpoint.config.train.init, checkpoint.config.data.dir = "", recipe.data.dir
     trees = dict(
         weights=checkpoint.read("weights", weight_shapes(checkpoint.config)),
-        palette={"timbres": checkpoint.palette()},
+        palette={"timbres": calibrate(checkpoint)},
     )
     files.remove(bundled.MODEL)
     halved = jax.tree.map(lambda array: np.asarray(array, np.float16), trees)

@@ -109,8 +109,9 @@ class Crops:
 
     def palette(self, choices: int) -> timbres.Palette:
         rng = np.random.default_rng(self._seed)
-        crops = (self._crop(rng, self._any_song(rng), in_tune=True) for _ in range(2 * choices))
-        return timbres.collect((self._rows(crop.stems) for crop in crops), choices)
+        crops = (self._crop(rng, self._any_song(rng), in_tune=True) for _ in range(8 * choices))
+        band = np.ones(1, bool) if self._extra is None or self._summed else ~self._extra
+        return timbres.collect((self._rows(crop.stems) for crop in crops), choices, band)
 
     def _rows(self, stems: timbres.Stems) -> timbres.Stems:
         return stems.sum(axis=0, keepdims=True) if self._summed else stems

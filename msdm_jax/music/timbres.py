@@ -7,7 +7,7 @@ in each band is settled under so much noise that a squared error hardly teaches 
 from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 Stems = Float[np.ndarray, "stem time"]
 Timbres = Float[np.ndarray, "stem band 2"]
@@ -16,7 +16,7 @@ Palette = Float[np.ndarray, "stem choice band 2"]
 _WIDTHS = np.array([4] * 12 + [12] * 4 + [80, 81])  # in bins; these are the network's bands
 _WINDOW = (np.hanning(512) / np.linalg.norm(np.hanning(512))).astype(np.float32)
 _FLOOR = 1e-7
-_HEARD = 0.2  # of the mixture's RMS; a quieter stem stays out of the palette
+_HEARD = 0.1  # of the mixture's RMS; a quieter stem stays out of the palette
 
 SHAPE = len(_WIDTHS), 2
 
@@ -34,15 +34,18 @@ def describe(stems: Stems) -> Timbres:
     return np.stack(bels, axis=-1).astype(np.float32)
 
 
-def collect(songs: Iterable[Stems], choices: int) -> Palette:
-    """The first timbres of each stem, repeated if there are too few."""
+def collect(songs: Iterable[Stems], choices: int, band: Bool[np.ndarray, " stem"]) -> Palette:
+    """Each choice is one song's timbres, from the songs whose line-up is nearest to `band`.
+
+    Stems that played together leave each other room. One that a song lacks comes from another.
+    """
     heard = [(describe(song), song.std(axis=1) > _HEARD * song.sum(axis=0).std()) for song in songs]
     timbres, sounding = (np.stack(part, axis=1) for part in zip(*heard, strict=True))
-    rows = zip(timbres, sounding, strict=True)
-    return np.stack([np.resize(own[on], (choices, *SHAPE)) for own, on in rows])
+    for own, on in zip(timbres, sounding, strict=True):
+        own[~on] = np.resize(own[on], own[~on].shape)
+    nearest = np.argsort(np.sum(sounding != band[:, None], axis=0), kind="stable")
+    return timbres[:, np.resize(nearest, choices)]
 
 
 def draw(palette: Palette, seed: int, song: int) -> Timbres:
-    stems, choices = palette.shape[:2]
-    chosen = np.random.default_rng([seed, song, 1]).integers(choices, size=stems)
-    return palette[np.arange(stems), chosen]
+    return palette[:, np.random.default_rng([seed, song, 1]).integers(palette.shape[1])]
