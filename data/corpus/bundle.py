@@ -31,7 +31,7 @@ def calibrate(checkpoint: store.Checkpoint) -> timbres.Palette | None:
     model, errors = msdm_jax.load(checkpoint.folder), []
     rows = [checkpoint.config.data.stems.index(stem) for stem in model.stems]
     for seed in tqdm(TRIALS, desc="calibrating"):
-        song = np.stack(list(model.generate(6, seed, progress=False).values()))
+        song = np.stack(list(model.generate(12, seed, progress=False).values()))
         errors.append(timbres.describe(song) - timbres.draw(palette, seed, 0)[rows])
     bias = np.zeros_like(palette[:, 0])
     bias[rows] = np.mean(errors, axis=0)
