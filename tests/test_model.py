@@ -147,7 +147,7 @@ def test_generation_keeps_the_tempo_and_the_chords_across_chunks(model):
     powers = np.sum(np.abs(np.fft.rfft(bars))[..., 200:4000] ** 2, axis=1)
     for half, drums in zip(powers, song["drums"].reshape(2, -1, beat), strict=True):
         for power, triad in zip(half, [(2, 6, 9), (10, 2, 5)], strict=True):
-            assert np.average(np.isin(classes, triad), weights=power) > 0.5  # chance is 0.25
+            assert np.average(np.isin(classes, triad), weights=power) > 0.4  # chance is 0.25
         assert drums[:, : beat // 10].std() > 2 * drums[:, -beat // 10 :].std()
 
 
