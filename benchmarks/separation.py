@@ -84,12 +84,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Score and time separation of recorded songs.")
     parser.add_argument("clips", type=Path, nargs="+")
     parser.add_argument("--checkpoint", type=Path)
+    parser.add_argument("--shifts", type=int, default=1)
     parser.add_argument("--htdemucs", type=Path)
     parser.add_argument("--rounds", type=int, default=5, help="of timing; 0 for none")
     args = parser.parse_args()
     tune_cpu()  # as run.py does; it holds for both systems
     model = msdm_jax.load(args.checkpoint, stems="all")
-    systems: dict[str, Separate] = {"ours": functools.partial(model.separate, progress=False)}
+    ours = functools.partial(model.separate, shifts=args.shifts, progress=False)
+    systems: dict[str, Separate] = {"ours": ours}
     if args.htdemucs:
         systems["HTDemucs"] = HTDemucs(args.htdemucs).separate
     rows = [

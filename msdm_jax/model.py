@@ -77,9 +77,13 @@ class Model:
         *,
         known: Mapping[str, ArrayLike] | None = None,
         sampler: Sampler | str | None = None,
+        shifts: int = 1,
         progress: bool = True,
     ) -> dict[str, Audio]:
-        """Stems shaped like `audio` that sum to it. Those in `known` help, and are kept."""
+        """Stems shaped like `audio` that sum to it. Those in `known` help, and are kept.
+
+        More `shifts` average that many separations, each at another pitch.
+        """
         mixture, rate = _as_block("audio", audio, sample_rate), int(sample_rate)
         stems = _same_shape(known or {}, rate, mixture.shape)
         for stem, own in (known or {}).items():
@@ -89,7 +93,7 @@ class Model:
                 warnings.warn(f"the known {stem} {misfit}", stacklevel=2)
         chosen = self.sampler(sampler)
         measure = stream.measure([mixture], rate, centred=True)
-        separation = Separation(self._engine, chosen, _seed(seed), rate, measure, stems)
+        separation = Separation(self._engine, chosen, _seed(seed), rate, measure, stems, shifts)
         with progress_bar("separating", progress) as report:
             result = np.concatenate(list(separation.run([mixture], report)), axis=-1)
         return dict(zip(self.stems, result.reshape(-1, *np.shape(audio)), strict=True))

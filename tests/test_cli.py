@@ -79,6 +79,18 @@ def test_two_stems_in_another_format_with_a_known_stem(msdm, tmp_path):
     np.testing.assert_allclose(stems, [tone(110), tone(880)], atol=1e-4)
 
 
+def test_shifts_reach_the_model(msdm, model, tmp_path):
+    audio = tone(110) + tone(880)
+    write(tmp_path / "song.wav", audio, subtype="FLOAT")
+    msdm("--mode=separate", "--input=song.wav", "--shifts=2")
+    expected = list(model.separate(audio, 22_050, shifts=2).values())
+    np.testing.assert_allclose(
+        read_stems(tmp_path / "output/song", STEMS)[:, 0], expected, atol=1e-4
+    )
+    msdm("--mode=separate", "--shifts=0", fails="shifts: must be a whole number from 1 to 16")
+    msdm("--mode=evaluate", "--shifts=2", "--task=generate", fails="no meaning with --task")
+
+
 def test_generate_and_accompany_write_stems_and_their_mixture(msdm, tmp_path):
     msdm("--mode=generate", "--seconds=0.5", "--count=2", "--config.generate.steps=5")
     given = write(

@@ -89,6 +89,28 @@ def test_chunks_join_without_loss(model, song):
     assert improvement(estimate[:, join], truth[:, join]).mean() > 6
 
 
+def test_a_short_clip_fares_better_than_with_silence_after_it(model, song):
+    truth = stacked(song)[:, 3 * RATE : 5 * RATE]
+    short = stacked(model.separate(truth.sum(0), RATE))
+    padded = stacked(model.separate(np.pad(truth.sum(0), (0, 10 * RATE)), RATE))[:, : 2 * RATE]
+    assert si_sdr(short, truth).mean() > si_sdr(padded, truth).mean() + 0.5
+
+
+def test_shifts_stay_in_step_across_chunks_and_separate_better(model, song):
+    truth = np.tile(stacked(song), 2)[:, 120_000:]
+    plain, shifted = (stacked(model.separate(truth.sum(0), RATE, shifts=n)) for n in (1, 3))
+    np.testing.assert_allclose(shifted.sum(0), truth.sum(0), atol=1e-5)
+    assert improvement(shifted, truth).mean() > improvement(plain, truth).mean()
+
+
+def test_shifts_transpose_a_known_stem_too(model, song):
+    truth, known = stacked(song), {"guitar": song["guitar"]}
+    blind = stacked(model.separate(truth.sum(0), RATE))
+    helped = stacked(model.separate(truth.sum(0), RATE, known=known, shifts=2))
+    np.testing.assert_array_equal(helped[2], song["guitar"])
+    assert si_sdr(helped[3], truth[3]) > si_sdr(blind[3], truth[3]) + 1
+
+
 def test_a_dc_offset_goes_to_the_bass_and_changes_nothing_else(model, song):
     mixture = stacked(song).sum(axis=0)
     plain, raised = (stacked(model.separate(mixture + dc, RATE)) for dc in (0, 0.1))
@@ -182,6 +204,7 @@ def test_a_new_sampler_is_one_function(model, song):
         (lambda m: m.separate([np.inf], RATE), "infinite"),
         (lambda m: m.separate([0.0], 0), "sample rate"),
         (lambda m: m.separate([0.0], RATE, seed=-1), "seed"),
+        (lambda m: m.separate([0.0], RATE, shifts=1.5), "shifts: must be a whole number"),
         (lambda m: m.separate([0.0], RATE, sampler="quick"), "no preset 'quick'"),
         (lambda m: m.separate([0.1], RATE, sampler=Sampler(constrained="kazoo")), "unknown stem"),
         (lambda m: m.accompany({"kazoo": tone(440)}, RATE), "unknown stem 'kazoo'"),

@@ -20,18 +20,20 @@ from msdm_jax.evaluation import data, estimates, generation, sisdr
 from msdm_jax.evaluation.journal import Journal, stamps
 from msdm_jax.evaluation.separation import Scoring, Separator, Signal
 from msdm_jax.inference.composition import Composition
+from msdm_jax.inference.separation import check_shifts
 from msdm_jax.model import Model
 from msdm_jax.reports import listening, tables
 
 
 def run(args: Namespace) -> int:
     root, output = one_input(args, "a folder of tracks with true stems"), common.output_folder(args)
+    check_shifts(args.shifts)
     seed, chosen = args.seed or 0, None
     settings = [args.task, seed, args.page and args.format]
     if not args.estimates:
         chosen = common.choose_model(args, args.task)
         settings += [stamps(folder / MANIFEST for folder in chosen.folders), chosen.sampler]
-        settings += [chosen.engine.config.inference.to_dict(), chosen.engine.stems]
+        settings += [chosen.engine.config.inference.to_dict(), chosen.engine.stems, args.shifts]
     elif not args.estimates.is_dir():
         raise MsdmError(f"{args.estimates}: no such folder of estimates")
     stems, rate, split = common.data_settings(args, chosen and chosen.engine)
@@ -59,11 +61,10 @@ def run(args: Namespace) -> int:
 
     tracks = tracks[: args.count]
     if chosen:
-        model, sampler = Model(chosen.engine), chosen.sampler
+        model = Model(chosen.engine)
+        separate = functools.partial(model.separate, sampler=chosen.sampler, shifts=args.shifts)
         separator = Separator(
-            "the checkpoint",
-            chosen.engine.outputs,
-            lambda _, mixture, __: model.separate(mixture, rate, seed, sampler=sampler),
+            "the checkpoint", chosen.engine.outputs, lambda _, y, __: separate(y, rate, seed)
         )
     else:
         separator = estimates.from_files(args.estimates, tracks, stems, rate)

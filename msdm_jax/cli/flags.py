@@ -13,14 +13,14 @@ _COMPARING = "task budget trials draws goal"
 MODES = {  # what each does, and the flags that it takes beyond the common ones
     "separate": (
         "audio files into stems; with no --input, an example",
-        f"{_WRITING} two_stems known",
+        f"{_WRITING} two_stems known shifts",
     ),
     "generate": ("new music", f"{_WRITING} seconds count tempo chords"),
     "accompany": ("new stems for the STEM.* files in a folder", f"{_WRITING} tempo chords"),
     "prepare": ("a dataset for training, from stems or MIDI", "download"),
     "train": ("a model; it resumes by itself", "coordinator hosts host"),
     "import": ("the authors' .ckpt files, or folders or archives of them", "download"),
-    "evaluate": ("SI-SDRi, or FAD", f"{_WRITING} estimates task vggish count whole_chunks"),
+    "evaluate": ("SI-SDRi, or FAD", f"{_WRITING} estimates task vggish count whole_chunks shifts"),
     "benchmark": (
         "samplers: quality against evaluations and time",
         f"suite count stems {_COMPARING}",
@@ -55,6 +55,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         raise MsdmError(f"--download: with --mode={args.mode}, choose {' or '.join(names)}")
     if args.whole_chunks and args.task != "separate":
         raise MsdmError(f"--whole_chunks: has no meaning with --task={args.task}")
+    if args.shifts != 1 and (args.estimates or args.task != "separate"):
+        other = "--estimates" if args.estimates else f"--task={args.task}"
+        raise MsdmError(f"--shifts: has no meaning with {other}")
     for flag in _COMPARING.split() if args.mode == "benchmark" and args.suite != "methods" else ():
         if getattr(args, flag) != parser.get_default(flag):
             raise MsdmError(f"--{flag}: has no meaning with --suite={args.suite}")
@@ -98,6 +101,7 @@ def _parser() -> _Parser:
     flag("stems", "LIST", "all, or some such as vocals,drums, with the rest as other")
     flag("two_stems", "STEM", "separate: write only STEM and no_STEM")
     flag("known", "DIR", "separate: STEM.* files that you have already", type=_path)
+    flag("shifts", "N", "separate: average over N pitches; 3 is cleaner", type=int, default=1)
     flag("seconds", "S", "generate: length (default: 12)", type=float, default=12.0)
     flag("tempo", "BPM", "generate, accompany: beats a minute", type=float)
     flag("chords", "LIST", "generate, accompany: one a bar, such as 'Am F C G'")

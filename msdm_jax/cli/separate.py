@@ -14,12 +14,13 @@ from msdm_jax.cli.naming import origin, plan_outputs
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import sisdr
 from msdm_jax.inference.engine import ALL, Engine
-from msdm_jax.inference.separation import Separation
+from msdm_jax.inference.separation import Separation, check_shifts
 from msdm_jax.progress import progress_bar
 
 
 def run(args: Namespace) -> int:
     output = common.output_folder(args)
+    check_shifts(args.shifts)
     if args.two_stems and args.stems not in (None, ALL):
         raise MsdmError("--two_stems: it names the stems already, so leave out --stems")
     chosen = common.choose_model(args, "separate")
@@ -99,4 +100,5 @@ def _separation(
     seconds = shape.frames / shape.rate
     known = common.read_stems(args.known, chosen.engine.stems, seconds) if args.known else {}
     aligned = decode.align(known, shape.rate, shape[1:])
-    return Separation(chosen.engine, chosen.sampler, args.seed or 0, shape.rate, measure, aligned)
+    engine, sampler, seed = chosen.engine, chosen.sampler, args.seed or 0
+    return Separation(engine, sampler, seed, shape.rate, measure, aligned, args.shifts)

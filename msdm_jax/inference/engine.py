@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
+from msdm_jax.audio.decode import Block, fit
 from msdm_jax.audio.stream import Measure
 from msdm_jax.config import TASKS
 from msdm_jax.diffusion.observation import Observation
@@ -86,6 +87,12 @@ class Engine:
         """A short input gets a shorter chunk, where that saves more than compiling for it costs."""
         fitted = max(_SHORTEST_CHUNK, 1 << (length - 1).bit_length())
         return min(self.chunk, fitted) if sampler.steps > 1 else self.chunk
+
+    def fill(self, audio: Block, chunk: int) -> Block:
+        """Long silence misleads the band network's attention, so it gets mirror images instead."""
+        if self.config.network.kind == "bands" and 0 < audio.shape[1] < chunk:
+            return np.pad(audio, ((0, 0), (0, chunk - audio.shape[1])), "symmetric")
+        return fit(audio, chunk)
 
     def gain(self, measure: Measure, share: float = 1.0) -> float:
         """What brings audio that holds this share of the stems to the training data's level."""

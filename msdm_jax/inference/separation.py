@@ -21,6 +21,8 @@ from msdm_jax.inference.engine import Engine
 Signal = Float[np.ndarray, " time"]
 StemBlock = Float[np.ndarray, "stem channel time"]
 
+_MOST_SHIFTS = 16
+_SEMITONES = 2  # the widest shift
 _OVERLAP = 1 / 16
 _SMOOTHING = 128  # samples, at the model's rate, over which a stem's share of the treble is judged
 
@@ -49,15 +51,23 @@ class Separation:
     rate: int
     measure: stream.Measure  # of the whole input, centred
     known: Mapping[str, Block]  # stems that the user has, shaped like the whole input
+    shifts: int = 1  # how many pitches it is heard at; their errors differ, and partly cancel
 
     def __post_init__(self) -> None:
+        check_shifts(self.shifts)
         self.engine.check_stems(list(self.known))
         if len(self.known) == len(self.engine.stems):
             raise MsdmError("every stem is known already, so there is nothing to separate")
 
     @property
+    def _rates(self) -> list[int]:
+        """Audio at a higher rate than the model's own sounds lower to it."""
+        semitones = np.linspace(-_SEMITONES, _SEMITONES, self.shifts) if self.shifts > 1 else [0]
+        return [round(self.engine.sample_rate * 2 ** (shift / 12)) for shift in semitones]
+
+    @property
     def _chunk(self) -> int:
-        length = -(-self.measure.frames * self.engine.sample_rate // self.rate)
+        length = -(-self.measure.frames * max(self._rates) // self.rate)
         return self.engine.chunk_for(length, self.sampler)
 
     @property
@@ -75,7 +85,7 @@ class Separation:
         return self.engine.stems.index("bass" if "bass" in free else free[-1])
 
     def run(self, blocks: Iterable[Block], progress: Progress) -> Iterator[StemBlock]:
-        size = max(1, self._chunk * self.rate // self.engine.sample_rate)
+        size = max(1, self._chunk * self.rate // max(self._rates))
         overlap = int(size * _OVERLAP)
         total = max(1, -(-(self.measure.frames - overlap) // (size - overlap)))
         windows = (
@@ -110,8 +120,10 @@ class Separation:
             for channel in sorted(set(channels))
             if window.audio[channel].any() or window.stems[:, channel].any()
         ]
-        requests = [self._request(*place) for place in needed]
-        estimates = self.engine.sample(requests, self.sampler, progress)
+        requests = [request for place in needed for request in self._requests(*place)]
+        passes = self.engine.sample(requests, self.sampler, progress)
+        starts = range(0, len(passes), self.shifts)
+        estimates = (self._average(passes[i : i + self.shifts]) for i in starts)
         if not requests:
             progress(1)
         free = ~np.array(self._given)
@@ -124,16 +136,23 @@ class Separation:
         pairs = zip(group, twins, strict=True)
         return [self.engine.merge(window.stems[:, channels]) for window, channels in pairs]
 
-    def _request(self, window: _Window, channel: int) -> tuple[Identity, Observation]:
-        known, mixture = window.stems[:, channel], window.audio[channel, None]
-        identity = self.seed, 0, window.number
-        return identity, observe(self._to_model(known), self._given, self._to_model(mixture)[0])
+    def _requests(self, window: _Window, channel: int) -> Iterator[tuple[Identity, Observation]]:
+        for shift, rate in enumerate(self._rates):
+            known = self._to_model(window.stems[:, channel], rate)
+            mixture = self._to_model(window.audio[channel, None], rate)[0]
+            yield (self.seed, shift, window.number), observe(known, self._given, mixture)
 
-    def _to_model(self, audio: Block) -> Block:
+    def _to_model(self, audio: Block, rate: int) -> Block:
         if not audio.any():
             return np.zeros((len(audio), self._chunk), np.float32)
         centred = audio - stream.offset(audio)
-        return resample(centred * self._gain, self.rate, self.engine.sample_rate, self._chunk)
+        return self.engine.fill(resample(centred * self._gain, self.rate, rate), self._chunk)
+
+    def _average(self, passes: list[Chunk]) -> Chunk:
+        if self.shifts == 1:
+            return passes[0]
+        own, pairs = self.engine.sample_rate, zip(passes, self._rates, strict=True)
+        return np.mean([resample(stems, rate, own, self._chunk) for stems, rate in pairs], axis=0)
 
     def _restore(self, stems: Chunk, total: Signal, rows: list[Signal]) -> None:
         """Write stems into `rows`, back at the input's rate and level, and summing to `total`.
@@ -145,13 +164,18 @@ class Separation:
         for row, stem in zip(rows, stems, strict=True):
             row[:] = resample(stem[None] / self._gain, own, self.rate, len(total))[0]
             leftover -= row
-        if self.rate <= own:
+        if self.rate <= min(self._rates):
             shares: Iterable[Signal | float] = [1 / len(rows)] * len(rows)
         else:
             treble = np.stack([_treble(stem) for stem in stems])
             shares = _stretch(treble / treble.sum(axis=0), _SMOOTHING * self.rate / own, len(total))
         for row, share in zip(rows, shares, strict=True):
             row += share * leftover
+
+
+def check_shifts(shifts: int) -> None:
+    if not isinstance(shifts, int | np.integer) or not 1 <= shifts <= _MOST_SHIFTS:
+        raise MsdmError(f"shifts: must be a whole number from 1 to {_MOST_SHIFTS}, not {shifts!r}")
 
 
 def _treble(stem: Signal) -> Float[np.ndarray, " frame"]:
