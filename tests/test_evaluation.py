@@ -161,8 +161,9 @@ def test_an_evaluation_resumes_unless_its_settings_changed(msdm, tracks, monkeyp
     first = msdm(*command)
     monkeypatch.setattr("msdm_jax.model.Model.separate", None)
     assert msdm(*command) == first
-    with pytest.raises(TypeError):
-        msdm(*command, "--seed=1")
+    for change in ("--shifts=2", "--seed=1"):
+        with pytest.raises(TypeError):
+            msdm(*command, change)
 
 
 def test_sub_distances_cover_all_fourteen_subsets(msdm, tracks):

@@ -61,10 +61,11 @@ def run(args: Namespace) -> int:
 
     tracks = tracks[: args.count]
     if chosen:
-        model = Model(chosen.engine)
-        separate = functools.partial(model.separate, sampler=chosen.sampler, shifts=args.shifts)
+        model, sampler = Model(chosen.engine), chosen.sampler
         separator = Separator(
-            "the checkpoint", chosen.engine.outputs, lambda _, y, __: separate(y, rate, seed)
+            "the checkpoint",
+            chosen.engine.outputs,
+            lambda _, y, __: model.separate(y, rate, seed, sampler=sampler, shifts=args.shifts),
         )
     else:
         separator = estimates.from_files(args.estimates, tracks, stems, rate)
