@@ -89,7 +89,10 @@ class Engine:
         return min(self.chunk, fitted) if sampler.steps > 1 else self.chunk
 
     def fill(self, audio: Block, chunk: int) -> Block:
-        """Long silence misleads the band network's attention, so it gets mirror images instead."""
+        """Long silence misleads the band network, so it gets mirror images instead.
+
+        The other networks keep silence, so that their released checkpoints give the same answers.
+        """
         if self.config.network.kind == "bands" and 0 < audio.shape[1] < chunk:
             return np.pad(audio, ((0, 0), (0, chunk - audio.shape[1])), "symmetric")
         return fit(audio, chunk)
