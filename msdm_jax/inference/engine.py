@@ -150,6 +150,7 @@ class Engine:
         """What to warn of, before separating with this sampler."""
         if sampler.posterior != "dirac" or not network_kind(self.config).hears_noise:
             return []
+        sampler.method(self.denoiser)  # A refusal comes alone, with no warning before it.
         return [
             "the Dirac sampler separates badly with this network, which takes the pinned stem's"
             " extra noise for sound; use the preset fast, or the checkpoint mini"
