@@ -16,6 +16,7 @@ from msdm_jax.config import load_config, override
 from msdm_jax.datasets.loader import open_crops
 from msdm_jax.datasets.mastering import limit
 from msdm_jax.datasets.store import Split
+from msdm_jax.music.cues import Cues
 from msdm_jax.networks.build import weight_shapes
 from msdm_jax.training.objective import Objective
 
@@ -161,6 +162,25 @@ def test_absent_stems_are_always_given_and_something_is_left_to_infer():
     assert given[:, absent].all()
     wanted = {s for s in itertools.product((False, True), repeat=5) if sum(s) < 4}
     assert set(map(tuple, np.column_stack([given[:, :4], summed]).tolist())) == wanted
+
+
+def test_the_prior_is_also_taught_with_no_cue_at_all():
+    objective = Objective("log", -2.0, 1.0, 0.0, 0.05, True)
+    cues = Cues(jnp.ones(1), jnp.ones(1), jnp.ones((1, 12)), jnp.ones((4, 1, 2)))
+
+    def shown(key):
+        calls = []
+
+        def denoise(x, sigma, kind, cues):
+            calls.append((kind.summed, jnp.stack([cue.any() for cue in cues])))
+            return x
+
+        objective(key, denoise, jnp.ones((4, 2)), cues=cues)
+        return calls[0]
+
+    summed, told = jax.jit(jax.vmap(shown))(jax.random.split(jax.random.key(0), 2000))
+    assert 0.15 < np.mean(~told[~summed].any(axis=1)) < 0.25
+    assert np.mean(told[~summed].all(axis=1)) > 0.45
 
 
 def test_limiting_lowers_the_peaks_with_one_gain_for_all_stems():

@@ -12,6 +12,7 @@ from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems
 from msdm_jax.music.cues import Cues
 
 _BALANCE = 8.0  # brings the squared errors of music, which is sparse, to about 1
+_UNCUED = 0.2  # the share of examples with no cue at all, which is how samplers call a bare prior
 _FLOOR = 0.05  # of the error's scale; the log loss stops rewarding a stem this accurate
 
 
@@ -98,11 +99,12 @@ class Objective:
 
 def _drop(key: PRNGKeyArray, cues: Cues, kind: Kind) -> Cues:
     """Hide cues at random. Separation seldom has a beat or chords, and never timbres."""
-    beat, chord = jax.random.uniform(key, (2,)) > jnp.where(kind.summed, 0.8, 0.12)
+    cued = jax.random.uniform(jax.random.fold_in(key, 2)) > _UNCUED
+    beat, chord = cued & (jax.random.uniform(key, (2,)) > jnp.where(kind.summed, 0.8, 0.12))
     timbres = cues.timbres
     if timbres is not None:
         chances = jax.random.uniform(jax.random.fold_in(key, 1), (len(timbres) + 1, 1, 1))
-        timbres *= ~kind.summed & (chances[0] > 0.3) & (chances[1:] > 0.1)
+        timbres *= cued & ~kind.summed & (chances[0] > 0.15) & (chances[1:] > 0.1)
     return Cues(cues.tempo * beat, cues.beat * beat, cues.chord * chord, timbres)
 
 
