@@ -19,7 +19,7 @@ def get_config() -> ConfigDict:
         default_stems=("bass", "drums", "guitar", "piano"),
         length=63 * 1024,
         level=0.09,  # about Slakh's, which suits network.sigma_data
-        weights=("records=5", "midi=3", "instrumentals=2"),
+        weights=("records=4.5", "midi=4", "instrumentals=1.5"),
         overdubs=("voices=0.6", "guitars=0.04", "beats=0.03"),
     )
     config.render.update(takes=2, seconds=12.0)

@@ -59,7 +59,7 @@ class Band:
                 x = x + rng.uniform(0.2, 2) * studio.level(
                     studio.saturate(x, log_uniform(rng, 1, 12))
                 )
-            x = studio.tone(rng, x, (18, 60), (150, 4000), (-5, 1), ripple=3.5, pivot=6)
+            x = studio.tone(rng, x, (18, 60), (250, 6000), (-4, 1.5), ripple=3.5, pivot=6)
             x = studio.compress(rng, x, 0.9) if rng.random() < 0.75 else x
         return studio.level(x)
 
@@ -122,7 +122,9 @@ class Band:
             _thicken(part)
         electric = rng.choice(["emilyguitar", "shinyguitar-electric"])
         folder = self.recordings / "guitar" / ("shinyguitar-acoustic" if acoustic else electric)
-        sampled, muted = rng.random() < (0.5 if acoustic else 0.75), rng.choice([0, 0, 0, 0.3, 0.8])
+        sampled = rng.random() < (0.75 if self.rock else 0.5)
+        muted = rng.choice([0, 0, 0, 0.3, 0.8])
+        direct = not self.rock and rng.random() < 0.45  # plugged into the desk, with no amplifier
         x = self._silence()
         for _ in range(1 + (rng.random() < (0.45 if self.rock else 0.15))):  # double tracking
             if sampled:
@@ -132,6 +134,8 @@ class Band:
             if (dry := studio.level(dry)).any():
                 if acoustic:
                     x += studio.level(studio.tone(rng, dry, (60, 180), (2500, 20000), (-1, 3.5), 4))
+                elif direct:
+                    x += studio.level(studio.tone(rng, dry, (50, 150), (2500, 15000), (-1.5, 1.5)))
                 else:
                     x += studio.level(studio.amplify(rng, dry, drive))
         return self._space(x, 0.6)

@@ -12,7 +12,7 @@ Signal = Float[np.ndarray, " time"]
 # The range of the low-pass corner for each stem, in Hz. Soundfonts are brighter than the
 # large sample libraries that Slakh was rendered with.
 _CORNERS = {
-    "bass": (150, 2000),
+    "bass": (200, 5000),
     "drums": (2500, 20000),
     "guitar": (500, 8000),
     "piano": (1200, 10000),

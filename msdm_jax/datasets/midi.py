@@ -29,6 +29,9 @@ _REGISTERS = {"bass": (34, 46), "guitar": (52, 70), "piano": (51, 71)}
 # The kick, the snare with the toms, and everything else each get a sound and a level of their own.
 _KICKS, _SKINS = (35, 36), (38, 40, 41, 43, 45, 47, 48, 50)
 _KIT_GAINS = ((0.5, 1.3), (0.4, 1.1), (0.1, 0.6))
+# The share of pitched parts with no effects. Without any, a model tells a piano from a clean guitar
+# by its room and its EQ, and not by the instrument.
+_PLAIN = 0.25
 _PART_LEVEL = 0.04  # RMS, about that of one Slakh stem
 
 
@@ -97,6 +100,8 @@ class Take:
         dry = synthesizer.play(part, font, rate, length, shift=int(rng.integers(-3, 4)))
         if np.abs(dry).max() < 1e-4:
             return 0 * dry
+        if stem != "drums" and rng.random() < _PLAIN:
+            return dry / effects.loudness(dry, rate)
         if stem == "piano" and part.program < 4:
             dry = effects.thump(rng, dry, [note.start for note in part.notes], rate)
         return effects.produce(rng, dry, stem, rate)
