@@ -37,9 +37,9 @@ def get_config() -> ConfigDict:
         ema=0.995,
     )
     config.train.update(
-        steps=5_100,
-        batch_size=64,
-        accumulate=4,  # On two devices that is eight at a time, which stay within a CPU's cache.
+        steps=6_800,
+        batch_size=128,
+        accumulate=8,  # On two devices that is eight at a time, which stay within a CPU's cache.
         precision="float32",
         save_every=500,
         sample_every=0,
