@@ -17,20 +17,21 @@ from msdm_jax.reproduction import baselines
 from msdm_jax.training.state import make_optimizer
 
 
-@pytest.fixture(scope="module")
-def clip():
-    return read_stems(bundled.MINI_EXAMPLE, suffix=".flac")[:, 0, :8192].astype(np.float32)
-
-
 @pytest.mark.parametrize("preset", ["paper", "fast"])
-def test_mini_beats_the_best_fixed_wiener_filter(msdm, clip, preset):
-    soundfile.write("song.wav", clip.sum(axis=0), 8000, "FLOAT")
-    msdm("--mode=separate", "--checkpoint=mini", "--input=song.wav", f"--preset={preset}")
-    stems = read_stems(Path("output/song"))[:, 0]
-    np.testing.assert_allclose(stems.sum(axis=0), clip.sum(axis=0), atol=1e-6)
-    songs = [read_stems(song, suffix=".flac")[:, 0] for song in bundled.MINI_SONGS.iterdir()]
-    filtered = baselines.fixed_wiener_filter(songs, 8000)(clip)
-    assert msdm_jax.si_sdr(stems, clip).mean() > msdm_jax.si_sdr(filtered, clip).mean()
+def test_mini_beats_the_best_fixed_wiener_filter(msdm, preset):
+    """Over three clips, since one draw may give a whole bass line to the piano."""
+    songs = [
+        read_stems(song, suffix=".flac")[:, 0] for song in sorted(bundled.MINI_SONGS.iterdir())
+    ]
+    wiener, leads = baselines.fixed_wiener_filter(songs, 8000), []
+    for number, song in enumerate(songs[:3]):
+        clip = song[:, :8192].astype(np.float32)
+        soundfile.write(f"{number}.wav", clip.sum(axis=0), 8000, "FLOAT")
+        msdm("--mode=separate", "--checkpoint=mini", f"--input={number}.wav", f"--preset={preset}")
+        stems = read_stems(Path(f"output/{number}"))[:, 0]
+        np.testing.assert_allclose(stems.sum(axis=0), clip.sum(axis=0), atol=1e-6)
+        leads.append(msdm_jax.si_sdr(stems, clip) - msdm_jax.si_sdr(wiener(clip), clip))
+    assert np.mean(leads) > 2
 
 
 @pytest.mark.parametrize(
