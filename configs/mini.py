@@ -8,6 +8,7 @@ Until it has trained, this config uses the weights in the package. docs/mini.md 
 
 from ml_collections import ConfigDict
 
+from msdm_jax import Sampler
 from msdm_jax.config import load_config
 
 
@@ -46,4 +47,8 @@ def get_config() -> ConfigDict:
         validation_examples=192,
     )
     config.inference.chunk = 8_192
+    # A prior this small loses notes to fresh noise, so the paper's samplers make quiet music.
+    music = "sde:step=dpmpp_2m,sigma_max=5,temperature=1.07"
+    for task in "generate", "accompany":
+        config[task].update(vars(Sampler.preset(music, task)))
     return config

@@ -11,7 +11,7 @@ from helpers import STEMS, read_stems
 import msdm_jax
 from msdm_jax import bundled
 from msdm_jax.checkpoints import store
-from msdm_jax.config import load_config
+from msdm_jax.config import TASKS, load_config
 from msdm_jax.networks.build import network_difference
 from msdm_jax.reproduction import baselines
 from msdm_jax.training.state import make_optimizer
@@ -34,6 +34,12 @@ def test_mini_beats_the_best_fixed_wiener_filter(msdm, preset):
     assert np.mean(leads) > 2
 
 
+def test_minis_music_is_about_as_loud_as_its_bands():
+    made = sum(msdm_jax.load("mini").generate(1, progress=False).values())
+    real = read_stems(bundled.MINI_EXAMPLE, suffix=".flac").sum(axis=0)
+    assert abs(20 * np.log10(made.std() / real.std())) < 6
+
+
 @pytest.mark.parametrize(
     ("name", "targets"), [("mini", [""]), ("mini-isdm", STEMS), ("mini-mixture", ["mixture"])]
 )
@@ -45,7 +51,7 @@ def test_the_shipped_models_are_the_papers_as_their_configs_describe(name, targe
         assert not network_difference(config, recipe)
         facts = config.network.kind, config.loss.form, config.network.observation_aware
         assert facts == ("wave", "edm", False)
-        assert config.separate.to_dict() == recipe.separate.to_dict()
+        assert all(config[task].to_dict() == recipe[task].to_dict() for task in TASKS)
 
 
 def test_they_fit_in_25_megabytes():

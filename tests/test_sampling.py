@@ -127,6 +127,14 @@ def test_corrections_keep_the_point_of_the_level_before():
     np.testing.assert_allclose(path.x[:3, 0, 0], [9, *1000 * sampler.sigmas()[:2]], atol=0.004)
 
 
+@pytest.mark.parametrize("temperature", [0.5, 1.2])
+def test_with_no_fresh_noise_temperature_scales_a_gaussians_deviation(temperature):
+    sampler = Sampler.preset(f"sde:step=heun,temperature={temperature}", "generate")
+    nothing = Observation.of_stems(np.zeros((4, 8192)), NONE)
+    stems = sample(jax.random.key(0), gaussian_denoiser(COVARIANCE), nothing, sampler)
+    np.testing.assert_allclose(stems.std(axis=1), temperature * SCALES, rtol=0.05)
+
+
 draw = functools.partial(sample_all, gaussian_denoiser(COVARIANCE))
 
 
@@ -298,6 +306,7 @@ def test_the_fast_preset_separates_as_well_as_the_papers_sampler():
         {"step": "eular"},
         {"sigma_min": 2.0},
         {"gamma": np.nan},
+        {"temperature": -1.0},
     ],
 )
 def test_impossible_settings_are_named(bad):

@@ -23,6 +23,7 @@ class Method(NamedTuple):
     alpha: np.float32  # min(S_churn / I, sqrt(2) - 1)
     corrections: np.int32  # R
     imputes: bool
+    temperature: np.float32  # 1 in the paper
 
 
 def as_stepper(step: Any) -> Stepper:

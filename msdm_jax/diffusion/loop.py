@@ -66,7 +66,7 @@ def trajectory(
 def begin(key: PRNGKeyArray, denoise: Conditioned, method: Method, sigma_max: Scalar) -> State:
     key, noise_key = jax.random.split(key)
     sigma_max, zeros = jnp.asarray(sigma_max), jnp.zeros(denoise.observation.shape)
-    x = _add_noise(noise_key, zeros, sigma_max**2)  # 1
+    x = _add_noise(noise_key, zeros, (method.temperature * sigma_max) ** 2)  # 1
     x, memory = method.step.start(jax.random.fold_in(noise_key, 1), denoise, x, sigma_max)
     return State(key, x, memory, Point(x, sigma_max, zeros))
 
@@ -79,7 +79,7 @@ def descend(
     keep: Callable[[Point], PyTree] = lambda _: None,
 ) -> tuple[State, PyTree]:
     """Take the levels of a plan, or some of them: a draw may be made in several calls."""
-    step, _, alpha, corrections, imputes = method
+    step, _, alpha, corrections, imputes, _ = method
 
     def one_level(state: State, level: Level) -> tuple[State, PyTree]:
         key, given_key, passes_key = jax.random.split(state.key, 3)

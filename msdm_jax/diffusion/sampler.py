@@ -43,6 +43,7 @@ class Sampler:
     constrained: str = ""  # the stem that Dirac pins; by default the first that is not given
     gamma: float = 0.75  # gamma(t) / sigma(t)
     samples: int = 1  # how many separations to average
+    temperature: float = 1.0  # scales the noise that a draw starts from
 
     def __post_init__(self) -> None:
         rules = {
@@ -56,6 +57,7 @@ class Sampler:
             "rho": (self.rho > 0, "positive"),
             "churn": (self.churn >= 0, "0 or more"),
             "gamma": (self.gamma > 0, "positive"),
+            "temperature": (0 <= self.temperature <= 10, "from 0 to 10"),
         }
         for name, (least, most) in LIMITS.items():
             count = getattr(self, name)
@@ -112,7 +114,8 @@ class Sampler:
                 traits_of(part).check(name, observation)
         alpha = np.float32(min(self.churn / self.steps, math.sqrt(2) - 1))  # Algorithm 1, line 2
         passes, imputes = np.int32(self.corrections), not self.traits().conditions
-        return Method(as_stepper(step), as_guide(posterior), alpha, passes, imputes)
+        temperature = np.float32(self.temperature)
+        return Method(as_stepper(step), as_guide(posterior), alpha, passes, imputes, temperature)
 
     def evaluations(self, prior: Any = None, observation: Observed | None = None) -> int:
         """Network evaluations for one chunk, counted by tracing the posterior and the step.
