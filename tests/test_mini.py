@@ -19,7 +19,7 @@ from msdm_jax.training.state import make_optimizer
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])
 def test_mini_beats_the_best_fixed_wiener_filter(msdm, preset):
-    """Over three clips, since one draw may give a whole bass line to the piano."""
+    """Over three clips, since one draw may put a whole bass line in another stem."""
     songs = [
         read_stems(song, suffix=".flac")[:, 0] for song in sorted(bundled.MINI_SONGS.iterdir())
     ]
