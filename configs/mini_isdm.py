@@ -20,7 +20,7 @@ def get_config(stem: str = "") -> ConfigDict:
         attention=(False, False, False),
     )
     config.loss.log_sigma_mean = -2.9
-    steps = {"bass": 4_000, "drums": 3_000}.get(stem, 21_000)
+    steps = {"bass": 18_000, "drums": 10_000}.get(stem, 21_000)
     config.train.update(steps=steps, batch_size=32, accumulate=2)
     config.separate.churn = 40.0
     return config

@@ -15,5 +15,5 @@ def get_config() -> ConfigDict:
     config.network = load_config("mini_isdm").network  # MSDM's would not fit in the package.
     config.network.sigma_data = 0.09  # Four stems add up to twice the level of one.
     config.loss.log_sigma_mean += 0.7
-    config.train.update(steps=3_100, batch_size=32, accumulate=2)
+    config.train.update(steps=10_000, batch_size=32, accumulate=2)
     return config
