@@ -18,7 +18,7 @@ from msdm_jax.config import load_config, override
 from msdm_jax.evaluation import generation, problems
 from msdm_jax.networks.build import weight_shapes
 from msdm_jax.reproduction import baselines, intervals, published
-from msdm_jax.reproduction.claims import Evidence, verdict
+from msdm_jax.reproduction.claims import Evidence, verdict, weakest
 from msdm_jax.reproduction.intervals import Estimate
 
 RATE = 1_000
@@ -38,7 +38,7 @@ def test_the_interval_of_a_mean_is_students():
         ([(0.1, 2)], "holds"),
         ([(-2, -0.1)], "fails"),
         ([(-0.1, 2)], "unresolved"),
-        ([(0.1, 2), (-0.1, 2)], "unresolved"),
+        ([(0.1, 1), (-0.1, 2)], "unresolved"),
         ([(0.1, 2), (-2, -0.1)], "fails"),
         ([(math.nan, math.nan)], "unresolved"),
     ],
@@ -46,6 +46,7 @@ def test_the_interval_of_a_mean_is_students():
 def test_a_verdict_needs_the_whole_interval(bounds, expected):
     parts = [Evidence("", Estimate((low + high) / 2, low, high, 9)) for low, high in bounds]
     assert verdict(parts) == expected
+    assert weakest(parts) is parts[-1]
 
 
 def test_the_published_rows_average_to_their_last_column():

@@ -36,6 +36,12 @@ def verdict(evidence: list[Evidence]) -> str:
     return "holds" if all(part.figure.low > part.bar for part in evidence) else "unresolved"
 
 
+def weakest(evidence: list[Evidence]) -> Evidence:
+    """A part that decides the verdict: of those, the one that reaches furthest below its bar."""
+    deciding = [part for part in evidence if verdict([part]) == verdict(evidence)]
+    return min(deciding, key=lambda part: part.figure.low - part.bar)
+
+
 def runs(separations: Separations) -> list[Run]:
     """All that the claims need."""
     pairs = [pair for parts in _comparisons(separations).values() for _, *pair, _ in parts]
@@ -48,12 +54,12 @@ def table(separations: Separations, generations: Generations) -> Table:
         if isinstance(evidence, str):
             rows[claim] = {"verdict": Cell(note=f"needs {evidence}")}
             continue
-        closest = min(evidence, key=lambda part: part.figure.high - part.bar)
+        shown = weakest(evidence)
         rows[claim] = {
             "verdict": Cell(note=verdict(evidence)),
-            "from": Cell(note=closest.what),
-            "figure": Cell(closest.figure),
-            "bar": Cell(Estimate(closest.bar)),
+            "from": Cell(note=shown.what),
+            "figure": Cell(shown.figure),
+            "bar": Cell(Estimate(shown.bar)),
         }
     return Table("claims", "The paper's claims", _CAPTION, "claim", rows)
 
