@@ -47,7 +47,7 @@ test-pages: .venv/.dev
 test-torch: torch
 	$(BIN)/pytest -m torch
 
-# The tests that take over a minute each, such as the Colab notebooks across a disconnect.
+# The tests that would take `make test` over ten minutes, such as the notebooks.
 test-slow: .venv/.dev
 	$(BIN)/pytest -m slow
 

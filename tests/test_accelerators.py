@@ -16,6 +16,8 @@ from msdm_jax.config import load_config
 from msdm_jax.networks import convolution, layouts
 from msdm_jax.networks.build import build_network, weight_shapes
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def evaluate(denoiser, x, sigma):
     return jax.jit(lambda prior: jax.vmap(prior)(x, sigma))(denoiser)
@@ -39,7 +41,7 @@ def test_isdm_matches_pytorch(msdm, as_on_a_gpu):
     np.testing.assert_allclose(ours, answer["denoised"].repeat(4, 1), atol=1e-5)
 
 
-def test_their_gradients_are_a_cpus(request, quick_compiles):
+def test_their_gradients_are_a_cpus(request):
     config, rng = load_config("mini"), np.random.default_rng(0)
     config.network.wave.update(multipliers=(1,), factors=(), blocks=(), attention=())
     weights = jax.tree.map(lambda like: rng.normal(0, 0.2, like.shape), weight_shapes(config))

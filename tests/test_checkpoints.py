@@ -13,6 +13,8 @@ import msdm_jax
 from msdm_jax.checkpoints import store
 from msdm_jax.errors import MsdmError
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 JOINT, SINGLE = FIXTURES / "joint.ckpt", FIXTURES / "single.ckpt"
 
 

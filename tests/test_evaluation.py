@@ -17,6 +17,8 @@ from hypothesis import strategies as st
 import msdm_jax
 from msdm_jax.evaluation import frechet, sisdr
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 
 def read_csv(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
@@ -206,6 +208,7 @@ def test_other_weights_have_another_fingerprint(tracks):
     assert dataclasses.replace(engine, denoiser=doubled).fingerprint() != engine.fingerprint()
 
 
+@pytest.mark.slow
 def test_sub_distances_cover_all_fourteen_subsets_whatever_the_batch(msdm, tracks, monkeypatch):
     command = "--mode=evaluate", "--task=accompany", *tracks, "--config.accompany.steps=5"
     monkeypatch.setattr(frechet, "caveats", lambda *_: ["a caveat"])
@@ -220,6 +223,7 @@ def test_sub_distances_cover_all_fourteen_subsets_whatever_the_batch(msdm, track
     assert batched == pytest.approx(distances, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_grid_has_the_papers_cells_and_marks_divergence(msdm, tracks):
     msdm("--mode=benchmark", "--suite=grid", *tracks, "--count=1", "--config.separate.steps=10")
     rows = read_csv("output/benchmark.csv")

@@ -231,6 +231,7 @@ def test_generation_is_musical_in_level_and_repeatable(model):
     assert np.abs(first - other).max() > 0.01
 
 
+@pytest.mark.slow
 def test_generation_keeps_the_tempo_and_the_chords_across_chunks(model):
     song = model.generate(19.2, tempo=100, chords="D Bb", sampler=QUICK)
     bar, beat = RATE * 24 // 10, RATE * 6 // 10
@@ -254,6 +255,7 @@ def test_accompaniment_keeps_the_given_stem_across_chunks(model, song):
     assert 0.005 < rest[:, 200_000:].std() < 0.3
 
 
+@pytest.mark.slow
 def test_a_new_sampler_is_one_function(model, song):
     def stay(key, denoise, now, before, sigma):
         return now.denoised

@@ -16,6 +16,8 @@ from msdm_jax.networks.layers import GroupNorm
 from msdm_jax.networks.spectral.stft import istft, stft
 from msdm_jax.training.objective import Objective
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 RNG = np.random.default_rng(0)
 
 

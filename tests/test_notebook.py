@@ -28,6 +28,7 @@ def test_the_notebook_runs(tmp_path):
     assert "image/png" in outputs
 
 
+@pytest.mark.slow
 def test_the_samplers_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / "samplers.ipynb", as_version=4)
     for cell in notebook.cells:  # One rival and few passes, and nothing else changed.

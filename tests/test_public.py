@@ -14,6 +14,8 @@ from msdm_jax import Observation, Sampler, sample
 from msdm_jax.config import load_config
 from msdm_jax.networks.build import build_network
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 VARIANCES = np.array([0.01, 0.04, 0.09], "f")
 PRIOR = gaussian_denoiser(np.diag(VARIANCES))
 KEY = jax.random.key(0)
@@ -102,7 +104,6 @@ def test_the_unet_defaults_to_the_papers():
     assert dataclasses.replace(msdm_jax.WaveUNet(), dtype=paper.dtype) == paper
 
 
-@pytest.mark.usefixtures("quick_compiles")
 def test_a_loop_of_ones_own_trains_the_unet():
     shape = dict(multipliers=(1,), factors=(), blocks=(), attention=(), bottleneck_attention=False)
     network = msdm_jax.WaveUNet(channels=8, patch_factor=2, groups=2, stems=2, **shape)

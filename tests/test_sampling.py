@@ -19,6 +19,8 @@ from msdm_jax.diffusion.steps import STEPS
 from msdm_jax.evaluation.sisdr import si_sdr
 from msdm_jax.inference.batches import DivergenceError, observe, sample_all
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
+
 SCALES = np.array([0.1, 0.2, 0.05, 0.15])
 COVARIANCE = (np.outer(SCALES, SCALES) * (0.6 * np.eye(4) + 0.4)).astype("f")
 NONE = [False] * 4

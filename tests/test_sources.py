@@ -83,6 +83,7 @@ def test_the_prior_hears_only_songs_as_they_were(root):
 
 
 @pytest.mark.usefixtures("quick_compiles")
+@pytest.mark.slow
 def test_the_bundled_config_takes_a_step(msdm, root):
     sizes = dict(band_features=4, frame_features=4, blocks=1, note_features=0, timbres=4)
     settings = SETTINGS | {f"network.bands.{key}": size for key, size in sizes.items()}

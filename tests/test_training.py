@@ -237,9 +237,16 @@ def test_a_host_that_fails_stops_one_that_waits_for_it(two_hosts):
 
 
 ELSEWHERE = {"msdm", "tones", "bundled", "mini", "mini_mixture"}  # mini_isdm builds on mini
+OWN_PATHS = {"aware", "isdm", "musdb_finetune"}  # The rest differ from these mainly in their sizes.
 
 
-@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("configs/*.py")} - ELSEWHERE))
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if name in OWN_PATHS else pytest.mark.slow)
+        for name in sorted({path.stem for path in ROOT.glob("configs/*.py")} - ELSEWHERE)
+    ],
+)
 def test_every_other_config_takes_a_step(msdm, flags, name):
     shrunk = [flag for flag in flags if "precision" not in flag] + ["--config.train.steps=1"]
     if name == "musdb_finetune":
