@@ -237,13 +237,13 @@ def test_a_host_that_fails_stops_one_that_waits_for_it(two_hosts):
 
 
 ELSEWHERE = {"msdm", "tones", "bundled", "mini", "mini_mixture"}  # mini_isdm builds on mini
-OWN_PATHS = {"aware", "isdm", "musdb_finetune"}  # The rest differ from these mainly in their sizes.
+ALWAYS = {"aware", "isdm", "musdb_finetune"}  # `make test-slow` trains the rest.
 
 
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=() if name in OWN_PATHS else pytest.mark.slow)
+        pytest.param(name, marks=() if name in ALWAYS else pytest.mark.slow)
         for name in sorted({path.stem for path in ROOT.glob("configs/*.py")} - ELSEWHERE)
     ],
 )
