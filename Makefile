@@ -10,7 +10,8 @@ PACKAGES := libfluidsynth3 mma freedoom openttd-openmsx simutrans-data planetblu
 	fluid-soundfont-gm musescore-general-soundfont-lossless timgm6mb-soundfont csound-soundfont \
 	avldrums.lv2-soundfont hydrogen-drumkits sonic-pi-samples guitarix-common warzone2100-music \
 	ufoai-music wesnoth-1.16-music nexuiz-music singularity-music supertuxkart-data \
-	fretsonfire-songs-muldjord fretsonfire-songs-sectoid libjemalloc2
+	fretsonfire-songs-muldjord fretsonfire-songs-sectoid fillets-ng-data-cs fillets-ng-data-nl \
+	klettres-data ktuberling-data libjemalloc2
 # For `make model`: the folder that the model card says how to fill, and the corpus's size.
 RECORDINGS ?= data/recordings
 SONGS ?= 1200

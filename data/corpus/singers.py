@@ -1,9 +1,10 @@
-"""A few recorded singers, made into many: new registers, throats, tunes and productions."""
+"""Recorded singers and speakers, made into many: new registers, throats, tunes and productions."""
 
 import functools
 from collections.abc import Sequence
 from pathlib import Path
 
+import librosa
 import numpy as np
 import parselmouth
 import scipy.ndimage
@@ -16,14 +17,20 @@ from msdm_jax.audio import decode
 from msdm_jax.datasets.effects import Signal, log_uniform
 from msdm_jax.datasets.tracks import held_out
 
-# Patterns of files under `vocals/`: how often each is drawn, and how often it gets a new tune.
-_SINGERS = {
-    "pjs/*": (0.27, 0.55),
-    "pockettorah/*": (0.52, 0.8),
-    "everything-is-free/*-lead.*": (0.14, 0.4),
+# Patterns of files: how often each is drawn, and how often it gets a new tune.
+_SINGERS = {  # under the recordings' `vocals/`
+    "pjs/*": (0.17, 0.55),
+    "pockettorah/*": (0.32, 0.8),
+    "everything-is-free/*-lead.*": (0.11, 0.4),
     "everything-is-free/*-backing.*": (0.01, 0.0),
-    "legato/*": (0.035, 1.0),
-    "merry-orks/*": (0.025, 0.0),
+    "legato/*": (0.02, 1.0),
+    "merry-orks/*": (0.02, 0.0),
+}
+_SPEAKERS = {  # under /usr/share. Within a pattern, a folder is one person.
+    "games/fillets-ng/sound/*/[cn][sl]/*-m-*.ogg": (0.08, 0.85),
+    "games/fillets-ng/sound/*/[cn][sl]/*-v-*.ogg": (0.07, 0.85),
+    "klettres/*/*/*.ogg": (0.12, 0.95),
+    "ktuberling/sounds/*/*": (0.08, 0.9),
 }
 _STEP = 0.005  # seconds between the points of a pitch contour
 
@@ -32,12 +39,15 @@ def sing(
     rng: np.random.Generator, recordings: Path, split: str, length: int, scale: Sequence[int]
 ) -> Signal:
     """A produced vocal at unit loudness. New tunes keep to the pitch classes of `scale`."""
-    odds, retuning = np.transpose(list(_SINGERS.values()))
-    singer = rng.choice(len(odds), p=odds)
-    paths = _files(recordings / "vocals", list(_SINGERS)[singer], split)
-    x, throat = _excerpt(rng, paths, 3 * length // 2), rng.triangular(-3, 1, 5)
+    voices = _SINGERS | _SPEAKERS
+    pattern = str(rng.choice(list(voices), p=[odds for odds, _ in voices.values()]))
+    if pattern in _SPEAKERS:
+        x = _speech(rng, _files(Path("/usr/share"), pattern, split), 3 * length // 2)
+    else:
+        x = _excerpt(rng, _files(recordings / "vocals", pattern, split), 3 * length // 2)
+    throat = rng.triangular(-3, 1, 5)
     x = soxr.resample(x, RATE * 2 ** (throat / 12), RATE, "MQ")[:length]
-    if rng.random() < retuning[singer]:
+    if rng.random() < voices[pattern][1]:
         x = _perform(rng, x, length, scale, register=rng.normal(60 + 1.2 * throat, 4.5))
     x = decode.fit(x, length)
     if rng.random() < 0.25:  # a rest between lines
@@ -49,6 +59,7 @@ def sing(
 @functools.cache
 def _files(folder: Path, pattern: str, split: str) -> list[Path]:
     paths = sorted(filter(decode.is_audio, folder.glob(pattern)))
+    paths = [path for path in paths if decode.probe(path).rate >= 16_000]  # Some speech is duller.
     if not paths:
         raise SystemExit(f"{folder / pattern}: no such recordings; see docs/model-card.md")
     validation = held_out([path.stem for path in paths], share=0.1)
@@ -71,6 +82,20 @@ def _excerpt(rng: np.random.Generator, paths: list[Path], length: int) -> Signal
             x = x * np.minimum(1, np.arange(len(x), 0, -1) / 1500).astype(np.float32)
         pieces += [x, np.zeros(int(RATE * rng.uniform(0, 0.4)), np.float32)]
     return np.concatenate(pieces)[:length]
+
+
+def _speech(rng: np.random.Generator, paths: list[Path], length: int) -> Signal:
+    """One person's syllables, words or lines, run together into phrases."""
+    person = rng.choice(sorted({str(path.parent) for path in paths}))
+    paths = [path for path in paths if str(path.parent) == person]
+    pieces: list[Signal] = []
+    while sum(map(len, pieces)) < length:
+        x = _read(paths[rng.integers(len(paths))])
+        x = librosa.effects.trim(x, top_db=25, frame_length=512, hop_length=128)[0]
+        fade = np.minimum(np.arange(len(x)), np.arange(len(x), 0, -1)).clip(max=150) / 150
+        pause = rng.uniform(0.1, 0.5) * (rng.random() < 0.25)
+        pieces += [x * fade, np.zeros(int(RATE * pause))]
+    return np.concatenate(pieces)[:length].astype(np.float32)
 
 
 def _perform(
