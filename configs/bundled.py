@@ -28,6 +28,7 @@ def get_config() -> ConfigDict:
     config.network.update(kind="bands", sigma_data=0.05)
     config.network.bands.update(cues=True, timbres=256)
     config.loss.update(form="log", log_sigma_mean=-1.9, log_sigma_std=1.6, one_step_share=0.0)
+    config.loss.louder_share = 0.4
     config.optimizer.update(
         name="muon",
         learning_rate=2e-3,

@@ -97,6 +97,7 @@ def get_config() -> ConfigDict:
         log_sigma_mean=-3.0,
         log_sigma_std=1.0,
         one_step_share=0.5,  # observation-aware only: examples that separate from infinite noise
+        louder_share=0.0,  # observation-aware only: those where a stem's noise exceeds sigma
     )
     config.optimizer = dict(
         name="adam",  # or "muon"

@@ -184,6 +184,29 @@ def test_the_prior_is_also_taught_with_no_cue_at_all():
     assert np.mean(told[~summed].all(axis=1)) > 0.45
 
 
+def test_a_share_of_examples_give_one_free_stem_louder_noise_as_the_dirac_sampler_does():
+    objective, absent = Objective("log", -2.0, 1.0, 0.0, 0.05, True, 0.4), np.arange(6) > 3
+
+    def heard(key):
+        calls = []
+
+        def denoise(x, sigma, kind):
+            calls.append((kind, x.std(axis=1) / sigma, x.sum(axis=0).std() / sigma))
+            return x
+
+        objective(key, denoise, jnp.zeros((6, 4000)), absent=absent)
+        return calls[0]
+
+    kind, levels, total = jax.jit(jax.vmap(heard))(jax.random.split(jax.random.key(0), 1000))
+    louder, bare = levels > 1.1, ~kind.summed & ~kind.given[:, :4].any(axis=1)
+    assert not levels[kind.given].any()
+    assert not louder[kind.summed].any()
+    assert louder.sum(axis=1).max() == 1
+    assert levels.max() < 2.1
+    assert louder[~kind.summed].any(axis=1).mean() == pytest.approx(0.4 * 0.9, abs=0.05)
+    assert total[bare].min() < 0.5  # Four independent noises sum to 2, and a pinned stem's to 0.
+
+
 def test_limiting_lowers_the_peaks_with_one_gain_for_all_stems():
     stems = np.stack([tone(200, 2), tone(310, 2)]) * np.where(np.arange(44_100) % 9000 < 400, 9, 1)
     limited = limit(np.random.default_rng(0), stems, RATE)

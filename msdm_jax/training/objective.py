@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems, mix
 from msdm_jax.music.cues import Cues
 
 _BALANCE = 8.0  # brings the squared errors of music, which is sparse, to about 1
@@ -26,6 +26,7 @@ class Objective:
     one_step_share: float
     sigma_data: float
     observation_aware: bool
+    louder_share: float = 0.0
 
     def __call__(
         self,
@@ -57,6 +58,8 @@ class Objective:
                 sigma, one_step = INFINITE_SIGMA, jnp.asarray(True)
                 denoised = denoise(kind.seen(clean), sigma, kind)
             else:
+                if self.louder_share:
+                    noise = self._mislead(jax.random.fold_in(key, 4), noise, kind)
                 noisy = clean + kind.hidden(jnp.where(one_step, -clean, noise))
                 sigma = jnp.where(one_step, INFINITE_SIGMA, sigma)
                 hints = (
@@ -74,6 +77,22 @@ class Objective:
         separation = jnp.log(errors + _FLOOR**2) / 2 + sounding * _distortion(denoised, clean)
         # Only a squared error makes the denoiser a mean. Under a log, samples fade to silence.
         return jnp.where(one_step, separation, _BALANCE * errors).mean()
+
+    def _mislead(self, key: PRNGKeyArray, noise: Stems, kind: Kind) -> Stems:
+        """Now and then, give one free stem up to twice the noise, partly against the others'.
+
+        The Dirac sampler does so to the stem that it pins. A network that has never met that takes
+        the excess for sound.
+        """
+        draw_key, stem_key = jax.random.split(key)
+        chance, excess, turn = jax.random.uniform(draw_key, (3,))
+        stem = jax.random.categorical(stem_key, jnp.log(~kind.given))
+        others = ~kind.given & (jnp.arange(len(noise)) != stem)
+        against = -mix(others[:, None] * noise) / jnp.sqrt(jnp.maximum(others.sum(), 1))
+        turn *= others.any() * jnp.pi / 2
+        louder = (1 + excess) * (jnp.cos(turn) * noise[stem] + jnp.sin(turn) * against)
+        misled = (chance < self.louder_share) & ~kind.summed
+        return noise.at[stem].set(jnp.where(misled, louder, noise[stem]))
 
     def _draw_task(
         self,
