@@ -58,12 +58,20 @@ def sing(
 
 @functools.cache
 def _files(folder: Path, pattern: str, split: str) -> list[Path]:
-    paths = sorted(filter(decode.is_audio, folder.glob(pattern)))
-    paths = [path for path in paths if decode.probe(path).rate >= 16_000]  # Some speech is duller.
+    paths = sorted(filter(_is_usable, folder.glob(pattern)))
     if not paths:
         raise SystemExit(f"{folder / pattern}: no such recordings; see docs/model-card.md")
     validation = held_out([path.stem for path in paths], share=0.1)
     return [path for path in paths if (path.stem in validation) == (split == "validation")] or paths
+
+
+def _is_usable(path: Path) -> bool:
+    """Some of Debian's speech is too dull, and some of its files are empty."""
+    if not decode.is_audio(path):
+        return False
+    file = decode.probe(path)
+    seconds = sum(header.frames for header in file.parts.values()) / file.rate
+    return file.rate >= 16_000 and seconds > 0.05
 
 
 @functools.cache
