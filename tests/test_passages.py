@@ -26,6 +26,15 @@ def test_a_step_in_loudness_is_evened_out_even_near_an_end(loud_seconds, way):
     np.testing.assert_allclose(whole[0], mixture, atol=1e-5)
 
 
+@pytest.mark.parametrize("way", [1, -1])
+def test_a_loud_passages_soft_attack_does_not_turn_down_the_quiet_one(way):
+    levels = np.repeat(np.float32([0.005, 0.12, 1]), [4 * RATE, 64, 8 * RATE - 64])[::way]
+    mixture = NOISE * levels
+    _, quiet = passages(mixture, RATE, 0.1)
+    heard = quiet.apply(mixture[None])[0]
+    assert heard[levels[quiet.kept] < 0.01].std() == pytest.approx(0.1, rel=0.1)
+
+
 def test_steady_music_is_heard_once_and_as_it_is():
     notes = NOISE * np.exp(-8 * (np.arange(len(NOISE)) / RATE % 0.5)).astype(np.float32)
     (only,) = passages(notes, RATE, 0.1)

@@ -18,6 +18,7 @@ _FRAME = 0.003  # seconds; a loud frame's errors would drown any quiet samples i
 _SILENT = 1e-7  # of the loudest frame's power
 _PAUSE = 161  # frames; silence or loudness that is any shorter is part of the music
 _LULL = 501  # frames; and so is any shorter lull
+_EDGE = 9  # frames, centred on a change of passage, that may hold some of both
 _APART = 25.0  # in power; what is this far below the loudest music is heard by itself
 _RANGE = 4.0  # in power; the rest is raised until it is this near
 
@@ -62,7 +63,11 @@ def passages(mixture: Float[np.ndarray, " time"], rate: int, level: float) -> li
     def passage(members: Bool[np.ndarray, " frame"]) -> Passage:
         shares, kept = by_sample(members).astype(np.float32), np.zeros(len(mixture), bool)
         kept[samples] = heard = shares > 0
-        gains = by_sample(np.sqrt(np.maximum(1, held[members].max() / _RANGE / peaks)))[heard]
+        raised = np.maximum(1, held[members].max() / _RANGE / peaks)
+        # The next passage's first milliseconds, if they slip in, must not set this one's level.
+        inner = ndimage.minimum_filter1d(members, _EDGE)
+        lowered = np.minimum(1, peaks[inner if inner.any() else members].max() / peaks)
+        gains = by_sample(np.sqrt(raised * lowered))[heard]
         gains *= stream.measure([gains * mixture[kept]], rate).gain_to(level)
         return Passage(kept, gains.astype(np.float32), shares[heard])
 
