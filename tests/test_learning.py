@@ -47,6 +47,7 @@ def test_it_learns_to_separate_tones(msdm, tmp_path):
 
 
 @pytest.mark.usefixtures("config")
+@pytest.mark.slow
 def test_the_page_on_ones_own_network_runs(msdm):
     whole, *more = re.findall(
         r"(?s)```python\n(.*?)```", (ROOT / "docs/own-network.md").read_text()

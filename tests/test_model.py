@@ -214,6 +214,7 @@ def test_a_silent_mixture_cancels_its_known_stem(model):
     np.testing.assert_allclose(stems.sum(axis=0), 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_generated_notes_are_in_tune(model):
     song = model.generate(1.4, sampler=QUICK)
     power = np.abs(np.fft.rfft(song["bass"] + song["guitar"] + song["piano"])) ** 2
@@ -245,6 +246,7 @@ def test_generation_keeps_the_tempo_and_the_chords_across_chunks(model):
         assert drums[:, : beat // 10].std() > 2 * drums[:, -beat // 10 :].std()
 
 
+@pytest.mark.slow
 def test_accompaniment_keeps_the_given_stem_across_chunks(model, song):
     drums = np.tile(soxr.resample(song["drums"], RATE, 16_000), (2, 2))[:, :250_000]
     band = model.accompany({"drums": drums}, 16_000, sampler=QUICK)

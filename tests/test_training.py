@@ -204,12 +204,14 @@ def two_hosts(flags, unbroken, tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_two_hosts_train_as_one_does(two_hosts, unbroken):
     root, outcomes = two_hosts
     assert [status for status, _ in outcomes["train"]] == [0, 0], outcomes["train"]
     assert_close_weights(root / "shared", unbroken)
 
 
+@pytest.mark.slow
 def test_two_hosts_share_the_tracks_and_give_one_hosts_figures(two_hosts):
     """Only host 1 had the first track's result. It scores two more, and host 0 keeps all four."""
     root, outcomes = two_hosts
@@ -218,6 +220,7 @@ def test_two_hosts_share_the_tracks_and_give_one_hosts_figures(two_hosts):
     assert [len(os.listdir(root / f"scores{n}/journal")) for n in (0, 1)] == [4, 3]
 
 
+@pytest.mark.slow
 def test_a_host_with_a_stale_workdir_stops_the_run(two_hosts, unbroken):
     def contents(folder):
         paths = [path for path in folder.rglob("*") if path.is_file() and path.name != ".lock"]
@@ -230,6 +233,7 @@ def test_a_host_with_a_stale_workdir_stops_the_run(two_hosts, unbroken):
     assert contents(root / "0") == contents(unbroken)
 
 
+@pytest.mark.slow
 def test_a_host_that_fails_stops_one_that_waits_for_it(two_hosts):
     waiting, failing = two_hosts[1]["fail"]
     assert waiting[0] == failing[0] == 1
