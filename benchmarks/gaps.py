@@ -14,8 +14,8 @@ import numpy as np
 
 import msdm_jax
 from msdm_jax.evaluation.data import tracks_to_score
-from msdm_jax.music import timbres
 from msdm_jax.reports.tables import table
+from msdm_jax.songs.music import timbres
 
 GAP = 2  # seconds; as much is heard on either side
 JOIN = 0.2  # seconds at each end of the gap that are not scored, because old notes ring on there

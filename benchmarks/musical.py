@@ -6,7 +6,7 @@ import librosa
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.music.chords import parse_chord
+from msdm_jax.songs.music.chords import parse_chord
 
 Signal = Float[np.ndarray, " time"]
 

@@ -26,8 +26,8 @@ from msdm_jax.inference.composition import Composition
 from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.separation import separate_whole
-from msdm_jax.music.plans import Wishes
 from msdm_jax.progress import progress_bar
+from msdm_jax.songs.music.plans import Wishes
 
 Audio = Float[np.ndarray, "*channel time"]
 Folder = str | os.PathLike[str]

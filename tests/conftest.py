@@ -13,7 +13,7 @@ pytest_plugins = ["servers"]
 # One compilation cache for this run and the commands it starts, apart from the user's own.
 if OWN_CACHE := "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="msdm-tests-")
-os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] + "/xla"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.environ["XDG_CACHE_HOME"] + "/xla")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 # Numba's is one for each worker, since it can crash on a cache that two wrote at once.
 os.environ["NUMBA_CACHE_DIR"] = f"{os.environ['XDG_CACHE_HOME']}/numba-{os.getpid()}"

@@ -12,11 +12,11 @@ from msdm_jax import MsdmError, Sampler
 from msdm_jax.checkpoints.store import Checkpoint
 from msdm_jax.config import load_config
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind
-from msdm_jax.music.cues import Cues
-from msdm_jax.music.plans import Wishes, plan
-from msdm_jax.music.score import Score
 from msdm_jax.networks.build import weight_shapes
-from msdm_jax.networks.spectral import moments
+from msdm_jax.songs.music.cues import Cues
+from msdm_jax.songs.music.plans import Wishes, plan
+from msdm_jax.songs.music.score import Score
+from msdm_jax.songs.networks import moments
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -126,7 +126,7 @@ def test_cues_run_on_across_chunks(six, monkeypatch):
     asked = []
 
     def sample_all(prior, chunks, *_):
-        asked.extend(observation.cues for _, observation in chunks)
+        asked.extend(observation.hints for _, observation in chunks)
         return [X]
 
     monkeypatch.setattr("msdm_jax.inference.batches.sample_all", sample_all)

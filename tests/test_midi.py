@@ -6,7 +6,7 @@ import mido
 import pytest
 
 from msdm_jax import MsdmError
-from msdm_jax.datasets.midi_files import read_midi
+from msdm_jax.songs.midi.reading import read_midi
 
 
 def note(pitch, ticks, channel=0, wait=0):

@@ -9,15 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from msdm_jax import MsdmError
-from msdm_jax.music import timbres
-from msdm_jax.music.annotations import read_score, write_score
-from msdm_jax.music.beats import find_beats
-from msdm_jax.music.charts import read_chart
-from msdm_jax.music.chords import parse_chord
-from msdm_jax.music.cues import TICK
-from msdm_jax.music.from_midi import score_of
-from msdm_jax.music.plans import Wishes, plan
-from msdm_jax.music.score import Score
+from msdm_jax.songs.music import timbres
+from msdm_jax.songs.music.annotations import read_score, write_score
+from msdm_jax.songs.music.beats import find_beats
+from msdm_jax.songs.music.charts import read_chart
+from msdm_jax.songs.music.chords import parse_chord
+from msdm_jax.songs.music.cues import TICK
+from msdm_jax.songs.music.from_midi import score_of
+from msdm_jax.songs.music.plans import Wishes, plan
+from msdm_jax.songs.music.score import Score
 
 RATE = 22_050
 VOICINGS = {

@@ -13,8 +13,8 @@ from msdm_jax.networks import convolution
 from msdm_jax.networks.bilinear import with_gradient
 from msdm_jax.networks.build import weight_shapes
 from msdm_jax.networks.layers import GroupNorm
-from msdm_jax.networks.spectral.stft import istft, stft
-from msdm_jax.training.objective import Objective
+from msdm_jax.songs.loss import Objective
+from msdm_jax.songs.networks.stft import istft, stft
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

@@ -14,10 +14,10 @@ import synths
 from pretty_midi import Instrument, Note
 from samples import RATE
 
-from msdm_jax.datasets import effects, synthesizer
-from msdm_jax.datasets.effects import Signal, log_uniform
-from msdm_jax.datasets.midi import Studio
-from msdm_jax.datasets.passages import Passage, transpose
+from msdm_jax.songs.midi import effects, synthesizer
+from msdm_jax.songs.midi.effects import Signal, log_uniform
+from msdm_jax.songs.midi.passages import Passage, transpose
+from msdm_jax.songs.midi.render import Studio
 
 # General MIDI programs of `other`: no choirs, no sound effects, and nothing like a piano or guitar.
 _FAMILIES = {

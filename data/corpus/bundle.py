@@ -15,8 +15,8 @@ import msdm_jax
 from msdm_jax import bundled, files
 from msdm_jax.checkpoints import store
 from msdm_jax.config import TASKS, load_config
-from msdm_jax.music import timbres
 from msdm_jax.networks.build import weight_shapes
+from msdm_jax.songs.music import timbres
 
 TRIALS = range(1000, 1048)  # seeds, apart from those of the benchmarks
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import soundfile
 from pretty_midi import Instrument, Note
 
-from msdm_jax.datasets import effects, synthesizer
+from msdm_jax.songs.midi import effects, synthesizer
 
 RATE, LENGTH = 22_050, 262_144
 FONT = "/usr/share/sounds/sf2/FluidR3_GM.sf2"

@@ -17,7 +17,7 @@ from mini_songs import compose
 from tqdm import tqdm
 
 from msdm_jax import files
-from msdm_jax.datasets.synthesizer import play
+from msdm_jax.songs.midi.synthesizer import play
 
 RATE = 8_000
 SPLITS = ("train", "validation", "test")

@@ -23,12 +23,12 @@ from tqdm import tqdm
 from msdm_jax import files
 from msdm_jax.cli.runtime import tune_cpu
 from msdm_jax.config import load_config
-from msdm_jax.datasets.midi import Studio
-from msdm_jax.datasets.passages import Passage
 from msdm_jax.datasets.tracks import held_out
 from msdm_jax.errors import MsdmError
-from msdm_jax.music.annotations import write_score
-from msdm_jax.music.chords import parse_chord
+from msdm_jax.songs.midi.passages import Passage
+from msdm_jax.songs.midi.render import Studio
+from msdm_jax.songs.music.annotations import write_score
+from msdm_jax.songs.music.chords import parse_chord
 
 SECONDS = 12.0
 GAMES = Path("/usr/share/games")

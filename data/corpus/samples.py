@@ -12,7 +12,7 @@ import scipy.signal
 import soxr
 
 from msdm_jax.audio import decode
-from msdm_jax.datasets.effects import Signal, log_uniform
+from msdm_jax.songs.midi.effects import Signal, log_uniform
 
 RATE = 22_050
 KITS = Path("/usr/share/hydrogen/data/drumkits")

@@ -14,8 +14,8 @@ from parselmouth.praat import call
 from samples import RATE
 
 from msdm_jax.audio import decode
-from msdm_jax.datasets.effects import Signal, log_uniform
 from msdm_jax.datasets.tracks import held_out
+from msdm_jax.songs.midi.effects import Signal, log_uniform
 
 # Patterns of files: how often each is drawn, and how often it gets a new tune.
 _SINGERS = {  # under the recordings' `vocals/`

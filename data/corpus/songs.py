@@ -21,7 +21,7 @@ import pretty_midi
 from tqdm import tqdm
 
 from msdm_jax import files
-from msdm_jax.music.chords import NOTES, parse_chord
+from msdm_jax.songs.music.chords import NOTES, parse_chord
 
 GROOVES = Path("/usr/share/mma/lib")
 WADS = Path("/usr/share/games/doom")

@@ -7,7 +7,7 @@ import pretty_midi
 import samples
 from samples import RATE
 
-from msdm_jax.datasets.effects import Signal, log_uniform
+from msdm_jax.songs.midi.effects import Signal, log_uniform
 
 _PARTIALS = np.arange(1, 25, dtype=np.float32)[:, None]
 

@@ -10,7 +10,7 @@ import soxr
 from samples import RATE
 
 from msdm_jax.audio import decode
-from msdm_jax.datasets.effects import Signal, log_uniform, loudness
+from msdm_jax.songs.midi.effects import Signal, log_uniform, loudness
 
 CABINETS = Path("/usr/share/gx_head/sounds")
 _TAPS = 2048

@@ -4,7 +4,7 @@ import numpy as np
 import pretty_midi
 from samples import RATE
 
-from msdm_jax.datasets.effects import Signal, log_uniform
+from msdm_jax.songs.midi.effects import Signal, log_uniform
 
 _TABLE = 2048
 

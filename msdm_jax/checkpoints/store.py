@@ -24,7 +24,7 @@ from msdm_jax.checkpoints import checksums
 from msdm_jax.checkpoints.parts import Unsaved, handlers
 from msdm_jax.config import check, model_stems, palette_size, restore_config
 from msdm_jax.errors import MsdmError, one_line
-from msdm_jax.music import timbres
+from msdm_jax.songs.music import timbres
 
 FORMAT_VERSION = 1
 MANIFEST = "msdm.json"

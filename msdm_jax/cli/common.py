@@ -21,8 +21,8 @@ from msdm_jax.errors import MsdmError, one_line, warn
 from msdm_jax.inference import loading
 from msdm_jax.inference.composition import Composition
 from msdm_jax.inference.engine import ALL, REST, Engine
-from msdm_jax.music.plans import Wishes
 from msdm_jax.reports.result_page import write_result_page
+from msdm_jax.songs.music.plans import Wishes
 
 
 class Choice(NamedTuple):

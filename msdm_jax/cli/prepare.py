@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 
 from msdm_jax import download
 from msdm_jax.config import dataset_folder, load_config, override
-from msdm_jax.datasets import layouts, midi, store
+from msdm_jax.datasets import layouts, store
 from msdm_jax.datasets.folders import show
 from msdm_jax.datasets.groups import members
 from msdm_jax.datasets.prepare import prepare
@@ -17,6 +17,7 @@ from msdm_jax.datasets.sources import source_folders
 from msdm_jax.datasets.tracks import Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.files import write_text
+from msdm_jax.songs.midi import render
 
 _SHOWN = 20
 
@@ -69,7 +70,7 @@ def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:
         root, config.data.stems, config.data.split, grouped=True
     )
     if not found.tracks and not any("metadata.yaml" in line for line in found.skipped):
-        songs = midi.find_songs(root, midi.Studio(**config.render))
+        songs = render.find_songs(root, render.Studio(**config.render))
         found = songs if songs.tracks else found
     return found.or_fail(root, config.data.stems)
 

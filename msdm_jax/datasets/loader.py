@@ -17,11 +17,11 @@ from jaxtyping import Bool, Float, Int
 from ml_collections import ConfigDict
 
 from msdm_jax.config import MIXTURE, dataset_folder, model_stems, palette_size, takes_cues
-from msdm_jax.datasets import mastering
 from msdm_jax.datasets.sources import Crop, Source, open_sources
 from msdm_jax.errors import MsdmError
-from msdm_jax.music import timbres
-from msdm_jax.music.cues import Cues
+from msdm_jax.songs import mastering
+from msdm_jax.songs.music import timbres
+from msdm_jax.songs.music.cues import Cues
 
 Place = tuple[int, int]  # a source, and one of its tracks
 

@@ -13,8 +13,8 @@ from msdm_jax.audio import decode
 from msdm_jax.config import EACH, MIXTURE, dataset_folder, model_stems, source_numbers
 from msdm_jax.datasets import groups, store
 from msdm_jax.errors import MsdmError, warn
-from msdm_jax.music.cues import Cues
-from msdm_jax.music.score import Score
+from msdm_jax.songs.music.cues import Cues
+from msdm_jax.songs.music.score import Score
 
 
 @dataclasses.dataclass

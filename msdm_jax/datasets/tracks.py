@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import decode
-from msdm_jax.music.annotations import read_score
-from msdm_jax.music.score import Score
+from msdm_jax.songs.music.annotations import read_score
+from msdm_jax.songs.music.score import Score
 
 SPLITS = ("train", "validation", "test")
 _PROGRAMS = {"piano": range(8), "guitar": range(24, 32), "bass": range(32, 40), "drums": [128]}

@@ -29,7 +29,7 @@ class Measurement:
     `Observed` says what each method is for.
     """
 
-    cues = None
+    hints = None
 
     def __init__(
         self,

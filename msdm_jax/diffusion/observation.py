@@ -68,8 +68,8 @@ class Observed(Protocol):
     def linear(self) -> bool: ...
 
     @property
-    def cues(self) -> PyTree:
-        """Further inputs for a prior that has a method `following(cues)`, or None."""
+    def hints(self) -> PyTree:
+        """Further inputs for a prior that has a method `following(hints)`, or None."""
 
     def residual(self, x: Stems) -> Array:
         """y - A(x)."""
@@ -111,7 +111,7 @@ class Observation(NamedTuple):
     stems: Stems
     mixture: Float[Array, " time"]
     context: Int[Array, ""] | int = 0
-    cues: PyTree = None
+    hints: PyTree = None
     known: Bool[Array, "stem time"] | None = None
 
     @classmethod

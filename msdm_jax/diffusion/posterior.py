@@ -49,8 +49,8 @@ class Conditioned(NamedTuple):
 
     @classmethod
     def of(cls, prior: Any, observation: Observed, posterior: Guide) -> "Conditioned":
-        if observation.cues is not None:
-            prior = prior.following(observation.cues)
+        if observation.hints is not None:
+            prior = prior.following(observation.hints)
         return cls(prior, observation, posterior)
 
     def __call__(self, x: Stems, sigma: Scalar) -> Stems:

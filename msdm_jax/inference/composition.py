@@ -13,10 +13,10 @@ from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.batches import Progress, observe
 from msdm_jax.inference.engine import Engine
-from msdm_jax.music.cues import Cues
-from msdm_jax.music.plans import Wishes, plan
-from msdm_jax.music.score import Score
-from msdm_jax.music.timbres import Timbres, draw
+from msdm_jax.songs.music.cues import Cues
+from msdm_jax.songs.music.plans import Wishes, plan
+from msdm_jax.songs.music.score import Score
+from msdm_jax.songs.music.timbres import Timbres, draw
 
 Songs = Float[np.ndarray, "song stem time"]
 
@@ -97,7 +97,7 @@ class Composition:
                     stems[..., :overlap], context = previous[..., -overlap:], overlap
                 for song, rows, score in zip(songs, stems, scores, strict=True):
                     cues = self.cues(score, number * (chunk - overlap), chunk, self.timbres(song))
-                    observation = observe(rows, given)._replace(context=context, cues=cues)
+                    observation = observe(rows, given)._replace(context=context, hints=cues)
                     asked.append(((self.seed, song, number), observation))
                 previous = np.stack(
                     self.engine.sample(asked, self.sampler, lambda n: progress(n / len(windows)))

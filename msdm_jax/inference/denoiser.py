@@ -15,9 +15,9 @@ from msdm_jax.config import model_stems, takes_cues
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
-from msdm_jax.music.cues import Cues
 from msdm_jax.networks import layouts
 from msdm_jax.networks.build import Own, Weights, as_denoiser, build_network
+from msdm_jax.songs.music.cues import Cues
 
 
 @struct.dataclass

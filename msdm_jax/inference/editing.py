@@ -13,7 +13,7 @@ from msdm_jax.errors import MsdmError
 from msdm_jax.inference.batches import Chunk, Progress, observe_mask
 from msdm_jax.inference.composition import MAX_SECONDS, Composition
 from msdm_jax.inference.joins import splice
-from msdm_jax.music import timbres
+from msdm_jax.songs.music import timbres
 
 Span = tuple[float, float | None]  # from and to, in seconds; None is the end of the song
 Redo = Mapping[str, Span | Sequence[Span]]
@@ -135,7 +135,7 @@ def _fill_in(
         mask[:, : song.shape[1] - start] = known[:, here]
         observation = observe_mask(engine.fill(song[:, here], chunk) * mask, mask)
         cues = composition.cues(score, start, chunk, sound)
-        request = (composition.seed, 0, number), observation._replace(cues=cues)
+        request = (composition.seed, 0, number), observation._replace(hints=cues)
         (made,) = engine.sample([request], sampler, lambda done: progress(done / len(windows)))
         for row in np.flatnonzero(~known[:, start:stop].all(axis=1)):
             old, new = song[row, None, start:stop], made[row, None, : stop - start]

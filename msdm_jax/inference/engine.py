@@ -16,9 +16,9 @@ from msdm_jax.diffusion.sampler import Sampler, preset
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference import batches
 from msdm_jax.inference.denoiser import TrainedDenoiser
-from msdm_jax.inference.passages import Passage, passages
-from msdm_jax.music.timbres import Palette
 from msdm_jax.networks.kinds import network_kind
+from msdm_jax.songs.evening import Passage, passages
+from msdm_jax.songs.music.timbres import Palette
 
 ALL, REST = "all", "other"
 _SHORTEST_CHUNK = 1 << 15

@@ -14,11 +14,11 @@ from msdm_jax.audio.decode import Block, cancels, fit, resample
 from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
-from msdm_jax.inference import stereo
 from msdm_jax.inference.ahead import work_ahead
 from msdm_jax.inference.batches import Chunk, Identity, Progress, observe
 from msdm_jax.inference.engine import Engine
-from msdm_jax.inference.passages import Passage
+from msdm_jax.songs import stereo
+from msdm_jax.songs.evening import Passage
 
 Signal = Float[np.ndarray, " time"]
 StemBlock = Float[np.ndarray, "stem channel time"]

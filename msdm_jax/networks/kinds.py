@@ -9,9 +9,9 @@ from ml_collections import ConfigDict
 from msdm_jax.config import OWN, model_stems
 from msdm_jax.errors import MsdmError
 from msdm_jax.networks import layouts
-from msdm_jax.networks.spectral.bands import BandNet
-from msdm_jax.networks.spectral.plain import SpectralNet
 from msdm_jax.networks.wave import WaveUNet
+from msdm_jax.songs.networks.bands import BandNet
+from msdm_jax.songs.networks.plain import SpectralNet
 
 
 class NetworkKind(NamedTuple):

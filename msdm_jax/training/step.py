@@ -16,7 +16,7 @@ from msdm_jax.diffusion.observation import Scalar, Stems
 from msdm_jax.errors import MsdmError
 from msdm_jax.networks.build import Own, Weights, as_denoiser, build_network
 from msdm_jax.networks.kinds import network_kind
-from msdm_jax.training.objective import Objective
+from msdm_jax.songs.loss import Objective
 from msdm_jax.training.state import TrainState, make_optimizer
 
 Loss = Callable[[PRNGKeyArray, Callable[..., Stems], Stems], Scalar]  # (key, denoise, stems)

@@ -12,8 +12,8 @@ from msdm_jax.checkpoints import store
 from msdm_jax.config import model_stems
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.loading import read_for
-from msdm_jax.music.timbres import Palette
 from msdm_jax.networks.build import Own, init_weights, network_difference, weight_shapes
+from msdm_jax.songs.music.timbres import Palette
 from msdm_jax.training.state import TrainState, initial_state
 
 

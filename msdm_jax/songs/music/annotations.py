@@ -9,9 +9,9 @@ import numpy as np
 
 from msdm_jax import files
 from msdm_jax.errors import MsdmError
-from msdm_jax.music.chords import is_no_chord, parse_chord, spell_out
-from msdm_jax.music.columns import Row, number, read_rows
-from msdm_jax.music.score import BAR, Score
+from msdm_jax.songs.music.chords import is_no_chord, parse_chord, spell_out
+from msdm_jax.songs.music.columns import Row, number, read_rows
+from msdm_jax.songs.music.score import BAR, Score
 
 BEATS, CHORDS = "beats.txt", "chords.lab"
 _LONGEST_BAR = 32  # beats

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from msdm_jax.diffusion.observation import Stems, mix
-from msdm_jax.networks.spectral.stft import istft, power, stft
+from msdm_jax.songs.networks.stft import istft, power, stft
 
 Spectra = Complex[Array, "*stem frame bin"]
 Place = tuple[Array, Array, Array]  # each stem's covariance: of mid, of mid with side, and of side

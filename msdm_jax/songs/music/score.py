@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from msdm_jax.music.chords import parse_chord
-from msdm_jax.music.cues import TICK, Cues
+from msdm_jax.songs.music.chords import parse_chord
+from msdm_jax.songs.music.cues import TICK, Cues
 
 BAR = 4  # beats
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems, mix
-from msdm_jax.music.cues import Cues
-from msdm_jax.networks.spectral import cells, hints, moments, wiener
-from msdm_jax.networks.spectral.cells import (
+from msdm_jax.songs.music.cues import Cues
+from msdm_jax.songs.networks import cells, hints, moments, wiener
+from msdm_jax.songs.networks.cells import (
     CELLS,
     HOP,
     LOW,
@@ -24,10 +24,10 @@ from msdm_jax.networks.spectral.cells import (
     compress,
     pool,
 )
-from msdm_jax.networks.spectral.notes import JointNoteHead
-from msdm_jax.networks.spectral.stft import istft, power, stft
-from msdm_jax.networks.spectral.trunk import Bands, Trunk, conditions, dense, norm
-from msdm_jax.networks.spectral.wiener import Spectra, Spectrum
+from msdm_jax.songs.networks.notes import JointNoteHead
+from msdm_jax.songs.networks.stft import istft, power, stft
+from msdm_jax.songs.networks.trunk import Bands, Trunk, conditions, dense, norm
+from msdm_jax.songs.networks.wiener import Spectra, Spectrum
 
 Embedding = Float[Array, " feature"]
 

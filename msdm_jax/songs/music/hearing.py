@@ -8,9 +8,9 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Float
 
-from msdm_jax.music.beats import find_beats
-from msdm_jax.music.chords import NO_CHORD, best_chord
-from msdm_jax.music.score import BAR
+from msdm_jax.songs.music.beats import find_beats
+from msdm_jax.songs.music.chords import NO_CHORD, best_chord
+from msdm_jax.songs.music.score import BAR
 
 Signal = Float[np.ndarray, " time"]
 Times = Float[np.ndarray, " beat"]

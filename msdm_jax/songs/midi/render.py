@@ -10,12 +10,13 @@ import pretty_midi
 from jaxtyping import Float
 
 from msdm_jax import files
-from msdm_jax.datasets import effects, layouts, midi_files, synthesizer
-from msdm_jax.datasets.passages import Passage, transpose
+from msdm_jax.datasets import layouts
 from msdm_jax.datasets.splits import folder_splits
 from msdm_jax.datasets.tracks import Track, held_out
 from msdm_jax.errors import MsdmError
-from msdm_jax.music.score import Score
+from msdm_jax.songs.midi import effects, reading, synthesizer
+from msdm_jax.songs.midi.passages import Passage, transpose
+from msdm_jax.songs.music.score import Score
 
 # General MIDI programs to draw from; one listed twice is drawn twice as often.
 _PROGRAMS = {
@@ -114,7 +115,7 @@ def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
         path.relative_to(root).as_posix(): path
         for _, paths in files.walk(root)
         for path in paths
-        if path.suffix.lower() in midi_files.SUFFIXES
+        if path.suffix.lower() in reading.SUFFIXES
     }
     if songs:
         studio.check()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from msdm_jax.diffusion.observation import Kind, Scalar, mix
-from msdm_jax.networks.spectral.cells import spread
+from msdm_jax.songs.networks.cells import spread
 
 Spectra = Complex[Array, "stem frame bin"]
 Spectrum = Complex[Array, "frame bin"]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pretty_midi
 
-from msdm_jax.datasets.midi_files import read_midi
 from msdm_jax.datasets.tracks import stem_of_program
-from msdm_jax.music.from_midi import score_of
-from msdm_jax.music.score import Score
+from msdm_jax.songs.midi.reading import read_midi
+from msdm_jax.songs.music.from_midi import score_of
+from msdm_jax.songs.music.score import Score
 
 warnings.filterwarnings("ignore", module="pretty_midi")  # harmless remarks on track layout
 _parse = functools.lru_cache(maxsize=8)(read_midi)

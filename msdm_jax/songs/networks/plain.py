@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from msdm_jax.diffusion.observation import Kind, Scalar, Stems, mix
-from msdm_jax.networks.spectral import wiener
-from msdm_jax.networks.spectral.cells import (
+from msdm_jax.songs.networks import wiener
+from msdm_jax.songs.networks.cells import (
     BANDS,
     CELLS,
     HOP,
@@ -21,9 +21,9 @@ from msdm_jax.networks.spectral.cells import (
     pool,
     widen,
 )
-from msdm_jax.networks.spectral.notes import NoteHead
-from msdm_jax.networks.spectral.stft import istft, power, stft
-from msdm_jax.networks.spectral.trunk import (
+from msdm_jax.songs.networks.notes import NoteHead
+from msdm_jax.songs.networks.stft import istft, power, stft
+from msdm_jax.songs.networks.trunk import (
     Bands,
     FrameBlock,
     Frames,

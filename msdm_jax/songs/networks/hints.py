@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msdm_jax.music.cues import Cues
-from msdm_jax.networks.spectral.cells import BANDS, CELLS, LOW, SIZE, by_band
-from msdm_jax.networks.spectral.moments import MOMENTS
-from msdm_jax.networks.spectral.semitones import KEYS, PITCHES
+from msdm_jax.songs.music.cues import Cues
+from msdm_jax.songs.networks.cells import BANDS, CELLS, LOW, SIZE, by_band
+from msdm_jax.songs.networks.moments import MOMENTS
+from msdm_jax.songs.networks.semitones import KEYS, PITCHES
 
 _GRIDS = np.array([0.5, 1, 2, 3, 4], np.float32)  # pulses a beat
 _CYCLES = np.array([0.25, 0.5, 1, 2, 4], np.float32)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems, mix
-from msdm_jax.music.cues import Cues
+from msdm_jax.songs.music.cues import Cues
 
 _BALANCE = 8.0  # brings the squared errors of music, which is sparse, to about 1
 _UNCUED = 0.2  # the share of examples with no cue at all, which is how samplers call a bare prior

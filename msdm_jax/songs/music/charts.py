@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from msdm_jax.errors import MsdmError
-from msdm_jax.music.chords import NO_CHORD, is_no_chord, parse_chord, spell_out
+from msdm_jax.songs.music.chords import NO_CHORD, is_no_chord, parse_chord, spell_out
 
 _REPEAT = "%"
 _HOLDS = ("/", ".")  # the chord before goes on for another beat

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pretty_midi
 
-from msdm_jax.music.chords import NOTES, best_chord, parse_chord
-from msdm_jax.music.score import BAR, Score
+from msdm_jax.songs.music.chords import NOTES, best_chord, parse_chord
+from msdm_jax.songs.music.score import BAR, Score
 
 _QUALITIES = ("", "m", "7", "m7", "maj7", "sus4", "dim")
 _CLEAR = 0.72  # the share of a bar's notes that its chord must explain

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Float
 
-from msdm_jax.music.score import BAR
+from msdm_jax.songs.music.score import BAR
 
 Onsets = Float[np.ndarray, " frame"]
 Times = Float[np.ndarray, " beat"]

@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from msdm_jax.errors import MsdmError
 from msdm_jax.files import find_room_for_numba
-from msdm_jax.music import charts
-from msdm_jax.music.chords import NO_CHORD, NOTES
-from msdm_jax.music.score import BAR, Score
+from msdm_jax.songs.music import charts
+from msdm_jax.songs.music.chords import NO_CHORD, NOTES
+from msdm_jax.songs.music.score import BAR, Score
 
 MIN_TEMPO, MAX_TEMPO = 40, 240
 MIN_METER, MAX_METER = 2, 12
@@ -103,7 +103,7 @@ def _listen(
 ) -> None:
     """Fit the outline to the given stems. What they leave in doubt is marked as guessed."""
     find_room_for_numba()
-    from msdm_jax.music import hearing  # librosa is slow to import
+    from msdm_jax.songs.music import hearing  # librosa is slow to import
 
     whole = np.sum(list(given.values()), axis=0)
     pitched, start = whole - given.get("drums", 0), hearing.find_start(whole, rate)

@@ -1,0 +1,1 @@
+"""Training songs from MIDI files, rendered by FluidSynth."""
