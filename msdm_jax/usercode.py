@@ -17,15 +17,21 @@ def run_file(path: Path) -> ModuleType:
     return _run(path.resolve(), path.read_bytes())
 
 
-def named(spec: str, flag: str) -> Any:
-    """What `FILE.py:NAME` stands for."""
+def named(spec: str | None, flag: str) -> Any:
+    """Returns what `FILE.py:NAME` names, or None for no `spec`. A class gives an instance."""
+    if spec is None:
+        return None
     path, _, name = spec.rpartition(":")
     if not path.endswith(".py"):
         raise MsdmError(f"{flag}: must be like FILE.py:NAME, not {spec!r}")
     module = run_file(Path(path).expanduser())
     if not hasattr(module, name):
         raise MsdmError(f"{flag}: {path} defines no {name!r}")
-    return getattr(module, name)
+    found = getattr(module, name)
+    try:
+        return found() if isinstance(found, type) else found
+    except TypeError as error:
+        raise MsdmError(f"{flag}: {error}; name an instance of {name} instead") from error
 
 
 @functools.cache

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from msdm_jax import bundled, download, files, hosts, parallel
+from msdm_jax import bundled, download, files, hosts, parallel, usercode
 from msdm_jax.audio import decode, encode
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import results
@@ -35,7 +35,8 @@ class Choice(NamedTuple):
 def choose_model(args: Namespace, task: str) -> Choice:
     """The sampler is the checkpoint's, then --config's, then --preset, with --config.KEY on top."""
     checkpoints = _choose_checkpoints(args)
-    engine = loading.load_engine(checkpoints).choosing(args.stems)
+    network = usercode.named(args.network, "--network")
+    engine = loading.load_engine(checkpoints, network).choosing(args.stems)
     section = engine.section(task)
     prefix = f"{section}."
     keys = [key.removeprefix(prefix) for key in args.overrides if key.startswith(prefix)]

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from msdm_jax import __version__, paths
 from msdm_jax.errors import MsdmError
 
-_WRITING = "format page preset stems"
+_WRITING = "format page preset stems network"
 _COMPARING = "preset task budget trials draws goal"
 _MUSIC = "tempo meter chords"
 _HOSTS = "coordinator hosts host"
@@ -26,17 +26,21 @@ MODES = {  # what each does, and the flags that it takes beyond the common ones
         f"{_WRITING} redo seconds {_MUSIC}",
     ),
     "prepare": ("a dataset for training, from stems or MIDI", "download"),
-    "train": ("a model; it resumes by itself", _HOSTS),
+    "train": ("a model; it resumes by itself", f"network loss {_HOSTS}"),
     "import": ("the authors' .ckpt files, or folders or archives of them", "download"),
+    "export": ("a model as one .safetensors file", "network"),
     "evaluate": (
         "SI-SDRi, or FAD",
         f"{_WRITING} estimates task vggish count whole_chunks shifts {_SCORING}",
     ),
     "benchmark": (
         "samplers: quality against evaluations and time",
-        f"suite count stems {_COMPARING} {_SCORING}",
+        f"suite count stems network {_COMPARING} {_SCORING}",
     ),
-    "reproduce": ("the paper's tables, beside the published figures", f"count vggish {_SCORING}"),
+    "reproduce": (
+        "the paper's tables, beside the published figures",
+        f"count vggish network {_SCORING}",
+    ),
     "listen": ("a blind listening test, from folders of results", "ask count"),
     "tally": ("the answers to a listening test", ""),
 }
@@ -101,25 +105,27 @@ def _parser() -> _Parser:
     )
 
     def flag(name: str, shown: str, text: str = argparse.SUPPRESS, **options: Any) -> None:
-        spellings = dict.fromkeys([f"--{name}", f"--{name.replace('_', '-')}"])
-        parser.add_argument(*spellings, metavar=shown, help=text, **options)
+        parser.add_argument(f"--{name}", metavar=shown, help=text, **options)
 
-    several = dict(type=_path, action="extend", nargs="+", default=[])
+    several = dict(action="extend", nargs="+", default=[])
     parser.add_argument("-h", "--help", action="help", help=argparse.SUPPRESS)
     parser.add_argument("--version", action="version", version=__version__, help="show the version")
     flag("mode", "MODE", choices=MODES, required=True)
     flag("config", "NAME", "a file, or msdm, isdm, mixture, mini, musdb, colab, small, ...")
-    flag("input", "PATH", "files or folders", **several)
-    flag("output", "DIR", "where results go (default: output)", type=_path)
+    flag("input", "PATH", "files or folders", type=_path, **several)
+    flag("output", "DIR", "where results go (default: output); export: a file", type=_path)
     flag(
         "checkpoint",
-        "DIR",
-        "a folder, or mini (default: --config's, or the bundled one)",
+        "MODEL",
+        "a folder, a .safetensors file, hf://OWNER/NAME, mini or bundled",
+        type=_model,
         **several,
     )
     flag("workdir", "DIR", "where training keeps checkpoints and logs", type=_path)
     flag("seed", "N", "default: 0", type=_whole(0))
-    flag("preset", "NAME", "the sampler: fast, paper, ..., or with settings, dps:zeta=0.1")
+    flag("preset", "NAME", "the sampler: fast, paper, dps:zeta=0.1, FILE.py:rate=0.1, ...")
+    flag("network", "FILE.py:NAME", "a Flax module of your own, or its class")
+    flag("loss", "FILE.py:NAME", "train: a loss of your own")
     formats = ("wav", "wav16", "wav24", "flac", "mp3")
     flag("format", "NAME", "wav (float), wav16, wav24, flac or mp3", choices=formats, default="wav")
     parser.add_argument("--page", action="store_true", help="add a listening page to each result")
@@ -154,7 +160,6 @@ def _parser() -> _Parser:
     flag("task", "NAME", tasks, choices=_TASKS + _PROBLEMS, default=_TASKS[0])
     parser.add_argument(
         "--whole_chunks",
-        "--whole-chunks",
         action="store_true",
         help="evaluate: drop each track's last partial chunk, as the authors do",
     )
@@ -178,6 +183,10 @@ def _path(text: str) -> Path:
         return paths.local(text, "the path")
     except MsdmError as error:
         raise argparse.ArgumentTypeError(str(error).removeprefix("the path: ")) from error
+
+
+def _model(text: str) -> Path | str:
+    return text if text == "bundled" or text.startswith("hf://") else _path(text)
 
 
 def _redo(text: str) -> list[tuple[str, tuple[float, float | None]]]:
