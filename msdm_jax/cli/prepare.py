@@ -1,5 +1,6 @@
 """--mode=prepare"""
 
+import collections
 import os
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from msdm_jax.datasets.tracks import Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.files import write_text
 from msdm_jax.songs.midi import render
+from msdm_jax.songs.music.annotations import read_score
 
 _SHOWN = 20
 
@@ -51,7 +53,9 @@ def _prepare(
 ) -> None:
     data, held = config.data, {name for track in found.tracks for name in track.stems}
     rows = [*stems, *sorted(name for name in held - set(data.stems) if members(name, data.stems))]
-    stored, failures = prepare(found.tracks, folder, rows, data.sample_rate)
+    stored, failures = prepare(
+        found.tracks, folder, rows, data.sample_rate, lambda f: vars(read_score(f))
+    )
     print(f"Prepared {root} ({found.layout}) as {folder}")
     _summarise(stored, rows, data.sample_rate)
     if data.split == "paper" and layouts.SLAKH in found.layout:
@@ -79,7 +83,6 @@ def _summarise(stored: Mapping[str, Sequence[store.Entry]], rows: Sequence[str],
     for split, tracks in stored.items():
         hours = sum(track.samples for track in tracks) / rate / 3600
         counts = {name: sum(t.levels[row] > 0 for t in tracks) for row, name in enumerate(rows)}
-        if scored := sum(bool(track.beats or track.chords) for track in tracks):
-            counts["beats or chords"] = scored
+        counts |= collections.Counter(key for t in tracks for key, note in t.notes.items() if note)
         held = ", ".join(f"{name} {count}" for name, count in counts.items())
         print(f"  {split}: {len(tracks)} tracks, {hours:.3g} hours ({held})")

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from msdm_jax import files
 from msdm_jax.datasets import outliers, store
-from msdm_jax.datasets.tracks import SPLITS, Track
+from msdm_jax.datasets.tracks import SPLITS, ReadNotes, Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.lock import exclusive
 
@@ -25,6 +25,7 @@ class _Job:
     folder: Path
     stems: Sequence[str]
     rate: int
+    read_notes: ReadNotes
     progress: tqdm
     cancelled: threading.Event
 
@@ -39,15 +40,15 @@ class _Job:
         skipped: list[str] = []
         if isinstance(earlier, dict) and earlier["sources"] == sources:
             self.progress.update(len(tracks))
-            entries = [store.Entry(**entry) for entry in earlier["tracks"]]
+            entries = [store.Entry.from_json(**entry) for entry in earlier["tracks"]]
         else:
             receipt.unlink(missing_ok=True)
             entries = store.write_shard(path, self.stems, self._decode(tracks, skipped))
             if not skipped:  # Otherwise the next run tries again, as the file may be mended.
-                stored = [dataclasses.asdict(entry) for entry in entries]
+                stored = [entry.to_json() for entry in entries]
                 files.write_json(receipt, {"sources": sources, "tracks": stored})
         by_name = {track.name: track for track in tracks}
-        return [_scored(entry, by_name[entry.name], skipped) for entry in entries], skipped
+        return [_noted(e, by_name[e.name], self.read_notes, skipped) for e in entries], skipped
 
     def _decode(
         self, tracks: Sequence[Track], skipped: list[str]
@@ -69,16 +70,20 @@ class _Job:
 
 
 def prepare(
-    tracks: Sequence[Track], folder: Path, stems: Sequence[str], rate: int
+    tracks: Sequence[Track],
+    folder: Path,
+    stems: Sequence[str],
+    rate: int,
+    read_notes: ReadNotes = lambda folder: {},
 ) -> tuple[dict[str, list[store.Entry]], list[str]]:
     """Returns the stored tracks of each split, and a line for each track that failed."""
     with exclusive(folder, "preparing"):
         _claim(folder, _digest((tracks, list(stems), rate)))
-        return _fill(tracks, folder, stems, rate)
+        return _fill(tracks, folder, stems, rate, read_notes)
 
 
 def _fill(
-    tracks: Sequence[Track], folder: Path, stems: Sequence[str], rate: int
+    tracks: Sequence[Track], folder: Path, stems: Sequence[str], rate: int, read_notes: ReadNotes
 ) -> tuple[dict[str, list[store.Entry]], list[str]]:
     plan = []
     for split in SPLITS:
@@ -92,7 +97,7 @@ def _fill(
         tqdm(desc="preparing", total=len(tracks), unit="track", disable=None) as progress,
         ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_WORKERS)) as pool,
     ):
-        job = _Job(folder, stems, rate, progress, threading.Event())
+        job = _Job(folder, stems, rate, read_notes, progress, threading.Event())
         try:
             results = pool.map(lambda task: job.shard(*task), plan)
             for (split, _, _), (entries, failures) in zip(plan, results, strict=True):
@@ -110,11 +115,11 @@ def _fill(
     return stored, skipped + [f"{name}: {fault}" for name, fault in loud.items()]
 
 
-def _scored(entry: store.Entry, track: Track, skipped: list[str]) -> store.Entry:
+def _noted(entry: store.Entry, track: Track, read: ReadNotes, skipped: list[str]) -> store.Entry:
     try:
-        return dataclasses.replace(entry, **vars(track.score()))
+        return dataclasses.replace(entry, notes=track.notes(read))
     except MsdmError as error:
-        skipped.append(f"{error}; its track has no beats or chords")
+        skipped.append(f"{error}; its track is kept, with its audio alone")
         return entry
 
 

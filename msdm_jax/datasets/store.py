@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import tensorflow_datasets as tfds
@@ -38,8 +38,22 @@ class Entry:
     name: str
     samples: int
     levels: Sequence[float]  # each stem's RMS; 0 for one that the track lacks
-    beats: Sequence[tuple[float, int]] = ()  # as in a `Score`
-    chords: Sequence[tuple[float, float, str]] = ()
+    notes: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for a model's family
+
+    @classmethod
+    def from_json(cls, name: str, samples: int, levels: Sequence[float], **notes: Any) -> Self:
+        return cls(name, samples, levels, {key: note for key, note in notes.items() if note})
+
+    def to_json(self) -> dict[str, Any]:
+        return {"name": self.name, "samples": self.samples, "levels": self.levels, **self.notes}
+
+    @property
+    def beats(self) -> Any:
+        return self.notes.get("beats", ())
+
+    @property
+    def chords(self) -> Any:
+        return self.notes.get("chords", ())
 
     @property
     def chunks(self) -> int:
@@ -94,7 +108,7 @@ def finish(
     info.set_splits(tfds.core.SplitDict(splits))
     info.write_to_directory(folder)
     tracks = {
-        split: [dataclasses.asdict(entry) for entries in groups for entry in entries]
+        split: [entry.to_json() for entries in groups for entry in entries]
         for split, groups in shards.items()
     }
     manifest = {"format_version": FORMAT_VERSION, "stems": list(stems), "sample_rate": rate}
@@ -109,8 +123,8 @@ class Split:
         self.folder = folder
         self.stems: list[str] = manifest["stems"]
         self.sample_rate: int = manifest["sample_rate"]
-        self.tracks = [Entry(**entry) for entry in manifest["tracks"].get(split, [])]
-        every = [Entry(**entry) for entries in manifest["tracks"].values() for entry in entries]
+        self.tracks = [Entry.from_json(**entry) for entry in manifest["tracks"].get(split, [])]
+        every = [Entry.from_json(**e) for entries in manifest["tracks"].values() for e in entries]
         loud = too_loud({entry.name: entry.levels for entry in every})
         self.too_loud = {
             track.name: loud[track.name] for track in self.tracks if track.name in loud

@@ -2,16 +2,17 @@
 
 import dataclasses
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import decode
-from msdm_jax.songs.music.annotations import read_score
-from msdm_jax.songs.music.score import Score
+
+Notes = Mapping[str, Any]  # what a model's family stores with a track; JSON can hold it
+ReadNotes = Callable[[Path], Notes]  # from the files in a track's folder
 
 SPLITS = ("train", "validation", "test")
 _PROGRAMS = {"piano": range(8), "guitar": range(24, 32), "bass": range(32, 40), "drums": [128]}
@@ -35,7 +36,7 @@ class Track(Protocol):
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
         """The stems in the order asked for. One that the track lacks is zeros."""
 
-    def score(self) -> Score: ...
+    def notes(self, read: ReadNotes) -> Notes: ...
 
 
 class Stream(NamedTuple):
@@ -56,7 +57,7 @@ class Recording:
     name: str
     split: str
     streams: Mapping[str, Sequence[Stream]]
-    # Where its beats and chords may be. The repr leaves it out, since datasets store its digest.
+    # Where its notes may be. The repr leaves it out, since datasets store its digest.
     folder: Path | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -67,8 +68,8 @@ class Recording:
     def paths(self) -> list[Path]:
         return [stream.path for streams in self.streams.values() for stream in streams]
 
-    def score(self) -> Score:
-        return read_score(self.folder) if self.folder else Score()
+    def notes(self, read: ReadNotes) -> Notes:
+        return read(self.folder) if self.folder else {}
 
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
         audio = np.zeros((len(stems), 0), np.float32)

@@ -12,11 +12,10 @@ from jaxtyping import Float
 from msdm_jax import files
 from msdm_jax.datasets import layouts
 from msdm_jax.datasets.splits import folder_splits
-from msdm_jax.datasets.tracks import Track, held_out
+from msdm_jax.datasets.tracks import Notes, ReadNotes, Track, held_out
 from msdm_jax.errors import MsdmError
 from msdm_jax.songs.midi import effects, reading, synthesizer
 from msdm_jax.songs.midi.passages import Passage, transpose
-from msdm_jax.songs.music.score import Score
 
 # General MIDI programs to draw from; one listed twice is drawn twice as often.
 _PROGRAMS = {
@@ -81,8 +80,9 @@ class Take:
                     row += gain * self._play(rng, part, stem, rate, len(row))
         return audio * _PART_LEVEL
 
-    def score(self) -> Score:
-        return Passage.draw(self._rng(), self.path, self.studio.seconds).score()
+    def notes(self, read: ReadNotes) -> Notes:
+        """Returns the beats and chords of its MIDI, so it has no file to `read`."""
+        return vars(Passage.draw(self._rng(), self.path, self.studio.seconds).score())
 
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
