@@ -19,7 +19,8 @@ _MINI_SAMPLES = 23_500  # three chunks, which the paper's sampler separates in s
 
 def locate(path: Path) -> Path:
     """The shipped model of this name, unless a folder has that name. Other paths stay."""
-    return Path(__file__).parent / path if str(path) in NAMES and not path.is_dir() else path
+    shipped = {"bundled": MODEL} | {name: Path(__file__).parent / name for name in NAMES}
+    return path if path.is_dir() else shipped.get(str(path), path)
 
 
 def stand_in(workdir: Path) -> Path | None:

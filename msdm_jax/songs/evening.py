@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block, fit
+from msdm_jax.family import Whole
 
 _FRAME = 0.003  # seconds; a loud frame's errors would drown any quiet samples in it
 _SILENT = 1e-7  # of the loudest frame's power
@@ -24,32 +25,30 @@ _RANGE = 4.0  # in power; the rest is raised until it is this near
 
 
 class Passage(NamedTuple):
-    """The part of a chunk that a network hears at once. By default, that is all of it, as it is."""
+    """The part of a chunk that a network hears at once."""
 
-    kept: Bool[np.ndarray, " time"] | slice = slice(None)
-    gains: Float[np.ndarray, " kept"] | np.float32 = np.float32(1)
-    shares: Float[np.ndarray, " kept"] | np.float32 = np.float32(1)  # under 1 in a crossfade
+    kept: Bool[np.ndarray, " time"]
+    gains: Float[np.ndarray, " kept"]
+    shares: Float[np.ndarray, " kept"]  # under 1 in a crossfade
 
     def apply(self, audio: Block) -> Block:
         return audio[:, self.kept] * self.gains
 
     def undo(self, audio: Block) -> Block:
         """Of what `apply` gave, padded to any length. The result is as long."""
-        if isinstance(self.kept, slice):
-            return audio
         restored = np.zeros((len(audio), max(audio.shape[1], len(self.kept))), np.float32)
         own = fit(audio, self.gains.size) * (self.shares / self.gains)
         restored[:, np.flatnonzero(self.kept)] = own
         return restored[:, : audio.shape[1]]
 
 
-def passages(mixture: Float[np.ndarray, " time"], rate: int, level: float) -> list[Passage]:
+def passages(mixture: Float[np.ndarray, " time"], rate: int, level: float) -> list[Passage | Whole]:
     """One or two, which hold all that sounds, and each have an RMS near `level` throughout."""
     size = max(1, round(_FRAME * rate))
     frames = fit(mixture, len(mixture) + -len(mixture) % size).reshape(-1, size)
     powers = np.square(frames, dtype=np.float64).mean(axis=1)
     if not powers.any():
-        return [Passage()]
+        return [Whole()]
     sounding = ndimage.grey_closing(powers > _SILENT * powers.max(), _PAUSE)
     samples = np.flatnonzero(np.repeat(sounding, size)[: len(mixture)])
     # Closing fills the dips between notes, but leaves a step in loudness where it is.

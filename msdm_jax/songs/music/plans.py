@@ -32,7 +32,10 @@ class Wishes(NamedTuple):
 
     @classmethod
     def checked(
-        cls, tempo: float | None, chords: str | Sequence[str] | None, meter: int | None = None
+        cls,
+        tempo: float | None = None,
+        chords: str | Sequence[str] | None = None,
+        meter: int | None = None,
     ) -> "Wishes":
         if tempo is not None and not (_is_number(tempo) and MIN_TEMPO <= tempo <= MAX_TEMPO):
             limits = f"{MIN_TEMPO} to {MAX_TEMPO} beats a minute"

@@ -1,0 +1,87 @@
+"""From a config to a network and its weights. Throughout, `own` is the user's own network."""
+
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+from ml_collections import ConfigDict
+
+from msdm_jax.config import flatten, model_stems
+from msdm_jax.diffusion.observation import Kind, Scalar, Stems
+from msdm_jax.errors import MsdmError
+from msdm_jax.families import family
+
+Weights = dict[str, Any]
+Own = nn.Module | None
+
+
+def build_network(
+    config: ConfigDict, precision: str = "float32", remat: bool = False, own: Own = None
+) -> nn.Module:
+    if own is not None:
+        return own
+    return family(config).network(jnp.dtype(precision), remat)
+
+
+def init_weights(key: PRNGKeyArray, config: ConfigDict, own: Own = None) -> Weights:
+    stems = len(model_stems(config))
+    kind = [Kind.nothing(stems)] if config.network.observation_aware else []
+    if own is not None:
+        return _init_own(key, own, jnp.zeros((stems, config.data.length)), jnp.ones(()), *kind)
+    example = jax.eval_shape(lambda: (jnp.zeros((stems, 1024)), jnp.ones(()), *kind))
+    return dict(build_network(config).lazy_init(key, *example)["params"])
+
+
+def weight_shapes(config: ConfigDict, own: Own = None) -> Weights:
+    return jax.eval_shape(lambda: init_weights(jax.random.key(0), config, own))
+
+
+def as_denoiser(network: nn.Module, weights: Weights, aware: bool) -> Callable[..., Stems]:
+    """To an observation-aware network, the prior is the posterior given nothing."""
+
+    def denoise(x: Stems, sigma: Scalar, kind: Kind | None = None, **hints: Any) -> Stems:
+        if aware and kind is None:
+            kind = Kind.nothing(len(x))
+        observed = [] if kind is None else [kind]
+        denoised: Any = network.apply({"params": weights}, x, sigma, *observed, **hints)
+        return denoised
+
+    return denoise
+
+
+def check_answer(name: str, answer: Any, x: Any) -> None:
+    """That what a user's denoiser returns for x is an array like x."""
+    if getattr(answer, "shape", None) != x.shape:
+        given = list(answer.shape) if hasattr(answer, "shape") else f"a {type(answer).__name__}"
+        raise MsdmError(f"{name}: must return an array of x's shape, {list(x.shape)}, not {given}")
+
+
+def network_difference(stored: ConfigDict, wanted: ConfigDict) -> str:
+    """The first setting that keeps two configs from sharing weights, in words, or ""."""
+
+    def settings(config: ConfigDict) -> dict[str, Any]:
+        kind = config.network.kind
+        parts = config.network.to_dict().items()
+        network = {key: part for key, part in parts if key == kind or not isinstance(part, dict)}
+        flat = {"network.kind": kind, **dict(flatten(network, "network."))}
+        return {**flat, "the number of stems": len(model_stems(config))}
+
+    ours = settings(wanted)
+    for key, value in settings(stored).items():
+        if (tuple(ours[key]) if isinstance(ours[key], list) else ours[key]) != value:
+            return f"{key} is {value} there, but {ours[key]} here"
+    return ""
+
+
+def _init_own(key: PRNGKeyArray, own: nn.Module, x: Stems, *rest: Any) -> Weights:
+    if not isinstance(own, nn.Module):
+        raise MsdmError(f"network: must be an instance of a flax.linen.Module, not {own!r:.60}")
+    denoised, variables = jax.eval_shape(own.init_with_output, key, x, *rest)
+    check_answer("network", denoised, x)
+    if list(variables) != ["params"]:
+        held = ", ".join(variables) or "no variables"
+        raise MsdmError(f"network: must hold params and no other collection, but it has {held}")
+    return dict(jax.jit(own.init)(key, x, *rest)["params"])
