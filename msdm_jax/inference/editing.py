@@ -1,73 +1,135 @@
 """Replacing stems over spans of time, and continuing a song: both fill in what a mask hides."""
 
+import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from msdm_jax.audio import stream
-from msdm_jax.audio.decode import Block, downmix, fit, resample
+from msdm_jax.audio.decode import Block, downmix, resample
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.batches import Chunk, Progress, observe_mask
-from msdm_jax.inference.composition import MAX_SECONDS, Composition
+from msdm_jax.inference.composition import MAX_SECONDS, Composition, check_length
 from msdm_jax.inference.joins import splice
-from msdm_jax.songs.music import timbres
 
 Span = tuple[float, float | None]  # from and to, in seconds; None is the end of the song
 Redo = Mapping[str, Span | Sequence[Span]]
 Mask = Bool[np.ndarray, "stem time"]  # True where a sample is known
+Song = Float[np.ndarray, "stem channel time"]
 
+_AROUND = 30  # seconds on each side of a gap, in which the song's level and music are heard
 _CONTEXT = 3 / 8  # of a chunk: how much the model hears before a gap that is too long for one
 _MARGIN = 1 / 8  # of a chunk: its end, which is made again if the gap goes on
 
 
-def edit(
-    composition: Composition,
-    stems: Mapping[str, Block],
-    rate: int,
-    redo: Redo,
-    seconds: float | None,
-    progress: Progress,
-) -> dict[str, Block]:
-    """The stems that are given or redone, `seconds` long. The model hears the others as silent."""
-    engine, own = composition.engine, composition.engine.sample_rate
-    if not isinstance(redo, Mapping):
-        raise MsdmError(f"redo: must be like {{'guitar': (2.0, 4.0)}}, not {redo!r:.60}")
-    engine.check_stems([*stems, *redo])
-    if not stems:
-        raise MsdmError(f"to edit, give the song's stems, of {', '.join(engine.stems)}")
-    channels, given = next(iter(stems.values())).shape
-    frames = _frames(given, rate, seconds)
-    if not redo and frames == given:
-        raise MsdmError(
-            f"nothing to edit: name a stem to redo, or more than {given / rate:g} seconds"
-        )
-    kept = {stem: np.arange(frames) < given for stem in stems}
-    for stem, spans in redo.items():
-        for gap in _gaps(stem, spans, rate, frames):
-            kept.setdefault(stem, np.ones(frames, bool))[gap] = False
-    silence = np.zeros((channels, frames), np.float32)
-    song = {s: fit(stems.get(s, silence), frames) for s in engine.stems if s in kept}
+class Edit:
+    """An edit of the `given` stems, which are `length` samples long. It needs no audio yet.
 
-    length = -(-frames * own // rate)
-    heard = np.zeros((len(engine.stems), length), np.float32)
-    known, placings = np.ones(heard.shape, bool), {}
-    for stem, audio in song.items():
-        row = engine.stems.index(stem)
-        mono, *placings[stem] = _as_mono(audio, kept[stem], rate)
-        heard[row] = resample(mono, rate, own, length)[0]
-        known[row] = _stretch(kept[stem], own / rate, length)
-    share = heard.any(axis=1).mean()
-    gain = np.float32(engine.gain(stream.measure([heard.sum(axis=0)], own), share))
-    made = _fill_in(composition, gain * heard, known, -(-given * own // rate), progress) / gain
+    The result has `frames` samples of the stems in `names`: those that are given or redone.
+    The model hears the others as silent.
+    """
 
-    for stem, (pan, offset) in placings.items():
-        if not kept[stem].all():
-            new = resample(made[engine.stems.index(stem), None], own, rate, frames)
-            song[stem] = splice(song[stem], pan * new + offset, kept[stem], rate)
-    return song
+    def __init__(
+        self,
+        composition: Composition,
+        given: Sequence[str],
+        rate: int,
+        length: int,
+        redo: Redo,
+        seconds: float | None,
+    ) -> None:
+        if not isinstance(redo, Mapping):
+            raise MsdmError(f"redo: must be like {{'guitar': (2.0, 4.0)}}, not {redo!r:.60}")
+        self._composition = composition.around([*given, *redo])
+        self._engine = engine = self._composition.engine
+        if not given:
+            raise MsdmError(f"to edit, give the song's stems, of {', '.join(engine.stems)}")
+        check_length(length, rate)
+        self._given, self._rate, self._length = given, rate, length
+        self.frames = _frames(length, rate, seconds)
+        self.names = [stem for stem in engine.stems if stem in given or stem in redo]
+        self._gaps = [(stem, length, self.frames) for stem in given if length < self.frames]
+        for stem, spans in redo.items():
+            self._gaps += [(stem, *gap) for gap in _gaps(stem, spans, rate, self.frames)]
+        if not self._gaps:
+            raise MsdmError(
+                f"nothing to edit: name a stem to redo, or more than {length / rate:g} seconds"
+            )
+
+    def run(self, blocks: Iterable[Song], progress: Progress) -> Iterator[Song]:
+        """Takes blocks of the given stems. Only the excerpts around gaps are held whole."""
+        edges = self._excerpts()
+        pieces = _cut(self._padded(blocks), edges)
+        for part, group in itertools.groupby(pieces, key=lambda piece: piece[0]):
+            audio = (piece for _, piece in group)
+            if part % 2 == 0:
+                yield from audio
+            else:
+                song = np.concatenate(list(audio), axis=-1)
+                self._redo(song, edges[part - 1], lambda done: progress(2 * done / len(edges)))
+                yield song
+
+    def _excerpts(self) -> list[int]:
+        """Returns where each excerpt starts and stops, in turn."""
+        reach = math.ceil(max(_AROUND, self._engine.chunk / self._engine.sample_rate) * self._rate)
+        edges: list[int] = []
+        for start, stop in sorted((start - reach, stop + reach) for _, start, stop in self._gaps):
+            # What the user asks of the music, such as its tempo, counts from the song's start.
+            start = 0 if self._composition.wishes else max(start, 0)
+            if edges and start <= edges[-1]:
+                edges[-1] = max(stop, edges[-1])
+            else:
+                edges += [start, stop]
+        return edges
+
+    def _padded(self, blocks: Iterable[Song]) -> Iterator[Song]:
+        """Adds silence for the stems and the time that are new."""
+        rows = [self.names.index(stem) for stem in self._given]
+        for block in blocks:
+            song = np.zeros((len(self.names), *block.shape[1:]), np.float32)
+            song[rows] = block
+            yield song
+        yield np.zeros((*song.shape[:2], self.frames - self._length), np.float32)
+
+    def _redo(self, song: Song, first: int, progress: Progress) -> None:
+        """Fills the gaps of an excerpt in place. It begins at sample `first` of the song."""
+        engine, rate, frames = self._engine, self._rate, song.shape[-1]
+        kept = {stem: np.ones(frames, bool) for stem in self.names}
+        for stem, start, stop in self._gaps:
+            kept[stem][max(start - first, 0) : max(stop - first, 0)] = False
+
+        own = engine.sample_rate
+        length = -(-frames * own // rate)
+        heard = np.zeros((len(engine.stems), length), np.float32)
+        known, placings = np.ones(heard.shape, bool), []
+        for stem, audio in zip(self.names, song, strict=True):
+            row = engine.stems.index(stem)
+            mono, pan, offset = _as_mono(audio, kept[stem], rate)
+            heard[row] = resample(mono, rate, own, length)[0]
+            known[row] = _stretch(kept[stem], own / rate, length)
+            placings.append((row, pan, offset))
+        share = heard.any(axis=1).mean()
+        gain = np.float32(engine.gain(stream.measure([heard.sum(axis=0)], own), share))
+        given = -(-(self._length - first) * own // rate)
+        made = _fill_in(self._composition, gain * heard, known, given, first, progress) / gain
+
+        for stem, audio, (row, pan, offset) in zip(self.names, song, placings, strict=True):
+            if not kept[stem].all():
+                new = resample(made[row, None], own, rate, frames)
+                audio[:] = splice(audio, pan * new + offset, kept[stem], rate)
+
+
+def _cut(blocks: Iterable[Song], edges: Sequence[int]) -> Iterator[tuple[int, Song]]:
+    """Cuts a stream at these samples, and yields each piece with the count of edges before it."""
+    start = 0
+    for block in blocks:
+        for part, piece in enumerate(np.split(block, np.subtract(edges, start).clip(0), axis=-1)):
+            if piece.size:
+                yield part, piece
+        start += block.shape[-1]
 
 
 def _frames(given: int, rate: int, seconds: float | None) -> int:
@@ -81,7 +143,7 @@ def _frames(given: int, rate: int, seconds: float | None) -> int:
     return max(given, round(seconds * rate))
 
 
-def _gaps(stem: str, spans: Any, rate: int, frames: int) -> Iterator[slice]:
+def _gaps(stem: str, spans: Any, rate: int, frames: int) -> Iterator[tuple[int, int]]:
     """A span may end after the song does, but must begin within it."""
     try:
         listed = [spans] if np.ndim(spans) == 1 else spans
@@ -97,7 +159,7 @@ def _gaps(stem: str, spans: Any, rate: int, frames: int) -> Iterator[slice]:
                 f"redo: {stem} from {start:g} s to {end:g} s is empty, or not within the"
                 f" song's {frames / rate:g} s"
             )
-        yield slice(int(first), int(last))
+        yield int(first), int(last)
 
 
 def _as_mono(
@@ -120,22 +182,27 @@ def _stretch(kept: Bool[np.ndarray, " time"], ratio: float, length: int) -> np.n
 
 
 def _fill_in(
-    composition: Composition, song: Chunk, known: Mask, given: int, progress: Progress
+    composition: Composition, song: Chunk, known: Mask, given: int, place: int, progress: Progress
 ) -> Chunk:
-    """From left to right, at the model's rate and level. The song was `given` samples long."""
+    """From left to right, at the model's rate and level.
+
+    The first `given` samples were there before. Each `place` in a longer song has its own noise.
+    """
     engine, sampler = composition.engine, composition.sampler
     chunk = engine.chunk_for(song.shape[1], sampler)
     windows = list(_windows(np.logical_and.reduce(known), chunk))
-    score = composition.score(0, song[:, :given], [row.any() for row in song], song.shape[1])
-    sound = _timbres(composition, song, known) if score and engine.palette is not None else None
+    rows = list(zip(engine.stems, song, known, strict=True))
+    heard = {stem: audio[:given] for stem, audio, _ in rows if audio.any()}
+    continued = {stem: audio[mask] for stem, audio, mask in rows if audio[mask].any()}
+    guide = composition.guide(0, song.shape[1], heard, continued)
     for number, (start, stop) in enumerate(windows):
         here = slice(start, start + chunk)
         # Past the song's end, a stem is known only if it is known throughout.
         mask = np.tile(known[:, here].all(axis=1, keepdims=True), chunk)
         mask[:, : song.shape[1] - start] = known[:, here]
-        observation = observe_mask(engine.fill(song[:, here], chunk) * mask, mask)
-        cues = composition.cues(score, start, chunk, sound)
-        request = (composition.seed, 0, number), observation._replace(hints=cues)
+        observation = observe_mask(engine.family.fill(song[:, here], chunk) * mask, mask)
+        observation = observation._replace(hints=guide.hints(start, chunk))
+        request = (composition.seed, place, number), observation
         (made,) = engine.sample([request], sampler, lambda done: progress(done / len(windows)))
         for row in np.flatnonzero(~known[:, start:stop].all(axis=1)):
             old, new = song[row, None, start:stop], made[row, None, : stop - start]
@@ -154,12 +221,3 @@ def _windows(whole: Bool[np.ndarray, " time"], chunk: int) -> Iterator[tuple[int
         start = int(np.clip(first - lead, 0, max(0, len(whole) - chunk)))
         stop = len(whole) if start + chunk >= len(whole) else start + chunk - margin
         yield start, stop
-
-
-def _timbres(composition: Composition, song: Chunk, known: Mask) -> timbres.Timbres:
-    """A stem goes on as it sounded. One that has not been heard is drawn from the palette."""
-    engine, sound = composition.engine, np.array(composition.timbres(0))
-    for stem, row, heard in zip(engine.stems, song, known, strict=True):
-        if row[heard].any():
-            sound[engine.denoiser.learnt.index(stem)] = timbres.describe(row[None, heard])[0]
-    return sound

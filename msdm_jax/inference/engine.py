@@ -1,40 +1,46 @@
 """A trained denoiser, with the facts about audio that its tasks need."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from msdm_jax import parallel
-from msdm_jax.audio.decode import Block, fit
+from msdm_jax.audio.decode import Block
 from msdm_jax.audio.stream import Measure
-from msdm_jax.config import TASKS
+from msdm_jax.config import OWN, TASKS
 from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import Sampler, preset
 from msdm_jax.errors import MsdmError
+from msdm_jax.family import Family
 from msdm_jax.inference import batches
 from msdm_jax.inference.denoiser import TrainedDenoiser
-from msdm_jax.networks.kinds import network_kind
-from msdm_jax.songs.evening import Passage, passages
-from msdm_jax.songs.music.timbres import Palette
 
-ALL, REST = "all", "other"
+ALL, BAND, REST = "all", "band", "other"
 _SHORTEST_CHUNK = 1 << 15
 
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
     denoiser: TrainedDenoiser
-    config: ConfigDict
+    family: Family
     level: float | None  # the RMS of a training mixture, or None to leave audio at its own
-    outputs: Mapping[str, Sequence[str]]  # what the user gets, each the sum of some of `stems`
-    palette: Palette | None = None  # of all the stems that were learnt
+    chosen: Mapping[str, Sequence[str]] | None = None  # the outputs, if the user has named any
+
+    @property
+    def config(self) -> ConfigDict:
+        return self.family.config
 
     @property
     def stems(self) -> tuple[str, ...]:
         return self.denoiser.stems
+
+    @property
+    def outputs(self) -> Mapping[str, Sequence[str]]:
+        """What the user gets. Each is the sum of some of `stems`."""
+        return self.chosen or {stem: [stem] for stem in self.stems}
 
     @property
     def sample_rate(self) -> int:
@@ -43,11 +49,6 @@ class Engine:
     @property
     def chunk(self) -> int:
         return self.config.inference.chunk or self.config.data.length
-
-    @property
-    def threads(self) -> int:
-        """How many batches to have under way."""
-        return network_kind(self.config).threads
 
     @property
     def batch(self) -> int:
@@ -60,29 +61,44 @@ class Engine:
         settings = config.network.to_dict(), config.inference.precision, self.sample_rate
         facts = ascii((settings, self.chunk, self.level, self.stems, dict(self.outputs)))
         text = np.frombuffer(facts.encode(), np.uint8)
-        return parallel.digest((text, self.denoiser, self.palette))
+        return parallel.digest((text, self.denoiser, self.family.extras))
 
     def choosing(self, stems: str | Sequence[str] | None, rest: str = REST) -> "Engine":
-        """With the default stems, with "all", or with those named and one more for the `rest`."""
+        """Returns it with "all" stems, the "band", or those named and one more for the `rest`."""
         learnt = self.denoiser.learnt
-        names = [
-            n.strip().lower() for n in (stems.split(",") if isinstance(stems, str) else stems or ())
-        ]
-        if stems is None or names == [ALL]:
-            rows = learnt if stems else tuple(self.config.data.default_stems) or learnt
-            outputs = {stem: [stem] for stem in rows}
-        else:
-            rows, spelt = learnt, {stem.lower(): stem for stem in learnt}
-            _check([name for name in names if name not in spelt] if names else [""], learnt)
-            outputs = {spelt[name]: [spelt[name]] for name in names}
-            if others := [stem for stem in learnt if stem not in outputs]:
-                if list(outputs) == [rest]:
-                    raise MsdmError(
-                        f"stems: {rest!r} takes all that is not named, so name one more"
-                    )
-                outputs[rest] = outputs.pop(rest, []) + others
-        denoiser = dataclasses.replace(self.denoiser, stems=rows)
-        return dataclasses.replace(self, denoiser=denoiser, outputs=outputs)
+        if stems is None:
+            return self._giving(None, learnt)
+        spelt = {stem.lower(): stem for stem in learnt}
+        listed = stems.split(",") if isinstance(stems, str) else stems
+        names = [spelt.get(name.strip().lower(), name.strip().lower()) for name in listed] or [""]
+        if names in ([ALL], [BAND]) and names[0] not in learnt:
+            rows = (names == [BAND] and self.denoiser.band) or learnt
+            return self._giving({stem: [stem] for stem in rows}, rows)
+        _check(names, learnt)
+        outputs = {name: [name] for name in names}
+        if others := [stem for stem in learnt if stem not in outputs]:
+            if list(outputs) == [rest]:
+                raise MsdmError(f"stems: {rest!r} takes all that is not named, so name one more")
+            outputs[rest] = outputs.pop(rest, []) + others
+        return self._giving(outputs, learnt)
+
+    def for_making(self, given: Collection[str] = ()) -> "Engine":
+        """Returns it for new music, which is the band's unless the user has chosen other stems.
+
+        Each given stem is an output too, so that it comes back as it was.
+        """
+        _check(given, self.denoiser.learnt)
+        wanted = self.chosen or self.choosing(BAND).outputs
+        apart = {stem: [stem] for stem in given if stem not in wanted}
+        rest = {name: [s for s in group if s not in apart] for name, group in wanted.items()}
+        outputs = {name: group for name, group in rest.items() if group} | apart
+        held = {stem for group in outputs.values() for stem in group}
+        order = dict.fromkeys([*self.denoiser.band, *self.denoiser.learnt])
+        return self._giving(outputs, [stem for stem in order if stem in held])
+
+    def _giving(self, outputs: Mapping[str, Sequence[str]] | None, rows: Sequence[str]) -> "Engine":
+        denoiser = dataclasses.replace(self.denoiser, stems=tuple(rows))
+        return dataclasses.replace(self, denoiser=denoiser, chosen=outputs)
 
     def merge(self, rows: Float[np.ndarray, "stem *rest"]) -> Float[np.ndarray, "output *rest"]:
         if tuple(self.outputs) == self.stems:
@@ -106,29 +122,20 @@ class Engine:
         return batches.sample_all(self.denoiser, chunks, sampler, progress, batch)
 
     def chunk_for(self, length: int, sampler: Sampler) -> int:
-        """A short input gets a shorter chunk, where that saves more than compiling for it costs."""
+        """A short input gets a shorter chunk, where that saves more than compiling for it costs.
+
+        A network of the user's own may take only the length that it trained on.
+        """
         fitted = max(_SHORTEST_CHUNK, 1 << (length - 1).bit_length())
-        worthwhile = sampler.steps > 1 and network_kind(self.config).any_length
+        worthwhile = sampler.steps > 1 and self.config.network.kind != OWN
         return min(self.chunk, fitted) if worthwhile else self.chunk
 
-    def fill(self, audio: Block, chunk: int) -> Block:
-        """A chunk that begins with this audio, and goes on with silence or with mirror images."""
-        if network_kind(self.config).mirrored and 0 < audio.shape[1] < chunk:
-            return np.pad(audio, ((0, 0), (0, chunk - audio.shape[1])), "symmetric")
-        return fit(audio, chunk)
-
-    def passages(self, mixture: Float[np.ndarray, " time"]) -> list[Passage]:
-        """How to even out a chunk that is to be separated, for a network that needs it."""
-        if self.level and network_kind(self.config).mirrored:
-            return passages(mixture, self.sample_rate, self.level)
-        return [Passage()]
-
     def gain(self, measure: Measure, share: float = 1.0) -> float:
-        """What brings audio that holds this share of the stems to the training data's level."""
+        """Returns what brings audio that holds this share of the stems to the training level."""
         return measure.gain_to(self.level * share**0.5) if self.level else 1.0
 
     def section(self, task: str) -> str:
-        """Of the config, that holds a task's sampler. Editing has none of its own."""
+        """Returns the config's section for a task's sampler. Editing has none of its own."""
         if task == "edit":
             return "accompany" if len(self.stems) > 1 else "generate"
         return task
@@ -147,22 +154,18 @@ class Engine:
         return sampler
 
     def misgivings(self, sampler: Sampler) -> list[str]:
-        """What to warn of, before separating with this sampler."""
-        if sampler.posterior != "dirac" or not network_kind(self.config).hears_noise:
-            return []
-        sampler.method(self.denoiser)  # A refusal comes alone, with no warning before it.
-        return [
-            "the Dirac sampler separates badly with this network, which takes the pinned stem's"
-            " extra noise for sound; use the preset fast, or the checkpoint mini"
-        ]
+        """Returns what to warn of, before separating with this sampler."""
+        if found := self.family.misgivings(sampler):
+            sampler.method(self.denoiser)  # A refusal comes alone, with no warning before it.
+        return found
 
     def check_stems(self, names: Sequence[str]) -> None:
         for name in set(names) & set(self.denoiser.learnt) - set(self.stems):
-            raise MsdmError(f"{name!r} is not among the default stems; ask for all of them")
+            raise MsdmError(f"{name!r} is not one of the band's stems; ask for all of them")
         _check(names, self.stems)
 
 
-def _check(names: Sequence[str], stems: Sequence[str]) -> None:
+def _check(names: Collection[str], stems: Sequence[str]) -> None:
     for name in names:
         if name not in stems:
             raise MsdmError(f"unknown stem {name!r}; this model has {', '.join(stems)}")

@@ -15,10 +15,11 @@ from msdm_jax import bundled, parallel
 from msdm_jax.checkpoints import store
 from msdm_jax.config import OWN, check, restore_config
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.families import family
 from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.inference.engine import Engine
-from msdm_jax.networks import build
-from msdm_jax.networks.kinds import network_kind
+from msdm_jax.networks import layouts
+from msdm_jax.weights import Own, Weights, check_answer, network_difference, weight_shapes
 
 
 def find_checkpoints(paths: Sequence[Path]) -> list[store.Checkpoint]:
@@ -28,13 +29,14 @@ def find_checkpoints(paths: Sequence[Path]) -> list[store.Checkpoint]:
     ]
 
 
-def load_engine(checkpoints: Sequence[store.Checkpoint], own: build.Own = None) -> Engine:
-    """With the first one's config, and its default stems."""
+def load_engine(checkpoints: Sequence[store.Checkpoint], own: Own = None) -> Engine:
+    """Returns an engine with the first one's config."""
     config, level = checkpoints[0].config, math.hypot(*(c.level for c in checkpoints))
     denoiser = load_denoiser(checkpoints, own)
-    palette = None if denoiser.independent else checkpoints[0].palette()
-    engine = Engine(denoiser, config, level if config.inference.normalize else None, {}, palette)
-    return engine.choosing(None)
+    kind = family(config)
+    if not denoiser.independent:
+        kind = kind.with_extras(checkpoints[0].read)
+    return Engine(denoiser, kind, level if config.inference.normalize else None)
 
 
 def engine_of(
@@ -52,11 +54,11 @@ def engine_of(
         raise MsdmError(
             f"denoise: must be written in JAX, so that jax.jit can trace it ({one_line(error)})"
         ) from error
-    build.check_answer("denoise", answer, x)
-    return Engine(denoiser, config, level, {}).choosing(None)
+    check_answer("denoise", answer, x)
+    return Engine(denoiser, family(config), level)
 
 
-def read_for(own: build.Own, checkpoint: store.Checkpoint, like: build.Weights) -> build.Weights:
+def read_for(own: Own, checkpoint: store.Checkpoint, like: Weights) -> Weights:
     """The weights. If they do not fit the user's `own` network, the checkpoint is not to blame."""
     try:
         return checkpoint.read("weights", like, whole=own is not None)
@@ -67,15 +69,13 @@ def read_for(own: build.Own, checkpoint: store.Checkpoint, like: build.Weights) 
         raise MsdmError(blamed) from error
 
 
-def load_denoiser(
-    checkpoints: Sequence[store.Checkpoint], own: build.Own = None
-) -> TrainedDenoiser:
+def load_denoiser(checkpoints: Sequence[store.Checkpoint], own: Own = None) -> TrainedDenoiser:
     parallel.check_not_forked()
     config = checkpoints[0].config
     if config.network.kind == OWN and own is None:
         raise MsdmError(
             f"{checkpoints[0].folder}: was trained with a network of your own, and a checkpoint"
-            " holds no code; open it in Python with msdm_jax.load(folder, network=...)"
+            " holds no code; name it with --network=FILE.py:NAME, or with load(folder, network=...)"
         )
     shapes, arrange = shapes_in_use(config, own), arrangement(config, parallel.platform())
     if len(checkpoints) == 1:
@@ -94,20 +94,20 @@ def load_denoiser(
     return dataclasses.replace(one, stems=stems, learnt=stems, aware=False, independent=True)
 
 
-def shapes_in_use(config: ConfigDict, own: build.Own = None) -> build.Weights:
+def shapes_in_use(config: ConfigDict, own: Own = None) -> Weights:
     """Large matrices are rounded once, on loading, instead of at every evaluation."""
 
     def in_use(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         large = like.ndim > 1 and like.size >= 1 << 16
         return jax.ShapeDtypeStruct(like.shape, config.inference.precision if large else like.dtype)
 
-    return jax.tree.map(in_use, build.weight_shapes(config, own))
+    return jax.tree.map(in_use, weight_shapes(config, own))
 
 
-def arrangement(config: ConfigDict, platform: str) -> Callable[[build.Weights], build.Weights]:
+def arrangement(config: ConfigDict, platform: str) -> Callable[[Weights], Weights]:
     """What puts a network's weights in the order that this platform reads them in."""
-    if platform == "gpu" and (for_gpu := network_kind(config).for_gpu):
-        return lambda weights: for_gpu(weights, config.inference.precision)
+    if platform == "gpu" and config.network.kind == "wave":
+        return lambda weights: layouts.for_cudnn(weights, config.inference.precision)
     return dict
 
 
@@ -117,7 +117,7 @@ def _by_stem(checkpoints: Sequence[store.Checkpoint]) -> dict[str, store.Checkpo
         data, folder = checkpoint.config.data, checkpoint.folder
         if data.target not in data.stems or data.target in by_stem:
             raise MsdmError(f"{folder}: to be used with others, it must model a stem of its own")
-        difference = build.network_difference(checkpoint.config, config)
+        difference = network_difference(checkpoint.config, config)
         if data.sample_rate != config.data.sample_rate:
             difference = f"its sample rate is {data.sample_rate} Hz"
         if difference:
@@ -127,5 +127,5 @@ def _by_stem(checkpoints: Sequence[store.Checkpoint]) -> dict[str, store.Checkpo
 
 
 @functools.partial(jax.jit, donate_argnums=0)
-def _set_row(stacked: build.Weights, row: int, weights: build.Weights) -> build.Weights:
+def _set_row(stacked: Weights, row: int, weights: Weights) -> Weights:
     return jax.tree.map(lambda rows, value: rows.at[row].set(value), stacked, weights)

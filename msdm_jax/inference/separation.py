@@ -1,4 +1,4 @@
-"""Separate a stream of any rate, level and channel count into stems that sum to it."""
+"""Separate the windows of a stream of any rate, level and channel count into stems."""
 
 import dataclasses
 import functools
@@ -10,18 +10,16 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import stream
-from msdm_jax.audio.decode import Block, cancels, fit, resample
+from msdm_jax.audio.decode import Block, fit, resample
 from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
-from msdm_jax.inference.ahead import work_ahead
-from msdm_jax.inference.batches import Chunk, Identity, Progress, observe
+from msdm_jax.family import Passage, Signal
+from msdm_jax.inference.batches import Chunk, Identity, observe
 from msdm_jax.inference.engine import Engine
-from msdm_jax.songs import stereo
-from msdm_jax.songs.evening import Passage
 
-Signal = Float[np.ndarray, " time"]
 StemBlock = Float[np.ndarray, "stem channel time"]
+Request = tuple[Identity, Observation]
 
 _MOST_SHIFTS = 16
 _SEMITONES = 2  # the widest shift
@@ -29,7 +27,7 @@ _OVERLAP = 1 / 16
 _SMOOTHING = 128  # samples, at the model's rate, over which a stem's share of the treble is judged
 
 
-class _Window(NamedTuple):
+class Window(NamedTuple):
     number: int
     audio: Block
     stems: StemBlock  # the known ones, and zeros until the rest are found
@@ -68,7 +66,7 @@ class Separation:
         return [round(self.engine.sample_rate * 2 ** (shift / 12)) for shift in semitones]
 
     @property
-    def _chunk(self) -> int:
+    def chunk(self) -> int:
         length = -(-self.measure.frames * max(self._rates) // self.rate)
         return self.engine.chunk_for(length, self.sampler)
 
@@ -86,26 +84,44 @@ class Separation:
         free = [stem for stem in self.engine.stems if stem not in self.known]
         return self.engine.stems.index("bass" if "bass" in free else free[-1])
 
-    def run(self, blocks: Iterable[Block], progress: Progress) -> Iterator[StemBlock]:
-        size = max(1, self._chunk * self.rate // max(self._rates))
-        overlap = int(size * _OVERLAP)
-        total = max(1, -(-(self.measure.frames - overlap) // (size - overlap)))
-        windows = (
-            _Window(number, audio, self._known_in(audio, number * (size - overlap)))
-            for number, audio in enumerate(stream.windows(blocks, size, overlap))
-        )
-        batch = self.engine.batch
-        groups = iter(lambda: list(itertools.islice(windows, batch)), [])
+    @property
+    def _size(self) -> int:
+        """A window's samples, at the input's rate."""
+        return max(1, self.chunk * self.rate // max(self._rates))
 
-        def separate(group: list[_Window], check: Callable[[], None]) -> list[StemBlock]:
-            def advance(done: float) -> None:
-                check()
-                progress(done * len(group) / total)
+    @property
+    def overlap(self) -> int:
+        return int(self._size * _OVERLAP)
 
-            return self._separate(group, advance)
+    @property
+    def window_count(self) -> int:
+        return max(1, -(-(self.measure.frames - self.overlap) // (self._size - self.overlap)))
 
-        pieces = work_ahead(separate, groups, self.engine.threads)
-        return stream.crossfade(itertools.chain.from_iterable(pieces), overlap)
+    def windows(self, blocks: Iterable[Block]) -> Iterator[Window]:
+        for number, audio in enumerate(stream.windows(blocks, self._size, self.overlap)):
+            yield Window(number, audio, self._known_in(audio, number * (self._size - self.overlap)))
+
+    def ask(self, window: Window) -> tuple[list[Request], Callable[[Iterator[Chunk]], StemBlock]]:
+        """Returns what to sample for a window, and a function that makes stems of the answers.
+
+        Silent channels and copies of an earlier channel need no network.
+        """
+        twins = window.twins()
+        takes = [
+            (channels, [self._hear(window, channels, shift) for shift in range(self.shifts)])
+            for channels in self._together(window, sorted(set(twins)))
+        ]
+
+        def finish(answers: Iterator[Chunk]) -> StemBlock:
+            for channels, shifts in takes:
+                passes = [
+                    functools.reduce(np.add, [passage.undo(next(answers)) for _, passage in parts])
+                    for parts in shifts
+                ]
+                self._deliver(window, channels, self._average(passes))
+            return self.engine.merge(window.stems[:, twins])
+
+        return [ask for _, shifts in takes for parts in shifts for ask, _ in parts], finish
 
     def _known_in(self, audio: Block, start: int) -> StemBlock:
         known = np.zeros((len(self._given), *audio.shape), np.float32)
@@ -113,52 +129,30 @@ class Separation:
             known[self.engine.stems.index(stem)] = fit(whole[:, start:], audio.shape[1])
         return known
 
-    def _separate(self, group: list[_Window], progress: Progress) -> list[StemBlock]:
-        """Silent channels and copies of an earlier channel need no network."""
-        twins = [window.twins() for window in group]
-        takes = [
-            (window, channels)
-            for window, firsts in zip(group, twins, strict=True)
-            for channels in self._together(window, sorted(set(firsts)))
-        ]
-        heard = [self._hear(*take, shift) for take in takes for shift in range(self.shifts)]
-        requests = [request for parts in heard for request, _ in parts]
-        answers = iter(self.engine.sample(requests, self.sampler, progress))
-        passes = [
-            functools.reduce(np.add, [passage.undo(next(answers)) for _, passage in parts])
-            for parts in heard
-        ]
-        if not takes:
-            progress(1)
-        for start, take in zip(range(0, len(passes), self.shifts), takes, strict=True):
-            self._deliver(*take, self._average(passes[start : start + self.shifts]))
-        pairs = zip(group, twins, strict=True)
-        return [self.engine.merge(window.stems[:, channels]) for window, channels in pairs]
-
-    def _together(self, window: _Window, channels: list[int]) -> list[list[int]]:
-        """The groups of channels that the network hears as one.
-
-        Only a posterior mean can be filtered into stereo. A draw would no longer be one.
-        """
+    def _together(self, window: Window, channels: list[int]) -> list[list[int]]:
+        """Returns the groups of channels that the network hears as one."""
         sounding = [c for c in channels if window.audio[c].any() or window.stems[:, c].any()]
-        pair = len(sounding) == len(window.audio) == 2 and not cancels(window.audio)
-        return [sounding] if pair and self.sampler.gives_mean() else [[c] for c in sounding]
+        pair = len(sounding) == len(window.audio) == 2
+        if pair and self.engine.family.hears_as_one(window.audio, self.rate, self.sampler):
+            return [sounding]
+        return [[channel] for channel in sounding]
 
     def _hear(
-        self, window: _Window, channels: list[int], shift: int
-    ) -> list[tuple[tuple[Identity, Observation], Passage]]:
+        self, window: Window, channels: list[int], shift: int
+    ) -> list[tuple[Request, Passage]]:
         """For each passage, what the network is asked, and what was done to the audio."""
         engine, rate, given = self.engine, self._rates[shift], np.array(self._given)
         parts = [window.audio[None, channels], window.stems[given][:, channels]]
-        audio = self._to_model(np.concatenate(parts).mean(axis=1), rate)[:, : self._chunk]
+        audio = self._to_model(np.concatenate(parts).mean(axis=1), rate)[:, : self.chunk]
 
-        def request(passage: Passage) -> tuple[Identity, Observation]:
-            mixture, *rows = engine.fill(passage.apply(audio), self._chunk)
-            known = np.zeros((len(given), self._chunk), np.float32)
-            known[given] = np.reshape(rows, (-1, self._chunk))
+        def request(passage: Passage) -> Request:
+            mixture, *rows = engine.family.fill(passage.apply(audio), self.chunk)
+            known = np.zeros((len(given), self.chunk), np.float32)
+            known[given] = np.reshape(rows, (-1, self.chunk))
             return (self.seed, shift, window.number), observe(known, self._given, mixture)
 
-        return [(request(passage), passage) for passage in engine.passages(audio[0])]
+        passages = engine.family.passages(audio[0], engine.level)
+        return [(request(passage), passage) for passage in passages]
 
     def _to_model(self, audio: Block, rate: int) -> Block:
         return resample((audio - stream.offset(audio)) * self._gain, self.rate, rate)
@@ -167,17 +161,17 @@ class Separation:
         if self.shifts == 1:
             return passes[0]
         own, pairs = self.engine.sample_rate, zip(passes, self._rates, strict=True)
-        return np.mean([resample(stems, rate, own, self._chunk) for stems, rate in pairs], axis=0)
+        return np.mean([resample(stems, rate, own, self.chunk) for stems, rate in pairs], axis=0)
 
-    def _deliver(self, window: _Window, channels: list[int], estimate: Chunk) -> None:
+    def _deliver(self, window: Window, channels: list[int], estimate: Chunk) -> None:
         """Write the free stems of these channels into the window."""
         free = ~np.array(self._given)
         totals = window.audio[channels] - window.stems[~free][:, channels].sum(axis=0)
         estimates = estimate[free, None]
         if len(channels) == 2:
             mixture = self._to_model(totals, self.engine.sample_rate)
-            heard = fit(estimate[free, : mixture.shape[1]], self._chunk)
-            estimates = np.asarray(stereo.spread(heard, fit(mixture, self._chunk)))
+            heard = fit(estimate[free, : mixture.shape[1]], self.chunk)
+            estimates = self.engine.family.spread(heard, fit(mixture, self.chunk))
         for index, (channel, total) in enumerate(zip(channels, totals, strict=True)):
             stems, offset = window.stems[:, channel], stream.offset(total)
             self._restore(
@@ -204,22 +198,6 @@ class Separation:
             row += share * leftover
 
 
-def separate_whole(
-    engine: Engine,
-    sampler: Sampler,
-    seed: int,
-    mixture: Block,
-    rate: int,
-    known: Mapping[str, Block],
-    shifts: int = 1,
-    progress: Progress = lambda _: None,
-) -> StemBlock:
-    """For audio that is all in memory."""
-    measure = stream.measure([mixture], rate, centred=True)
-    separation = Separation(engine, sampler, seed, rate, measure, known, shifts)
-    return np.concatenate(list(separation.run([mixture], progress)), axis=-1)
-
-
 def check_shifts(shifts: int) -> None:
     if not isinstance(shifts, int | np.integer) or not 1 <= shifts <= _MOST_SHIFTS:
         raise MsdmError(f"shifts: must be a whole number from 1 to {_MOST_SHIFTS}, not {shifts!r}")
@@ -238,3 +216,9 @@ def _stretch(rows: Float[np.ndarray, "row frame"], hop: float, length: int) -> I
     along = np.arange(length, dtype=np.float32) - np.repeat(edges[:-1].astype(np.float32), spans)
     for row in np.pad(rows, ((0, 0), (1, 1)), "edge"):
         yield np.repeat(row[:-1], spans) + np.repeat(np.diff(row) / np.float32(hop), spans) * along
+
+
+def separate_whole(*args):  # TEMPORARY
+    from msdm_jax.inference import jobs
+
+    return jobs.separate_whole(jobs.job_for(*args))
