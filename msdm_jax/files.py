@@ -11,9 +11,12 @@ import shutil
 import stat
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import platformdirs
 
 from msdm_jax.errors import MsdmError, one_line, warn
 from msdm_jax.text import read_text
@@ -26,15 +29,13 @@ _CLUTTER = (
     " .nfs0* .fuse_hidden* @eadir .@__thumb .snapshot .snapshots .zfs .stfolder .stversions"
     " .syncthing.* .sync .dropbox .dropbox.* .git .gitignore .gitattributes .gitkeep .hg .svn .dvc"
     " .venv .tox .idea .vscode .ipynb_checkpoints .cache .*_cache .local .config .lock .*.lock"
-    " .*.partial .*.float .*.tmp .*.swp"
+    " .*.partial .*.msdm .*.tmp .*.swp"
 )
 _CLUTTER_NAME = re.compile("|".join(map(fnmatch.translate, _CLUTTER.split())))
 
 
 def cache_folder() -> Path:
-    """The user's, or if that cannot be written, one that lasts as long as this process."""
-    folder = _user_cache() / "msdm-jax"
-    return folder if _is_writable(folder) else _scratch()
+    return platformdirs.user_cache_path("msdm-jax", appauthor=False)
 
 
 def find_room_for_numba() -> None:
@@ -67,15 +68,20 @@ def _scratch() -> Path:
     return Path(folder)
 
 
-def walk(root: Path) -> Iterator[tuple[Path, list[Path]]]:
-    """Each folder under `root` with its files, in order, without `.DS_Store` and the like."""
+def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]:
+    """Each folder under `root` with its files, in order, without `.DS_Store` and the like.
+
+    A folder that links give several names comes once, or with `aliases`, under each name.
+    """
 
     def refused(error: OSError) -> None:
         if isinstance(error, PermissionError):
             warn(f"{error.filename}: left out, since it cannot be read ({one_line(error)})")
 
-    seen = set()
+    seen: set[str] = set()
     for folder, children, names in os.walk(root, onerror=refused, followlinks=True):
+        if aliases:  # Only a link to a folder above it, which would never end, is passed over.
+            seen = {os.path.realpath(root / up) for up in Path(folder).relative_to(root).parents}
         if (real := os.path.realpath(folder)) in seen:
             children.clear()
             continue
@@ -89,10 +95,13 @@ def is_clutter(name: str) -> bool:
 
 
 @contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a hidden path for a file or folder, which becomes `path` if the block succeeds."""
+def atomic(path: Path, contested: bool = False) -> Iterator[Path]:
+    """Yield a hidden path for a file or folder, which becomes `path` if the block succeeds.
+
+    If other runs may write the same file meanwhile, it is `contested`, and the last one wins.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{uuid.uuid4().hex if contested else path.name}.partial")
     remove(partial)
     try:
         yield partial

@@ -3,21 +3,24 @@
 import os
 import re
 import shutil
+import signal
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import av
 import numpy as np
 import pytest
+import soundfile
 from helpers import FIXTURES, no_room_beyond, read_stems, tone, write
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from msdm_jax import MsdmError, bundled
+from msdm_jax import MsdmError, files, outputs
 from msdm_jax.audio import encode
 from msdm_jax.checkpoints import store
-from msdm_jax.cli import results
 from msdm_jax.inference import loading
+from msdm_jax.text import read_text
 
 CHECKPOINT = FIXTURES / "format1/run"
 BOTH = ["bass.wav", "drums.wav"]
@@ -52,7 +55,7 @@ def song(name, hertz=440, seconds=0.002):
 
 
 def contents(folder):
-    paths = [path for path in Path(folder).rglob("*") if path.is_file()]
+    paths = [path for path in Path(folder).rglob("*") if path.is_file() and path.suffix != ".msdm"]
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
 
 
@@ -130,26 +133,6 @@ def test_a_linked_folder_stays_a_link(run):
     assert contents("output/000 (earlier)") == first != contents("disk")
 
 
-@pytest.mark.parametrize(
-    ("name", "command"),
-    [("song", "separate --input=song.wav"), ("jam", "accompany --input=jam"), ("000", "generate")],
-)
-def test_results_of_the_first_release_are_moved_aside(run, name, command):
-    shutil.copytree(FIXTURES / "unsealed", "output")
-    song("song.wav"), song("jam/drums.wav"), song(f"output/{name}/mine.wav")
-    run(*command.split())
-    assert contents(f"output/{name} (earlier)") == contents(FIXTURES / "unsealed" / name)
-    assert {"mine.wav", *BOTH} <= set(contents(f"output/{name}"))
-
-
-def test_the_first_releases_example_is_known_by_its_sum(run, monkeypatch):
-    stems = {"bass": tone(100, 0.002), "piano": tone(900, 0.002)}
-    monkeypatch.setattr(bundled, "example", lambda: (stems, 22_050))
-    for stem, audio in stems.items():
-        write(Path(f"output/example/{stem}.wav"), audio, subtype="FLOAT")
-    assert "to output/example (earlier)" in run("separate")
-
-
 def test_a_users_multitrack_is_not_taken_for_a_generated_song(run):
     for stem, level in {"bass": 1, "drums": 1, "mixture": 2}.items():
         write(Path(f"output/000/{stem}.wav"), level * tone(100))
@@ -215,11 +198,89 @@ def test_an_interrupted_run_changes_nothing(run, monkeypatch):
 
 
 def test_the_draft_of_a_killed_run_is_cleared_and_that_of_a_live_one_is_not(run):
-    with results.draft(Path("output/000")) as live:
-        song(live / "bass.wav"), song("output/.msdm-killed.partial/000/bass.wav")
+    with outputs.result(Path("output/000")) as live:
+        mine = song(live.draft / "bass.wav").read_bytes()
+        song("output/.msdm-killed.partial/000/bass.wav")
         run("generate")
-        assert (live / "bass.wav").exists()
-    assert os.listdir("output") == ["000"]
+    assert sorted(os.listdir("output")) == ["000", "000 (earlier)"]
+    assert contents("output/000") == {"bass.wav": mine}
+
+
+def test_sigterm_is_an_interruption_that_leaves_no_draft(run, monkeypatch):
+    def terminate(*arguments):
+        write_stems(*arguments)
+        signal.raise_signal(signal.SIGTERM)
+
+    write_stems = encode.write_stems
+    monkeypatch.setattr(encode, "write_stems", terminate)
+    run("separate", f"--input={song('a.wav')}", fails="interrupted")
+    assert os.listdir("output") == []
+
+
+def publish(folder, texts, **options):
+    with outputs.result(folder, **options) as made:
+        for name, text in texts.items():
+            files.write_text(made.draft / name, text)
+    return made.folder
+
+
+def test_results_that_share_a_folder_leave_each_other_and_the_users_table_alone(tmp_path):
+    publish(tmp_path, {"speed.csv": "fast"}, shared="speed")
+    for score in "1", "1", "2":
+        assert publish(tmp_path, {"scores.csv": score}, shared="scores") == tmp_path
+    (tmp_path / "scores.csv").write_text("mine")
+    for score in "3", "4":
+        publish(tmp_path, {"scores.csv": score}, shared="scores")
+    assert contents(tmp_path) == {
+        "speed.csv": b"fast",
+        "scores.csv": b"mine",
+        "scores (earlier)/scores.csv": b"1",
+        "scores (msdm) (earlier)/scores.csv": b"3",
+        "scores (msdm)/scores.csv": b"4",
+    }
+
+
+def test_subfolders_go_with_their_result_and_a_users_file_can_block_one(tmp_path):
+    publish(tmp_path / "tracks", {"a/x": "1", "b/x": "1"})
+    publish(tmp_path / "tracks", {"b/x": "2"})
+    assert not (tmp_path / "tracks/a").exists()
+    assert contents(tmp_path / "tracks (earlier)") == {"a/x": b"1", "b/x": b"1"}
+    (tmp_path / "tracks/a").write_text("mine")
+    assert publish(tmp_path / "tracks", {"a/x": "3"}).name == "tracks (msdm)"
+
+
+@pytest.mark.parametrize("listed", ["", "[]", "[1, 2]", '["o", {"../mine": 0, "link/mine": 0}]'])
+def test_a_damaged_list_costs_the_user_nothing(tmp_path, listed):
+    (tmp_path / "mine").touch(), files.write_text(tmp_path / "a/.result.msdm", listed)
+    (tmp_path / "a/link").symlink_to(tmp_path)
+    publish(tmp_path / "a", {"x": "1"}, origin="o")
+    assert (tmp_path / "mine").exists()
+
+
+def test_runs_at_the_same_time_keep_every_result_whole(tmp_path):
+    def write(text):
+        publish(tmp_path, {"a": text, "b": text}, shared="scores")
+        with files.atomic(tmp_path / "journal", contested=True) as partial:
+            partial.write_text(text)
+
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(write, "123456"))
+    pairs = sorted(p.read_text() + p.with_name("b").read_text() for p in tmp_path.rglob("a"))
+    assert pairs == ["11", "22", "33", "44", "55", "66"]
+
+
+@pytest.mark.parametrize("frames", [11_521, 11_566, 12_106])
+def test_an_mp3_has_the_exact_length(tmp_path, frames):
+    stems, shape = tone(440, 1)[None, None, :frames], encode.Shape(22_050, 1, frames)
+    paths, _ = encode.write_stems(tmp_path, ["a"], [stems], shape, "mp3")
+    np.testing.assert_allclose(soundfile.read(paths["a"])[0], stems[0, 0], atol=0.02)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("text", ["", "é", "0.5\r\n1.0", "C°7 Bø", "Flûte à bec.wav = other"])
+def test_short_text_reads_the_same_in_any_encoding(tmp_path, text, encoding):
+    (tmp_path / "a.txt").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "a.txt") == text
 
 
 @pytest.mark.parametrize("form", ["wav", "flac", "mp3"])

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import re
+import signal
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -27,6 +28,7 @@ _TO_SAVE_MEMORY = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C is treated
     try:
         args = flags.parse(sys.argv[1:] if argv is None else argv)
         runtime.set_up()
@@ -42,6 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _run(args: Namespace) -> int:

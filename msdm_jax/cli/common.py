@@ -1,6 +1,5 @@
 """What the modes that use a model share: choosing it, and delivering its results."""
 
-import hashlib
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,15 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from msdm_jax import bundled, download, files, hosts, parallel, usercode
+from msdm_jax import bundled, download, files, hosts, outputs, parallel, usercode
 from msdm_jax.audio import decode, encode
 from msdm_jax.checkpoints import store
-from msdm_jax.cli import results
 from msdm_jax.cli.flags import one_input
 from msdm_jax.config import EACH, TASKS, dataset_folder, load_config, override, restore_config
 from msdm_jax.datasets.folders import read_stems
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.errors import MsdmError, one_line, warn
+from msdm_jax.errors import MsdmError, warn
 from msdm_jax.inference import loading
 from msdm_jax.inference.composition import Composition
 from msdm_jax.inference.engine import ALL, REST, Engine
@@ -165,23 +163,15 @@ def deliver(
     shape: encode.Shape,
     tags: Mapping[str, str] | None = None,
     scores: Mapping[str, float] | None = None,
-    identity: bytes = b"",
+    origin: str = "",
     song_tags: Mapping[str, str] | None = None,
 ) -> None:
-    """It replaces an earlier result of the same `identity`, which by default is its own sound."""
-    origin = hashlib.sha256(identity)
-    if not identity:
-        for block in (blocks := list(blocks)):
-            origin.update(np.ascontiguousarray(block).data)
-    try:
-        with results.draft(folder) as made:
-            paths, gain = encode.write_stems(
-                made, names, blocks, shape, args.format, tags, song_tags
-            )
-            page = write_result_page(made, paths, scores or {}) if args.page else None
-            folder = results.publish(made, folder, origin.hexdigest()[:16])
-    except OSError as error:
-        raise MsdmError(f"{folder}: cannot write there ({one_line(error)})") from error
+    with outputs.result(folder, origin) as made:
+        paths, gain = encode.write_stems(
+            made.draft, names, blocks, shape, args.format, tags, song_tags
+        )
+        page = write_result_page(made.draft, paths, scores or {}) if args.page else None
+    folder = made.folder
     note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)" if gain < 1 else ""
     print(f"Wrote {', '.join(path.name for path in paths.values())} in {folder}{note}")
     if page:

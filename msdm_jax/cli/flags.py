@@ -39,7 +39,7 @@ MODES = {  # what each does, and the flags that it takes beyond the common ones
     ),
     "reproduce": (
         "the paper's tables, beside the published figures",
-        f"count vggish network {_SCORING}",
+        f"count vggish network preset {_SCORING}",
     ),
     "listen": ("a blind listening test, from folders of results", "ask count"),
     "tally": ("the answers to a listening test", ""),

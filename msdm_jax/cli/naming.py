@@ -6,8 +6,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from msdm_jax import files
-from msdm_jax.audio import decode, encode, seal
+from msdm_jax import files, outputs
+from msdm_jax.audio import decode, encode
 from msdm_jax.errors import MsdmError
 
 
@@ -57,7 +57,7 @@ def _scan(root: Path, output: Path) -> list[Path]:
         """Stems beside their song, or any result of ours if new ones are to go among them."""
         tag = encode.read_tag(path)
         if inside == results:
-            return bool(tag) or seal.is_marked(path)
+            return bool(tag) or outputs.is_ours(path)
         return (path.parent.parent, tag) in songs
 
     found, ours = [], 0

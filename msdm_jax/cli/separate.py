@@ -8,7 +8,6 @@ import numpy as np
 
 from msdm_jax import bundled
 from msdm_jax.audio import decode, encode, stream
-from msdm_jax.audio.tags import inherited
 from msdm_jax.cli import common, report
 from msdm_jax.cli.naming import origin, plan_outputs
 from msdm_jax.datasets.folders import read_stems
@@ -67,7 +66,7 @@ def _separate_file(args: Namespace, chosen: common.Choice, path: Path, folder: P
         blocks = _separation(args, chosen, shape, measure, folder).run(file.blocks(), progress)
         names = list(chosen.engine.outputs)
         tags = dict.fromkeys(names, origin(path))
-        identity, song_tags = file.source.identity(), inherited(file.tags())
+        identity, song_tags = file.source.identity().hex(), file.tags()
         common.deliver(args, folder, names, blocks, shape, tags, None, identity, song_tags)
 
 
@@ -89,7 +88,7 @@ def _separate_example(args: Namespace, chosen: common.Choice, output: Path) -> N
         scores = sisdr.summarise([windows], names)["active"]
         if heard := [f"{s} {v:.1f} dB" for s, v in scores.items() if not np.isnan(v)]:
             print("SI-SDRi on the example song:", ", ".join(heard))
-    common.deliver(args, folder, names, blocks, shape, scores=scores, identity=name.encode())
+    common.deliver(args, folder, names, blocks, shape, scores=scores, origin=name)
     print("Separate a song of your own with --input=FILE")
 
 
