@@ -126,7 +126,7 @@ class Observation(NamedTuple):
     @classmethod
     def of_stems(cls, x: Stems, given: Sequence[bool]) -> "Observation":
         """For accompaniment: the rows of x that are `given`. With none, for generation."""
-        x, rows = _as_stems(x), jnp.asarray(given, bool)
+        x, rows = as_stems(x), jnp.asarray(given, bool)
         if rows.shape != x.shape[:1]:
             raise MsdmError(f"given: must be [{len(x)}], like the stems, not {list(rows.shape)}")
         return cls(Kind(rows, jnp.asarray(False)), x, jnp.zeros(x.shape[1]))
@@ -137,7 +137,7 @@ class Observation(NamedTuple):
 
         `known` is [stem, time], or broadcasts to that.
         """
-        stems, mask = _as_stems(x), jnp.asarray(known, bool)
+        stems, mask = as_stems(x), jnp.asarray(known, bool)
         try:
             mask = jnp.broadcast_to(mask, stems.shape)
         except ValueError as error:
@@ -208,7 +208,7 @@ class Observation(NamedTuple):
         return self._given() | (jnp.arange(self.shape[1]) < self.context)
 
 
-def _as_stems(x: ArrayLike) -> Stems:
+def as_stems(x: ArrayLike) -> Stems:
     stems = jnp.asarray(x, jnp.float32)
     if stems.ndim != 2:
         raise MsdmError(f"x: must be [stem, time], not {list(stems.shape)}")
