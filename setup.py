@@ -37,6 +37,7 @@ setup(
         "jax>=0.10",
         "jaxtyping>=0.3",
         "jinja2>=3.1",
+        "joblib>=1.4",
         "lazy-loader>=0.4",
         "librosa>=0.11",
         "matplotlib>=3.9",
@@ -50,6 +51,7 @@ setup(
         "platformdirs>=4.3",
         "pretty-midi>=0.2.11",
         "protobuf>=6.31.1",  # tensorflow-metadata needs it, but declares less
+        "psutil>=6",
         "pyyaml>=6.0.1",
         "safetensors>=0.5",
         "scipy>=1.14",

@@ -19,15 +19,15 @@ from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation.data import tracks_to_score
 from msdm_jax.evaluation.protocol import Evaluation
+from msdm_jax.family import Wishes
 from msdm_jax.inference import arguments, editing, loading
 from msdm_jax.inference.arguments import Sound
 from msdm_jax.inference.batches import denoise_all
 from msdm_jax.inference.composition import Composition
 from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.inference.engine import Engine
-from msdm_jax.inference.separation import separate_whole
+from msdm_jax.inference.jobs import job_for, separate_whole
 from msdm_jax.progress import progress_bar
-from msdm_jax.songs.music.plans import Wishes
 
 Audio = Float[np.ndarray, "*channel time"]
 Folder = str | os.PathLike[str]
@@ -71,6 +71,7 @@ class Model:
 
     @property
     def stems(self) -> tuple[str, ...]:
+        """The stems that `separate` returns."""
         return tuple(self._engine.outputs)
 
     @property
@@ -99,7 +100,7 @@ class Model:
 
     def fill(self, audio: decode.Block, length: int) -> decode.Block:
         """[row, time] brought to this length, as `separate` pads a short chunk for this model."""
-        return self._engine.fill(audio, length)
+        return self._engine.family.fill(audio, length)
 
     def separate(
         self,
@@ -116,6 +117,7 @@ class Model:
 
         More `shifts` average that many separations, each at another pitch.
         """
+        seed = arguments.seed(seed)
         mixture, rate, flat = arguments.clip("audio", audio, sample_rate)
         have = arguments.clips("known", {} if known is None else known, rate)
         for stem, own in have.items():
@@ -125,9 +127,8 @@ class Model:
         for misgiving in self._engine.misgivings(chosen):
             warnings.warn(misgiving, stacklevel=2)
         with progress_bar("separating", progress) as report:
-            result = separate_whole(
-                self._engine, chosen, arguments.seed(seed), mixture, rate, stems, shifts, report
-            )
+            job = job_for(self._engine, chosen, seed, mixture, rate, stems, shifts, report)
+            result = separate_whole(job)
         return dict(zip(self.stems, result[:, 0] if flat else result, strict=True))
 
     def generate(
@@ -142,11 +143,10 @@ class Model:
         progress: bool = True,
     ) -> dict[str, Audio]:
         """New mono stems at `sample_rate`. Each of `chords` lasts a bar of `meter` beats."""
-        wishes = Wishes.checked(tempo, chords, meter)
+        wishes = dict(tempo=tempo, chords=chords, meter=meter)
         composition = self._composition("generate", sampler, seed, wishes, progress)
         with progress_bar("generating", progress) as report:
-            song = composition.generate([0], seconds, report)[0]
-        return dict(zip(self.stems, song, strict=True))
+            return composition.generate([0], seconds, report)[0]
 
     def accompany(
         self,
@@ -161,10 +161,8 @@ class Model:
         progress: bool = True,
     ) -> dict[str, Audio]:
         """The given stems untouched, padded to one length, and new ones to go with them."""
-        (given, rate, flat), wishes = (
-            _song(stems, sample_rate),
-            Wishes.checked(tempo, chords, meter),
-        )
+        given, rate, flat = _song(stems, sample_rate)
+        wishes = dict(tempo=tempo, chords=chords, meter=meter)
         composition = self._composition("accompany", sampler, seed, wishes, progress)
         with progress_bar("accompanying", progress) as report:
             song = composition.accompany(given, rate, report)
@@ -189,20 +187,20 @@ class Model:
         `redo` gives a stem `(start, end)` in seconds, or a list of those. Every other sample comes
         back untouched. A stem that is neither given nor redone is silent, and is not returned.
         """
-        (given, rate, flat), wishes = (
-            _song(stems, sample_rate),
-            Wishes.checked(tempo, chords, meter),
-        )
+        given, rate, flat = _song(stems, sample_rate)
+        wishes = dict(tempo=tempo, chords=chords, meter=meter)
         composition = self._composition("edit", sampler, seed, wishes, progress)
+        length = max((audio.shape[1] for audio in given.values()), default=0)
+        edit = editing.Edit(composition, list(given), rate, length, redo or {}, seconds)
         with progress_bar("editing", progress) as report:
-            song = editing.edit(composition, given, rate, redo or {}, seconds, report)
-        return {stem: audio[0] if flat else audio for stem, audio in song.items()}
+            song = np.concatenate(list(edit.run([np.stack(list(given.values()))], report)), axis=-1)
+        return dict(zip(edit.names, song[:, 0] if flat else song, strict=True))
 
     def denoise(self, x: ArrayLike, sigma: ArrayLike) -> Float[np.ndarray, "batch stem time"]:
         """The prior's D(x, sigma), for x of [batch, stem, time] and sigma of [batch]."""
         x, sigma = np.asarray(x, np.float32), np.asarray(sigma, np.float32)
         rows = len(self.denoiser.stems)
-        if x.ndim != 3 or x.shape[1] != rows or not x.size:
+        if x.ndim != 3 or x.shape[1] not in (rows, len(self.denoiser.band)) or not x.size:
             raise MsdmError(f"x: must be [batch, {rows}, time], not {list(x.shape)}")
         if sigma.shape not in ((), (len(x),)) or not (sigma > 0).all():
             raise MsdmError(f"sigma: must be one positive number, or {len(x)} of them")
@@ -251,7 +249,8 @@ def load(
     """The bundled model, a checkpoint or workdir, or for ISDM one of those for each stem.
 
     "mini", "mini-isdm" and "mini-mixture" name the paper's models in miniature, which are shipped.
-    `stems` is "all", or the names of some, and then the rest are summed as "other".
+    `stems` is "all", the "band" that makes new music by default, or the names of some, and then the
+    rest are summed as "other".
     `network` is your own, if you gave one to `train`: a checkpoint holds only its weights.
     """
     folders = [checkpoint] if isinstance(checkpoint, str | os.PathLike) else checkpoint or []
