@@ -2,6 +2,9 @@
 
 from argparse import Namespace
 
+import numpy as np
+
+from msdm_jax.audio import encode
 from msdm_jax.cli import common
 from msdm_jax.progress import progress_bar
 
@@ -10,4 +13,6 @@ def run(args: Namespace) -> None:
     folder, composition, given, rate = common.open_song(args, "accompany")
     with progress_bar("accompanying") as progress:
         song = composition.accompany(given, rate, progress)
-    common.deliver_song(args, folder, song, rate, given)
+    block = np.stack(list(song.values()))
+    shape = encode.Shape(rate, *block.shape[1:])
+    common.deliver_with_mixture(args, folder, [*song], [block], shape, given)

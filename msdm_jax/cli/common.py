@@ -20,45 +20,50 @@ from msdm_jax.inference import loading
 from msdm_jax.inference.composition import Composition
 from msdm_jax.inference.engine import ALL, REST, Engine
 from msdm_jax.reports.result_page import write_result_page
-from msdm_jax.songs.music.plans import Wishes
 
 
 class Choice(NamedTuple):
     engine: Engine
     sampler: Sampler
     changes: dict[str, object]  # the sampler's settings that flags gave
-    folders: list[Path]  # of its checkpoints
+
+
+class Song(NamedTuple):
+    """Stems that are ready to be written."""
+
+    names: Sequence[str]
+    blocks: encode.Blocks
+    shape: encode.Shape
+    notes: Mapping[str, str]  # on where each stem came from
+    tags: Mapping[str, str]
 
 
 def choose_model(args: Namespace, task: str) -> Choice:
     """The sampler is the checkpoint's, then --config's, then --preset, with --config.KEY on top."""
-    checkpoints = _choose_checkpoints(args)
     network = usercode.named(args.network, "--network")
-    engine = loading.load_engine(checkpoints, network).choosing(args.stems)
+    engine = loading.load_engine(choose_checkpoints(args), network).choosing(args.stems)
     section = engine.section(task)
-    prefix = f"{section}."
-    keys = [key.removeprefix(prefix) for key in args.overrides if key.startswith(prefix)]
-    changes = {key: engine.config[section][key] for key in keys}
+    changes = {
+        k: v for k, v in engine.config[section].items() if f"{section}.{k}" in args.overrides
+    }
     sampler = engine.sampler(task, args.preset or None, **changes)
     for misgiving in engine.misgivings(sampler) if task == "separate" else ():
         warn(misgiving)
-    return Choice(engine, sampler, changes, [checkpoint.folder for checkpoint in checkpoints])
+    return Choice(engine, sampler, changes)
 
 
-def _choose_checkpoints(args: Namespace) -> list[store.Checkpoint]:
+def choose_checkpoints(args: Namespace) -> list[store.Checkpoint]:
+    """--config and its flags set how a model samples. Its network and data stay its own."""
     named = override(load_config(args.config), args.overrides) if args.config else None
     paths = args.checkpoint or ([args.workdir] if args.workdir else [])
-    if named is not None and not paths:
+    if named and not paths:
         paths = [trained_by(args.config, Path(named.workdir))]
     checkpoints = loading.find_checkpoints(paths)
+    if named and named.data.target == EACH and len(checkpoints) < len(named.data.stems):
+        missing = set(named.data.stems) - {c.config.data.target for c in checkpoints}
+        raise MsdmError(f"{paths[0]}: ISDM has no checkpoint for {', '.join(sorted(missing))}")
     config = checkpoints[0].config
-    if named is not None:
-        if named.data.target == EACH and len(checkpoints) < len(named.data.stems):
-            missing = set(named.data.stems) - {c.config.data.target for c in checkpoints}
-            raise MsdmError(f"{paths[0]}: ISDM has no checkpoint for {', '.join(sorted(missing))}")
-        config.update({section: named[section] for section in TASKS})
-    # Every flag is checked, but a checkpoint's network and data settings stay its own.
-    wanted = override(restore_config(config.to_dict()), args.overrides)
+    wanted = named or override(restore_config(config.to_dict()), args.overrides)
     config.update({section: wanted[section] for section in (*TASKS, "inference")})
     return checkpoints
 
@@ -125,13 +130,12 @@ def _fetched(fetch: Callable[[], Path]) -> Path:
 
 
 def choose_composition(args: Namespace, task: str) -> Composition:
-    wishes = Wishes.checked(args.tempo, args.chords, args.meter)
-    engine, sampler, *_ = choose_model(args, task)
+    engine, sampler, _ = choose_model(args, task)
 
     def announce(song: int, summary: str) -> None:
         tqdm.write(f"{f'Song {song:03d}' if task == 'generate' else 'Following'}: {summary}")
 
-    return Composition(engine, sampler, args.seed or 0, wishes, announce)
+    return Composition(engine, sampler, args.seed or 0, args.wishes, announce)
 
 
 def open_song(args: Namespace, task: str) -> tuple[Path, Composition, dict[str, decode.Block], int]:
@@ -141,7 +145,7 @@ def open_song(args: Namespace, task: str) -> tuple[Path, Composition, dict[str, 
     if folder.resolve() == source.resolve():
         raise MsdmError(f"{folder}: the results would replace the input; choose another --output")
     composition = choose_composition(args, task)
-    stems = read_stems(source, composition.engine.stems)
+    stems = read_stems(source, composition.engine.denoiser.learnt)
     rate = max(own for _, own in stems.values())
     given = decode.align(stems, rate)
     encode.check_format(source, args.format, encode.Shape(rate, *next(iter(given.values())).shape))
@@ -158,41 +162,28 @@ def output_folder(args: Namespace) -> Path:
 def deliver(
     args: Namespace,
     folder: Path,
-    names: Sequence[str],
-    blocks: Iterable[np.ndarray],
-    shape: encode.Shape,
-    tags: Mapping[str, str] | None = None,
-    scores: Mapping[str, float] | None = None,
+    song: Song,
     origin: str = "",
-    song_tags: Mapping[str, str] | None = None,
+    scores: Mapping[str, float] | None = None,
 ) -> None:
+    """Writes the stems, and with --page their page, as one result."""
     with outputs.result(folder, origin) as made:
-        paths, gain = encode.write_stems(
-            made.draft, names, blocks, shape, args.format, tags, song_tags
-        )
+        paths, gain = encode.write_stems(made.draft, *song[:3], args.format, song.notes, song.tags)
         page = write_result_page(made.draft, paths, scores or {}) if args.page else None
-    folder = made.folder
     note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)" if gain < 1 else ""
-    print(f"Wrote {', '.join(path.name for path in paths.values())} in {folder}{note}")
+    tqdm.write(f"Wrote {', '.join(path.name for path in paths.values())} in {made.folder}{note}")
     if page:
-        print(f"Listen at {folder / page.name}")
+        tqdm.write(f"Listen at {made.folder / page.name}")
 
 
-def deliver_song(
+def deliver_with_mixture(
     args: Namespace,
     folder: Path,
-    song: Mapping[str, decode.Block],
-    rate: int,
-    given: Iterable[str] = (),
+    names: Sequence[str],
+    blocks: encode.Blocks,
+    shape: encode.Shape,
+    untouched: Iterable[str] = (),
 ) -> None:
-    """Stems, and their mixture."""
-    song = {**song, "mixture": np.sum(list(song.values()), axis=0)}
-    block = np.stack(list(song.values()))
-    deliver(
-        args,
-        folder,
-        list(song),
-        [block],
-        encode.Shape(rate, *block.shape[1:]),
-        dict.fromkeys(given, encode.GIVEN),
-    )
+    mixed = (np.concatenate([block, block.sum(axis=0, keepdims=True)]) for block in blocks)
+    notes = dict.fromkeys(untouched, encode.GIVEN)
+    deliver(args, folder, Song([*names, "mixture"], mixed, shape, notes, {}))

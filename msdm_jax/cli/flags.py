@@ -85,6 +85,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     for flag in _COMPARING.split() if args.mode == "benchmark" and args.suite != "methods" else ():
         if getattr(args, flag) != parser.get_default(flag):
             raise MsdmError(f"--{flag}: has no meaning with --suite={args.suite}")
+    args.wishes = {name: getattr(args, name) for name in _MUSIC.split()}
     return args
 
 
@@ -129,7 +130,7 @@ def _parser() -> _Parser:
     formats = ("wav", "wav16", "wav24", "flac", "mp3")
     flag("format", "NAME", "wav (float), wav16, wav24, flac or mp3", choices=formats, default="wav")
     parser.add_argument("--page", action="store_true", help="add a listening page to each result")
-    flag("stems", "LIST", "all, or some such as vocals,drums, with the rest as other")
+    flag("stems", "LIST", "all, band (bass, drums, guitar, piano), or some, as in vocals,drums")
     flag("two_stems", "STEM", "separate: write only STEM and no_STEM")
     flag("known", "DIR", "separate: STEM.* files that you have already", type=_path)
     flag("shifts", "N", "separate: average over N pitches; 3 is cleaner", type=int, default=1)

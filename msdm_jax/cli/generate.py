@@ -2,6 +2,9 @@
 
 from argparse import Namespace
 
+import numpy as np
+
+from msdm_jax.audio import encode
 from msdm_jax.cli import common
 from msdm_jax.progress import progress_bar
 
@@ -9,14 +12,13 @@ from msdm_jax.progress import progress_bar
 def run(args: Namespace) -> None:
     output = common.output_folder(args)
     composition = common.choose_composition(args, "generate")
-    engine, count = composition.engine, args.count or 1
-    batch = engine.batch
-    for first in range(0, count, batch):
-        numbers = range(first, min(first + batch, count))
+    engine, numbers = composition.engine, range(args.count or 1)
+    seconds = 12.0 if args.seconds is None else args.seconds
+    for first in numbers[:: engine.batch]:
+        batch = numbers[first : first + engine.batch]
         with progress_bar(f"generating {first:03d}") as progress:
-            songs = composition.generate(
-                numbers, 12.0 if args.seconds is None else args.seconds, progress
-            )
-        for number, song in zip(numbers, songs, strict=True):
-            stems = dict(zip(engine.outputs, song[:, None], strict=True))
-            common.deliver_song(args, output / f"{number:03d}", stems, engine.sample_rate)
+            songs = composition.generate(batch, seconds, progress)
+        for number, stems in zip(batch, songs, strict=True):
+            block = np.stack(list(stems.values()))[:, None]
+            shape = encode.Shape(engine.sample_rate, *block.shape[1:])
+            common.deliver_with_mixture(args, output / f"{number:03d}", [*stems], [block], shape)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,11 @@ from msdm_jax.audio import decode, encode, stream
 from msdm_jax.cli import common, report
 from msdm_jax.cli.naming import origin, plan_outputs
 from msdm_jax.datasets.folders import read_stems
+from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import sisdr
-from msdm_jax.inference.engine import ALL, Engine
+from msdm_jax.inference.engine import ALL, BAND, Engine
+from msdm_jax.inference.jobs import Job, job_for, separate_all, separate_whole
 from msdm_jax.inference.separation import Separation, check_shifts
 from msdm_jax.progress import progress_bar
 
@@ -21,88 +24,91 @@ from msdm_jax.progress import progress_bar
 def run(args: Namespace) -> int:
     output = common.output_folder(args)
     check_shifts(args.shifts)
-    if args.two_stems and args.stems not in (None, ALL):
+    if args.two_stems and args.stems not in (None, ALL, BAND):
         raise MsdmError("--two_stems: it names the stems already, so leave out --stems")
-    chosen = common.choose_model(args, "separate")
-    if args.two_stems:
-        chosen = chosen._replace(engine=_in_two(chosen.engine, args.two_stems))
-    elif extra := [s for s in chosen.engine.denoiser.learnt if s not in chosen.engine.stems]:
-        print(f"For {' and '.join(extra)} as well, add --stems=all")
+    engine, sampler, _ = common.choose_model(args, "separate")
+    if stem := args.two_stems:
+        engine.check_stems([stem])
+        rest = [other for other in engine.stems if other != stem]
+        engine = dataclasses.replace(engine, chosen={stem: [stem], f"no_{stem}": rest})
     if not args.input:
-        _separate_example(args, chosen, output)
+        _separate_example(args, engine, sampler, output)
         return 0
-    jobs = plan_outputs(args.input, output)
-    if args.known and len(jobs) > 1:
+    plan = plan_outputs(args.input, output)
+    if args.known and len(plan) > 1:
         raise MsdmError("--known: its stems belong to one song, so give one --input file")
-    failures = 0
-    for path, folder in jobs.items():
-        try:
-            _separate_file(args, chosen, path, folder)
-        except (MsdmError, OSError) as error:
-            report(error)
-            failures += 1
-    if failures and len(jobs) > 1:
-        print(f"Separated {len(jobs) - failures} of {len(jobs)} files")
-    return 1 if failures else 0
+    written = _separate_files(args, engine, sampler, plan)
+    if written < len(plan) and len(plan) > 1:
+        print(f"Separated {written} of {len(plan)} files")
+    return int(written < len(plan))
 
 
-def _in_two(engine: Engine, stem: str) -> Engine:
-    """One of the default stems is told apart from those, and any other from all of them."""
-    engine = engine if stem in engine.stems else engine.choosing(ALL)
-    engine.check_stems([stem])
-    outputs = {stem: [stem], f"no_{stem}": [other for other in engine.stems if other != stem]}
-    return dataclasses.replace(engine, outputs=outputs)
+def _separate_files(
+    args: Namespace, engine: Engine, sampler: Sampler, plan: dict[Path, Path]
+) -> int:
+    """Returns how many succeeded. Batches are filled across files, but each file fails alone."""
+    opened: dict[Job, decode.AudioFile] = {}
+
+    def jobs() -> Iterator[Job]:
+        for path, folder in plan.items():
+            try:
+                if path.is_dir():
+                    raise MsdmError(f"{path}: holds no audio files")
+                file = decode.probe(path)
+                encode.check_format(path, args.format, encode.Shape(file.rate, file.channels, 0))
+                # A first pass finds the level, and any damage, before anything is written.
+                measure = stream.measure(file.blocks(), file.rate, centred=True)
+                shape = encode.Shape(file.rate, file.channels, measure.frames)
+                known, seed = _known(args, engine, folder, shape), args.seed or 0
+                task = Separation(engine, sampler, seed, file.rate, measure, known, args.shifts)
+            except (MsdmError, OSError) as error:
+                report(error)
+                continue
+            job = Job(task, file.blocks(), lambda done: progress(done / len(plan)))
+            opened[job] = file
+            yield job
+
+    written, names = 0, list(engine.outputs)
+    with progress_bar("separating") as progress:
+        for job, blocks in separate_all(jobs()):
+            file = opened.pop(job)
+            shape = encode.Shape(file.rate, file.channels, job.separation.measure.frames)
+            try:
+                notes = dict.fromkeys(names, origin(file.path))
+                song = common.Song(names, blocks, shape, notes, file.tags())
+                common.deliver(args, plan[file.path], song, file.source.identity().hex())
+                written += 1
+            except (MsdmError, OSError) as error:
+                report(error)
+    return written
 
 
-def _separate_file(args: Namespace, chosen: common.Choice, path: Path, folder: Path) -> None:
-    if path.is_dir():
-        raise MsdmError(f"{path}: holds no audio files")
-    file = decode.probe(path)
-    encode.check_format(path, args.format, encode.Shape(file.rate, file.channels, 0))
-    # A first pass finds the level, and any damage, before anything is written.
-    measure = stream.measure(file.blocks(), file.rate, centred=True)
-    shape = encode.Shape(file.rate, file.channels, measure.frames)
-    with progress_bar(path.name) as progress:
-        blocks = _separation(args, chosen, shape, measure, folder).run(file.blocks(), progress)
-        names = list(chosen.engine.outputs)
-        tags = dict.fromkeys(names, origin(path))
-        identity, song_tags = file.source.identity().hex(), file.tags()
-        common.deliver(args, folder, names, blocks, shape, tags, None, identity, song_tags)
-
-
-def _separate_example(args: Namespace, chosen: common.Choice, output: Path) -> None:
-    name, truth, rate = bundled.example_for(chosen.engine.config.data.name)
-    folder, sampler = output / name, chosen.sampler
+def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output: Path) -> None:
+    name, truth, rate = bundled.example_for(engine.config.data.name)
     mixture = np.sum(list(truth.values()), axis=0)[None]
-    shape, measure = encode.Shape(rate, *mixture.shape), stream.measure([mixture], rate)
+    shape, names = encode.Shape(rate, *mixture.shape), list(engine.outputs)
+    known, seed = _known(args, engine, output / name, shape), args.seed or 0
     with progress_bar(name) as progress:
-        blocks = list(_separation(args, chosen, shape, measure, folder).run([mixture], progress))
-    count = sampler.evaluations()
+        job = job_for(engine, sampler, seed, mixture, rate, known, args.shifts, progress)
+        stems = separate_whole(job)
+    count, scores = sampler.evaluations(), {}
     method = f"the {args.preset} preset" if args.preset else f"the {sampler.posterior} sampler"
     print(f"Separated with {method}: {count} network evaluation{'s' * (count != 1)} a chunk")
-    scores, engine = {}, chosen.engine
-    names = list(engine.outputs)
     if set(engine.stems) >= set(truth):
         true = engine.merge(np.stack([truth.get(stem, 0 * mixture[0]) for stem in engine.stems]))
-        windows = sisdr.score_windows(np.concatenate(blocks, axis=-1)[:, 0], true, rate)
-        scores = sisdr.summarise([windows], names)["active"]
+        scores = sisdr.summarise([sisdr.score_windows(stems[:, 0], true, rate)], names)["active"]
         if heard := [f"{s} {v:.1f} dB" for s, v in scores.items() if not np.isnan(v)]:
             print("SI-SDRi on the example song:", ", ".join(heard))
-    common.deliver(args, folder, names, blocks, shape, scores=scores, origin=name)
+    common.deliver(args, output / name, common.Song(names, [stems], shape, {}, {}), name, scores)
     print("Separate a song of your own with --input=FILE")
 
 
-def _separation(
-    args: Namespace,
-    chosen: common.Choice,
-    shape: encode.Shape,
-    measure: stream.Measure,
-    folder: Path,
-) -> Separation:
-    if args.known and args.known.resolve() == folder.resolve():
+def _known(
+    args: Namespace, engine: Engine, folder: Path, shape: encode.Shape
+) -> dict[str, decode.Block]:
+    if not args.known:
+        return {}
+    if args.known.resolve() == folder.resolve():
         raise MsdmError(f"{folder}: the results would replace --known; choose another --output")
-    seconds = shape.frames / shape.rate
-    known = read_stems(args.known, chosen.engine.stems, seconds) if args.known else {}
-    aligned = decode.align(known, shape.rate, shape[1:])
-    engine, sampler, seed = chosen.engine, chosen.sampler, args.seed or 0
-    return Separation(engine, sampler, seed, shape.rate, measure, aligned, args.shifts)
+    known = read_stems(args.known, engine.denoiser.learnt, shape.frames / shape.rate)
+    return decode.align(known, shape.rate, shape[1:])
