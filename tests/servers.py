@@ -1,9 +1,11 @@
-"""Fixtures that stand in for Zenodo and Google Drive, on the loopback address."""
+"""Fixtures that stand in for Zenodo, Google Drive and the Hub, on the loopback address."""
 
 import contextlib
 import hashlib
 import http.server
 import io
+import json
+import re
 import tarfile
 import threading
 import types
@@ -15,34 +17,64 @@ from helpers import FIXTURES, write_track
 from msdm_jax import download
 
 
+@contextlib.contextmanager
+def serving(answer, state, monkeypatch):
+    """`answer(request)` returns a status, a body and headers. Yields the server's address.
+
+    A body ends at `state.limit`, and has no announced length unless `state.sized`.
+    """
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            status, body, headers = answer(self)
+            self.send_response(status)
+            for name, value in (
+                headers | ({"Content-Length": len(body)} if state.sized else {})
+            ).items():
+                self.send_header(name, value)
+            self.end_headers()
+            return body
+
+        def do_GET(self):
+            with contextlib.suppress(ConnectionError):
+                self.wfile.write(self.do_HEAD()[: state.limit])
+
+        def log_message(self, *_):
+            pass
+
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
+        yield f"http://127.0.0.1:{httpd.server_port}"
+        httpd.shutdown()
+
+
+def holding(content):
+    behaviour = dict(limit=None, sized=True, ranges=True)
+    return types.SimpleNamespace(content=content, starts=[], agents=set(), **behaviour)
+
+
+def send_file(request, state):
+    start = int(request.headers.get("Range", "bytes=0-")[6:-1]) * state.ranges
+    state.starts.append(start)
+    state.agents.add(request.headers["User-Agent"])
+    size, headers = len(state.content), {"Content-Disposition": 'attachment; filename="a"'}
+    if start:
+        headers["Content-Range"] = f"bytes {start}-{size - 1}/{size}"
+    return 206 if start else 200, state.content[start:], headers
+
+
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     write_track(tmp_path / "source/song")
     with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w:gz") as tar:
         tar.add(tmp_path / "source", "babyslakh_16k")
-    state = types.SimpleNamespace(content=packed.getvalue(), limit=None, starts=[], agents=set())
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            start = int(self.headers.get("Range", "bytes=0-")[6:-1])
-            state.starts.append(start)
-            state.agents.add(self.headers["User-Agent"])
-            self.send_response(206 if start else 200)
-            self.send_header("Content-Length", len(state.content) - start)
-            self.end_headers()
-            self.wfile.write(state.content[start : state.limit])
-
-        def log_message(self, *_):
-            pass
-
-    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as httpd:
-        url = f"http://127.0.0.1:{httpd.server_port}/baby.tar.gz"
-        source = download.Source(url, "md5", hashlib.md5(state.content).hexdigest())
+    state = holding(packed.getvalue())
+    with serving(lambda request: send_file(request, state), state, monkeypatch) as address:
+        checksum = f"md5:{hashlib.md5(state.content).hexdigest()}"
+        source = download.Source(f"{address}/baby.tar.gz", "baby.tar.gz", checksum)
         monkeypatch.setattr(download, "SOURCES", {"babyslakh": source})
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        threading.Thread(target=httpd.serve_forever, daemon=True).start()
         yield state
-        httpd.shutdown()
 
 
 @pytest.fixture
@@ -50,45 +82,64 @@ def drive(monkeypatch):
     """Stands in for Google Drive, which asks before it sends a large file."""
     with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w") as tar:
         tar.add(FIXTURES / "run.ckpt", "avid-darkness-164/epoch=1-valid_loss=0.1.ckpt")
-    state = types.SimpleNamespace(limit=None, refusal="", starts=[], asked=set(), agents=set())
-    state.content, state.by_id = packed.getvalue() + bytes(1 << 20), {}
+    state = holding(packed.getvalue())
+    state.refusal, state.asked, state.by_name = "", set(), {}
 
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            state.agents.add(self.headers["User-Agent"])
-            if not self.path.startswith("/confirmed"):
-                state.asked.add(self.path)
-                state.content = state.by_id.get(self.path.partition("id=")[2], state.content)
-                form = '<form id="download-form" action="https://drive.invalid/confirmed"></form>'
-                return self.reply(
-                    200, (state.refusal or form).encode(), {"Content-Type": "text/html"}
-                )
-            content, start = state.content, int(self.headers.get("Range", "bytes=0-")[6:-1])
-            state.starts.append(start)
-            headers = {"Content-Disposition": 'attachment; filename="msdm.tar"'}
-            if start:
-                headers["Content-Range"] = f"bytes {start}-{len(content) - 1}/{len(content)}"
-            self.reply(206 if start else 200, content[start:], headers)
+    def answer(request):
+        if request.path.startswith("/confirmed"):
+            return send_file(request, state)
+        (name,) = [key for key, own in download.SOURCES.items() if own.url.endswith(request.path)]
+        state.asked.add(name)
+        state.content = state.by_name.get(name, state.content)
+        form = '<form id="download-form" action="https://drive.invalid/confirmed"></form>'
+        return 200, (state.refusal or form).encode(), {"Content-Type": "text/html"}
 
-        def reply(self, status, body, headers):
-            self.send_response(status)
-            for name, value in {**headers, "Content-Length": len(body)}.items():
-                self.send_header(name, value)
-            self.end_headers()
-            with contextlib.suppress(ConnectionError):
-                self.wfile.write(body[: state.limit])
-
-        def log_message(self, *_):
-            pass
-
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
+    with serving(answer, state, monkeypatch) as address:
         send = requests.adapters.HTTPAdapter.send
 
         def send_here(adapter, request, **options):
-            request.url = f"http://127.0.0.1:{httpd.server_port}{request.path_url}"
+            request.url = address + request.path_url
             return send(adapter, request, **options | {"proxies": {}})
 
         monkeypatch.setattr(requests.adapters.HTTPAdapter, "send", send_here)
-        threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
         yield state
-        httpd.shutdown()
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    """Stands in for the Hub, with one repository, `me/model`. `hub.files` holds its contents."""
+    import huggingface_hub
+
+    state = types.SimpleNamespace(files={}, sent=set(), limit=None, sized=True, down=False)
+
+    def answer(request):
+        path, commit = request.path.partition("?")[0], hashlib.sha1(repr(state.files).encode())
+        if state.down:
+            return 503, b"", {}
+        if file := re.fullmatch(r"/me/model/resolve/\w+/(.+)", path):
+            state.sent.add(file[1])
+            tag = hashlib.sha256(content := state.files[file[1]]).hexdigest()
+            return 200, content, {"ETag": f'"{tag}"', "X-Repo-Commit": commit.hexdigest()}
+        if path.startswith("/api/models/me/model/tree/"):
+            tree = [
+                dict(type="file", path=name, size=len(own), oid=hashlib.sha1(own).hexdigest())
+                for name, own in state.files.items()
+            ]
+            return 200, json.dumps(tree).encode(), {}
+        if re.fullmatch(r"/api/models/me/model(/revision/(main|v1))?", path):
+            siblings = [{"rfilename": name} for name in state.files]
+            facts = dict(id="me/model", sha=commit.hexdigest(), siblings=siblings)
+            return 200, json.dumps(facts).encode(), {}
+        missing = "RevisionNotFound" if "me/model/" in path else "RepoNotFound"
+        return 404, b"{}", {"X-Error-Code": missing}
+
+    with serving(answer, state, monkeypatch) as address:
+        fetch = huggingface_hub.snapshot_download
+        here = dict(endpoint=address, cache_dir=tmp_path / "hub", token=False)
+        monkeypatch.setattr(huggingface_hub.constants, "ENDPOINT", address)
+        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
+        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_TELEMETRY", True)
+        monkeypatch.setattr(
+            huggingface_hub, "snapshot_download", lambda *a, **k: fetch(*a, **k, **here)
+        )
+        yield state

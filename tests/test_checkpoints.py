@@ -6,6 +6,7 @@ import zipfile
 
 import jax
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from helpers import FIXTURES, STEMS, read_stems, tone, write
 
@@ -20,7 +21,7 @@ JOINT, SINGLE = FIXTURES / "joint.ckpt", FIXTURES / "single.ckpt"
 
 @pytest.mark.parametrize("name", ["joint", "single", "run"])
 def test_an_imported_denoiser_matches_pytorch(msdm, name):
-    msdm("--mode=import", f"--input={FIXTURES / name}.ckpt", "--output=ours")
+    msdm("--mode=import", f"--input={FIXTURES / name}.ckpt", "--output=ours", "--config=mixture")
     answer = np.load(FIXTURES / f"{name}.npz")
     ours = msdm_jax.load("ours").denoise(answer["x"], answer["sigma"])
     np.testing.assert_allclose(ours, answer["denoised"], atol=1e-5)
@@ -60,7 +61,7 @@ def test_other_bad_imports_get_one_line(msdm, tmp_path):
 
 
 def test_damaged_and_future_checkpoints_get_one_line(msdm, tmp_path):
-    msdm("--mode=import", f"--input={SINGLE}", "--output=ours")
+    msdm("--mode=import", f"--input={SINGLE}", "--output=ours", "--config=mixture")
     msdm("--mode=separate", "--checkpoint=ours", fails="models only the mixture")
     for path in (tmp_path / "ours/weights").rglob("d/*"):
         path.write_bytes(path.read_bytes()[:20])
@@ -119,8 +120,6 @@ def test_a_manifest_may_be_reformatted_or_edited_on_purpose(saved, tmp_path):
     path.write_text(json.dumps(manifest | {"level": 0.25}))
     with pytest.raises(MsdmError, match='delete its "checksum"'):
         store.open_checkpoint(folder)
-    store.renew_checksums(folder)
-    assert store.open_checkpoint(folder).level == 0.25
     del manifest["checksum"]
     path.write_text(json.dumps(manifest | {"level": 0.5}))
     assert contents(folder, saved[1])[1] == 0.5
@@ -131,11 +130,33 @@ def test_arrays_that_a_network_lacks_are_refused(saved):
         store.open_checkpoint(saved[0]).read("weights", {"small": np.zeros(3)}, whole=True)
 
 
-def test_a_cut_checkpoint_without_checksums_fails_before_orbax_reads_it(tmp_path, monkeypatch):
-    """Orbax's other reads would end later, each with a traceback."""
+def test_a_cut_checkpoint_without_checksums_gets_one_line(tmp_path, capfd):
     folder = shutil.copytree(FIXTURES / "format1/bands", tmp_path / "old")
     largest = max(folder.glob("weights/ocdbt*/d/*"), key=lambda path: path.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:5000])
-    monkeypatch.delattr(store.Checkpoint, "_restore")
     with pytest.raises(MsdmError, match="its weights are missing or damaged"):
         msdm_jax.load(folder)
+    assert not capfd.readouterr().err
+
+
+def test_orbax_itself_reads_the_same_arrays(saved):
+    for folder in (saved[0], FIXTURES / "format1/run/checkpoints/00000002"):
+        checkpoint = store.open_checkpoint(folder)
+        assert checkpoint.trees == ("state", "weights")
+        for tree in checkpoint.trees:
+            theirs = ocp.PyTreeCheckpointer().restore(folder / tree)
+            np.testing.assert_equal(checkpoint.arrays(tree), theirs)
+
+
+@pytest.mark.parametrize("lost", ["msdm.json", "weights/manifest.ocdbt"])
+def test_a_workdir_falls_back_from_a_damaged_checkpoint(saved, tmp_path, capfd, lost):
+    older, newer = (shutil.copytree(saved[0], tmp_path / f"checkpoints/{n}") for n in (7, 10))
+    assert store.find(tmp_path)[0].path == newer
+    (newer / lost).unlink()
+    assert store.find(tmp_path)[0].path == older
+    (line,) = capfd.readouterr().err.splitlines()
+    assert line.startswith(f"warning: {newer}")
+    assert line.endswith("falling back to step 7")
+    (older / "state/manifest.ocdbt").unlink()
+    with pytest.raises(MsdmError, match=str(newer)):
+        store.latest(tmp_path / "checkpoints", "weights", "state")

@@ -11,7 +11,6 @@ import nbformat
 import pytest
 from helpers import FIXTURES, ROOT, TINY, write_track
 
-from msdm_jax import download
 from msdm_jax.evaluation.journal import Journal
 
 JOINT, SINGLE = FIXTURES / "joint.ckpt", FIXTURES / "single.ckpt"
@@ -98,10 +97,10 @@ def test_the_reproduction_goes_on_after_a_disconnect(drive, tmp_path, monkeypatc
     for number in (1876, 1877):
         write_track(tmp_path / f"slakh/test/Track0{number}", seed=number, seconds=0.1)
     isdm = "laced-dream-329", "ancient-voice-289", "honest-fog-332", "ruby-dew-290"
-    drive.by_id = {
-        download.CHECKPOINTS["msdm"][1]: packed({"avid-darkness-164/a.ckpt": JOINT}),
-        download.CHECKPOINTS["isdm"][1]: packed({f"{run}/a.ckpt": SINGLE for run in isdm}),
-        download._TEST_ARCHIVE[1]: packed({"slakh2100": tmp_path / "slakh"}, "w:xz"),
+    drive.by_name = {
+        "msdm": packed({"avid-darkness-164/a.ckpt": JOINT}),
+        "isdm": packed({f"{run}/a.ckpt": SINGLE for run in isdm}),
+        "slakh-test": packed({"slakh2100": tmp_path / "slakh"}, "w:xz"),
     }
     quick = [f"--config.{task}.steps=5" for task in ("generate", "accompany")]
     quick += ["--config.separate.steps=20", "--config.inference.chunk=384"]
@@ -123,7 +122,7 @@ def test_the_reproduction_goes_on_after_a_disconnect(drive, tmp_path, monkeypatc
     limit = None
     run_in(tmp_path / "second", "reproduce", quick, monkeypatch)
     assert Path("kept/results/index.html").exists()
-    assert drive.asked == {f"/uc?id={download._TEST_ARCHIVE[1]}"}
+    assert drive.asked == {"slakh-test"}
     assert len(set(written)) == len(written) > 30
     assert sorted(written) == sorted(path.name for path in Path("kept/results/journal").iterdir())
 

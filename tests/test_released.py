@@ -51,7 +51,7 @@ def mark_of(folder):
     return checkpoint.config.data.target, float(checkpoint.read("weights", like)["frequencies"][0])
 
 
-def test_an_archive_of_everything_gives_each_model_its_place(msdm, tmp_path, caplog):
+def test_an_archive_of_everything_gives_each_model_its_place(msdm, tmp_path):
     lay_out(tmp_path / "source/ckpts", FOLDERS)
     (tmp_path / "source/ckpts/ruby-dew-290/._epoch=1.ckpt").write_text("left by macOS")
     out = msdm("--mode=import", "--input", shutil.make_archive("all", "tar", "source"))
@@ -60,10 +60,11 @@ def test_an_archive_of_everything_gives_each_model_its_place(msdm, tmp_path, cap
         assert mark_of(f"runs/isdm/{stem}") == (stem, MARKS[stem])
     assert mark_of("runs/msdm") == ("", MARKS["separation"])
     assert mark_of("runs/msdm/generation") == ("", MARKS["generation"])
-    assert [c.folder for c in store.find(Path("runs/msdm"))] == [Path("runs/msdm")]
+    assert [c.path for c in store.find(Path("runs/msdm"))] == [Path("runs/msdm")]
     assert "model for separation" in out
-    assert "warning" not in caplog.text.lower()
+    assert "--checkpoint=runs/msdm/generation\n" in out
     assert sorted(os.listdir("runs")) == ["isdm", "msdm"]
+    assert sorted(os.listdir()) == ["all.tar", "runs", "source"]
 
 
 @pytest.mark.parametrize("form", ["folder", "files", "zip", "gztar"])
@@ -71,37 +72,38 @@ def test_every_form_gives_the_same_files_and_stems(tmp_path, form):
     lay_out(root := tmp_path / "piano/ckpts", STEMS)
     paths = {"folder": [root], "files": sorted(root.glob("*/*"), reverse=True)}.get(form)
     paths = paths or [Path(shutil.make_archive(tmp_path / "bass", form, root))]
-    assigned = roles.assign(archives.find(paths), load_config("msdm").data)["isdm"]
-    assert sorted(role.target for role in assigned if not role.doubt) == list(STEMS)
+    found = archives.find(paths, tmp_path)
+    assigned = roles.assign(list(found), load_config("msdm").data)
+    assert sorted(role.target for role in assigned) == list(STEMS)
     for role in assigned:
-        with role.file.open(tmp_path) as file:
-            file.seek(0)
-            assert file.read() == next((root / FOLDERS[role.target]).iterdir()).read_bytes()
+        original = next((root / FOLDERS[role.target]).iterdir())
+        assert found[role.file].read_bytes() == original.read_bytes()
 
 
 def assign(names):
-    found = [archives.File(Path("/piano", name)) for name in names.split()]
-    (assigned,) = roles.assign(found, load_config("msdm").data).values()
-    return " ".join(role.target + "?" * bool(role.doubt) for role in assigned)
+    found = [Path("/piano", name) for name in names.split()]
+    return " ".join(role.target for role in roles.assign(found, load_config("msdm").data))
 
 
-def test_stems_by_path_and_by_guess():
-    assert assign("a b c d") == "bass? drums? guitar? piano?"
-    assert assign("a ruby-dew-290/a Bass/logs/a b") == "drums? piano bass guitar?"
+def test_stems_go_by_path_and_are_never_guessed():
+    assert assign("a-drums ruby-dew-290/a Bass/logs/a guitar") == "drums piano bass guitar"
     assert assign("honest-fog-332/a") == "guitar"
-    assert assign("a/b") == "mixture?"
+    assert assign("mixture/last") == "mixture"
+    with pytest.raises(MsdmError, match="names none of bass"):
+        assign("a b c d")
     with pytest.raises(MsdmError, match="are both bass"):
         assign("bass/a bass/b drums guitar")
     with pytest.raises(MsdmError, match="none for piano"):
         assign("bass drums guitar")
 
 
-def test_a_guess_is_warned_of(msdm, caplog):
-    msdm("--mode=import", "--input", shutil.copy(FIXTURES / "single.ckpt", "last.ckpt"))
-    assert "last.ckpt: taken for the mixture, but its path names no stem" in caplog.text
+def test_a_lone_file_of_one_channel_must_say_what_it_models(msdm):
+    flags = "--mode=import", "--input", shutil.copy(FIXTURES / "single.ckpt", "last.ckpt")
+    msdm(*flags, fails="last.ckpt: its path names no stem")
+    assert "last.ckpt: drums" in msdm(*flags, "--config.data.target=drums")
 
 
-def test_a_file_without_settings_takes_those_of_the_config(msdm, caplog):
+def test_a_file_without_settings_takes_those_of_the_config(msdm):
     rewrite(
         "run.ckpt", "old.ckpt", lambda _, c: c.replace(b"hyper_parameters", b"other_parameters")
     )
@@ -110,7 +112,6 @@ def test_a_file_without_settings_takes_those_of_the_config(msdm, caplog):
     flags = ["--mode=import", "--input=old.ckpt"]
     flags += [f"--config.network.wave.{key}={value}" for key, value in small.items()]
     msdm(*flags, "--config.network.wave.factors=4", fails="is [5, 8, 8], not [9, 8, 8]")
-    msdm(*flags)
+    msdm(*flags, warns="has no hyper_parameters")
     network = json.loads(Path("runs/msdm/msdm.json").read_text())["config"]["network"]
     assert (network["sigma_data"], network["wave"]["groups"]) == (0.2, 2)
-    assert "has no hyper_parameters" in caplog.text

@@ -22,8 +22,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from msdm_jax import MsdmError
-from msdm_jax.checkpoints import hyperparameters, lightning, pickles, store
+from msdm_jax.checkpoints import authors, pickles, store
 from msdm_jax.checkpoints.pytorch import Tensor, open_torch
+from msdm_jax.cli import flags, import_
 from msdm_jax.config import load_config
 
 RUN = FIXTURES / "run.ckpt"
@@ -112,7 +113,7 @@ def test_settings_in_a_namespace_or_as_numpy_scalars():
     theirs = argparse.Namespace(channels=np.int64(24), diffusion_sigma_data=np.float32(0.25))
     for protocol in (2, 4):
         network = load_config("msdm").network
-        assert hyperparameters.apply(load(pickle.dumps(theirs, protocol)), network)
+        assert authors.apply(load(pickle.dumps(theirs, protocol)), network)
         assert (network.wave.channels, network.sigma_data) == (24, 0.25)
 
 
@@ -122,7 +123,7 @@ def test_settings_in_a_namespace_or_as_numpy_scalars():
 )
 def test_absurd_settings_are_refused(theirs):
     with pytest.raises(MsdmError, match="its setting"):
-        hyperparameters.apply(theirs, load_config("msdm").network)
+        authors.apply(theirs, load_config("msdm").network)
 
 
 def mutate(content, rng):
@@ -166,7 +167,7 @@ def test_a_damaged_file_gives_a_model_or_one_line(kind, seed):
         path, output = Path(folder, "damaged"), Path(folder, "model")
         path.write_bytes(DAMAGE[kind](np.random.default_rng(seed)))
         try:
-            lightning.import_checkpoints([path], output, load_config("msdm"))
+            import_.run(flags.parse(["--mode=import", f"--input={path}", f"--output={output}"]))
         except MsdmError as error:
             refusal = str(error)
         else:

@@ -1,1 +1,1 @@
-"""Our checkpoints, in Orbax, and a reader for PyTorch files."""
+"""Our checkpoints, as Orbax folders or safetensors files, and a reader for PyTorch files."""

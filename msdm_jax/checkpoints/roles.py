@@ -1,19 +1,17 @@
 """What each of the authors' files is a model of. The files do not say, so their paths must."""
 
-import dataclasses
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from ml_collections import ConfigDict
 
-from msdm_jax.checkpoints.archives import File
 from msdm_jax.config import MIXTURE
 from msdm_jax.errors import MsdmError
 
 # The folders of the released models.
-_SEPARATION, _GENERATION = "avid-darkness-164", "glorious-star-335"
-_USES = {_SEPARATION: "separation", _GENERATION: "generation and accompaniment"}
+_MSDM = {"avid-darkness-164": "separation", "glorious-star-335": "generation"}
 _ISDM = {
     "laced-dream-329": "bass",
     "ancient-voice-289": "drums",
@@ -22,85 +20,54 @@ _ISDM = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Role:
-    file: File
-    target: str  # what it models if it has one channel
+class Role(NamedTuple):
+    file: Path
+    model: str = "msdm"  # or "isdm"
     folder: str = ""  # where it goes, within its model's folder
-    doubt: str = ""  # why `target` may be wrong, and what to do about that
+    target: str = ""  # what it models if it has one channel
     use: str = ""  # what the authors used it for
 
 
-Models = dict[str, list[Role]]  # the files of "msdm", of "isdm", or of both
-
-
-def assign(found: Sequence[File], data: ConfigDict) -> Models:
-    """A lone file, one file a stem, the two released MSDM files, or those with one a stem."""
+def assign(found: Sequence[Path], data: ConfigDict) -> list[Role]:
+    """Takes a lone file, one file a stem, the two released MSDM files, or those with one a stem."""
     if len(found) == 1:
-        return {"msdm": [_lone(found[0], data)]}
-    released = [(run, file) for run in _USES for file in found if _released_as(file) == run]
-    _refuse_twins(released)
-    others = [file for file in found if not _released_as(file)]
-    models = {
-        "msdm": [
-            Role(file, "", "generation" if place else "", use=_USES[run])
-            for place, (run, file) in enumerate(released)
-        ],
-        "isdm": _one_a_stem(others, data.stems) if others else [],
-    }
-    return {name: roles for name, roles in models.items() if roles}
+        targets = (*data.stems, MIXTURE)
+        target = data.target if data.target in targets else _named(found[0], -2, targets)
+        return [Role(found[0], target=target, use=_use(found[0]))]
+    joint = [(use, file) for use in _MSDM.values() for file in found if _use(file) == use]
+    roles = [
+        Role(file, folder=use if use != joint[0][0] else "", use=use) for use, file in joint
+    ] + _one_a_stem([file for file in found if not _use(file)], data.stems)
+    seen: dict[str, Path] = {}
+    for role in roles:
+        if (twin := seen.setdefault(name := role.use or role.target, role.file)) != role.file:
+            raise MsdmError(f"{role.file}: it and {twin} are both {name}; give only one")
+    if 0 < len(left := [stem for stem in data.stems if stem not in seen]) < len(data.stems):
+        raise MsdmError(f"--input: give one file, or one a stem; found none for {', '.join(left)}")
+    return roles
 
 
-def _lone(file: File, data: ConfigDict) -> Role:
-    named, use = _stem(_parts(file)[-2:], data.stems), _USES.get(_released_as(file), "")
-    if data.target in (*data.stems, MIXTURE):
-        differs = named not in ("", data.target)
-        return Role(file, data.target, doubt=f"its path says {named}" if differs else "", use=use)
-    doubt = "its path names no stem; say which with --config.data.target=STEM"
-    return Role(file, named or MIXTURE, doubt="" if named else doubt, use=use)
-
-
-def _one_a_stem(found: Sequence[File], stems: Sequence[str]) -> list[Role]:
-    """Files whose paths name no stem take those that are left, in order."""
-    shared = len(Path(os.path.commonpath([Path(*_parts(file)).parent for file in found])).parts)
-    named = [(_stem(_parts(file)[shared:], stems), file) for file in found]
-    _refuse_twins((stem, file) for stem, file in named if stem)
-    left = [stem for stem in stems if stem not in dict(named)]
-    if len(found) != len(stems):
-        lack = f", and none for {', '.join(left)}" if 0 < len(left) < len(stems) else ""
+def _one_a_stem(found: Sequence[Path], stems: Sequence[str]) -> list[Role]:
+    """The folders that all the files lie in say nothing of any one of them."""
+    shared = os.path.commonpath([Path(os.path.abspath(file)).parent for file in found] or ["/"])
+    named = {file: _named(file, len(Path(shared).parts), stems) for file in found}
+    for file in (file for file in found if not named[file]):
         raise MsdmError(
-            f"--input: give one file, or one for each of {', '.join(stems)};"
-            f" found {len(found)}, such as {found[0].path}{lack}"
+            f"{file}: its path names none of {', '.join(stems)}; give one file, or put each"
+            " file's stem in its name"
         )
-    doubt = "its path names no stem, so it goes by the order; put the stem in its name"
-    guesses = iter(left)
-    targets = [stem or next(guesses) for stem, _ in named]
-    return [
-        Role(file, target, target, "" if stem else doubt)
-        for target, (stem, file) in zip(targets, named, strict=True)
-    ]
+    return [Role(file, "isdm", stem, stem) for file, stem in named.items()]
 
 
-def _stem(parts: Sequence[str], stems: Sequence[str]) -> str:
-    """By the innermost part of a path that is a released folder, or that names just one stem."""
-    for part in map(str.lower, reversed(parts)):
+def _named(file: Path, start: int, stems: Sequence[str]) -> str:
+    """Goes by the innermost part of the path that is a released folder, or names just one stem."""
+    for part in map(str.lower, reversed(Path(os.path.abspath(file)).parts[start:])):
         released = [stem for run, stem in _ISDM.items() if run in part and stem in stems]
         if len(hits := released or [stem for stem in stems if stem.lower() in part]) == 1:
             return hits[0]
     return ""
 
 
-def _released_as(file: File) -> str:
-    return next((run for run in _USES if run in "/".join(_parts(file)[-2:])), "")
-
-
-def _parts(file: File) -> tuple[str, ...]:
-    return Path(os.path.abspath(file.path)).parts
-
-
-def _refuse_twins(claims: Iterable[tuple[str, File]]) -> None:
-    seen: dict[str, File] = {}
-    for name, file in claims:
-        if name in seen:
-            raise MsdmError(f"{file.path}: it and {seen[name].path} are both {name}; give only one")
-        seen[name] = file
+def _use(file: Path) -> str:
+    tail = "/".join(Path(os.path.abspath(file)).parts[-2:])
+    return next((use for run, use in _MSDM.items() if run in tail), "")

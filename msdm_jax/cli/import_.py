@@ -1,61 +1,58 @@
 """--mode=import"""
 
-import logging
+import contextlib
+import shlex
+import tempfile
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
-from ml_collections import ConfigDict
-
-from msdm_jax import download
+from msdm_jax import download, files
 from msdm_jax.checkpoints import archives, lightning, roles
 from msdm_jax.config import load_config, model_stems, override
 from msdm_jax.errors import MsdmError
 
-_log = logging.getLogger(__name__)
-
 
 def run(args: Namespace) -> None:
+    """Imports all of the files, or none. MSDM and ISDM together get a subfolder each."""
     if bool(args.input) == bool(args.download):
         raise MsdmError(
             "--mode=import needs either --input (.ckpt files, or a folder or archive of them)"
             " or --download (msdm or isdm)"
         )
-
-    def settings(default: str) -> ConfigDict:
-        return override(load_config(args.config or default), args.overrides)
-
-    config, paths = settings(args.download or "msdm"), args.input
+    config = override(load_config(args.config or args.download or "msdm"), args.overrides)
+    paths, output = args.input, args.output or Path(config.workdir)
     if args.download:
-        lightning.check_vacant(args.output or Path(config.workdir))
-        folder = Path(config.data.dir).expanduser() / "downloads"
-        paths = [download.checkpoints(args.download, folder)]
+        _check_vacant(output)
+        paths = [download.fetch(args.download, Path(config.data.dir).expanduser() / "downloads")]
         print(f"Importing {paths[0]}; you may delete it afterwards")
-    models = roles.assign(archives.find(paths), config.data)
-    config = settings("msdm" if "msdm" in models else "isdm")
-    workdir = Path(config.workdir)
-    output = args.output or (workdir.parent if len(models) > 1 else workdir)
-    _report(lightning.import_models(models, output, config))
-
-
-def _report(imported: Sequence[lightning.Imported]) -> None:
-    stems: dict[Path, list[str]] = {}  # of each folder that --checkpoint can take
-    for role, folder, config, described in imported:
-        path, target = role.file.path, config.data.target
-        use = f" (the authors' model for {role.use})" if role.use else ""
-        print(f"{path}: {', '.join(model_stems(config))}{use}")
-        if target and role.doubt:
-            _log.warning("%s: taken for the %s, but %s", path, target, role.doubt)
-        if not described:
-            _log.warning(
-                "%s: has no hyper_parameters, so its settings are those of --config. Its shapes"
-                " fit, but cannot confirm network.sigma_data, or wave's groups, heads and"
-                " scale_skips",
-                path,
+    with contextlib.ExitStack() as stack:
+        # Archives unpack on the output's disk, since the system's scratch folder is often small.
+        disk = next(folder for folder in output.absolute().parents if folder.is_dir())
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(".partial", ".import", disk))
+        found = archives.find(paths, Path(scratch))
+        assigned = roles.assign(list(found), config.data)
+        homes = dict.fromkeys((role.model for role in assigned), output)
+        if "msdm" not in homes:
+            config = override(load_config(args.config or "isdm"), args.overrides)
+            homes["isdm"] = args.output or Path(config.workdir)
+        elif len(homes) > 1:
+            homes = {model: (args.output or output.parent) / model for model in homes}
+        for home in homes.values():
+            _check_vacant(home)
+        drafts = {
+            model: stack.enter_context(files.atomic(homes[model].resolve())) for model in homes
+        }
+        for role in assigned:
+            made = lightning.convert(
+                role, found[role.file], drafts[role.model] / role.folder, config
             )
-        home = folder.parent if target and role.folder else folder
-        stems.setdefault(home, []).extend(model_stems(config))
-    for home, names in stems.items():
-        order = [stem for stem in config.data.stems if stem in names] or names
-        print(f"Imported a model of {', '.join(order)} at {config.data.sample_rate} Hz.")
-        print(f"Use it with --checkpoint={home}")
+            use = f" (the authors' model for {role.use})" if role.use else ""
+            print(f"{role.file}: {', '.join(model_stems(made))}{use}")
+    print(f"Imported at {config.data.sample_rate} Hz.")
+    for home in dict.fromkeys(homes[r.model] / (r.folder if r.use else "") for r in assigned):
+        print(f"Use it with --checkpoint={shlex.quote(str(home))}")
+
+
+def _check_vacant(output: Path) -> None:
+    if output.exists() and (output.is_file() or any(output.iterdir())):
+        raise MsdmError(f"{output}: already exists; choose another --output")

@@ -1,0 +1,83 @@
+"""A whole model as one safetensors file, with its manifests in the metadata."""
+
+import dataclasses
+import json
+import zlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import safetensors.numpy
+
+from msdm_jax.checkpoints import authors
+from msdm_jax.checkpoints.checkpoint import Checkpoint
+from msdm_jax.config import load_config, restore_config
+from msdm_jax.errors import MsdmError, one_line
+
+SUFFIX = ".safetensors"
+
+
+@dataclasses.dataclass(frozen=True)
+class Export(Checkpoint):
+    """One network of such a file. Its `sums` are those of its arrays, by `TREE/DOTTED.PATH`."""
+
+    prefix: str = ""  # of its tensors' names; for ISDM, the stem and a dot
+
+    def place(self, tree: str, key: str) -> authors.Place:
+        if tree == "weights" and authors.can_load(self.config):
+            place = authors.place(key, self.config.network.wave)
+        else:
+            place = authors.Place(key if tree == "weights" else f"{tree}/{key}")
+        return place._replace(name=self.prefix + place.name)
+
+    def _each(self, name: str) -> Iterable[tuple[str, np.ndarray]]:
+        with self._intact(name), safetensors.safe_open(self.path, "numpy") as file:
+            for tree, key in (entry.split("/", 1) for entry in self.sums):
+                if tree == name:
+                    place = self.place(tree, key)
+                    if _crc(tensor := file.get_tensor(place.name)) != self.sums[f"{tree}/{key}"]:
+                        raise ValueError(f"{place.name}: its checksum does not match")
+                    yield key, place.to_ours(tensor)
+
+
+def write(checkpoints: Sequence[Checkpoint], path: Path) -> None:
+    """Leaves out the optimizer's state, and the settings that name this machine's folders."""
+    tensors, manifests, plain = {}, [], load_config("msdm")
+    for source in checkpoints:
+        config = restore_config(source.config.to_dict())
+        config.workdir, config.data.dir, config.train.init = plain.workdir, plain.data.dir, ""
+        prefix = _prefix(source, len(checkpoints))
+        export = Export(path, config, source.level, source.step, source.validation_loss, {}, prefix)
+        for tree in (tree for tree in source.trees if tree != "state"):
+            for key, array in source.arrays(tree).items():
+                place = export.place(tree, key)
+                tensors[place.name] = place.to_theirs(array)
+                export.sums[f"{tree}/{key}"] = _crc(tensors[place.name])
+        manifests.append(export.manifest())
+    metadata = {"format": "pt", "msdm": json.dumps(manifests)}
+    if authors.can_load(config):
+        metadata["hyper_parameters"] = json.dumps(authors.hyperparameters(config))
+    safetensors.numpy.save_file(tensors, path, metadata)
+
+
+def read(path: Path) -> list[Checkpoint]:
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            manifests = list(json.loads((file.metadata() or {}).get("msdm", "[]")))
+    except (safetensors.SafetensorError, OSError, ValueError, TypeError, RecursionError) as error:
+        if path.suffix.lower() != SUFFIX:
+            advice = f"not a folder or a {SUFFIX} file; convert a .ckpt file with --mode=import"
+            raise MsdmError(f"{path}: {advice}") from error
+        raise MsdmError(f"{path}: truncated or damaged ({one_line(error)[:120]})") from error
+    if not manifests:
+        raise MsdmError(f"{path}: holds no msdm-jax settings, so --mode=export did not write it")
+    found = [Export.described(path, manifest, path) for manifest in manifests]
+    return [dataclasses.replace(one, prefix=_prefix(one, len(found))) for one in found]
+
+
+def _prefix(checkpoint: Checkpoint, count: int) -> str:
+    return f"{checkpoint.config.data.target}." if count > 1 else ""
+
+
+def _crc(tensor: np.ndarray) -> str:
+    return f"{zlib.crc32(tensor.tobytes(), zlib.crc32(tensor.dtype.name.encode())):08x}"
