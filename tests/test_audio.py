@@ -40,6 +40,14 @@ def test_formats_are_known_by_content_and_keep_their_length(tmp_path, kind):
     assert assert_stereo_tones(path).shape == STEREO.shape
 
 
+@pytest.mark.parametrize("kind", ["WAV PCM_16", "WAV FLOAT", "FLAC PCM_24", "AIFF PCM_32"])
+def test_lossless_files_give_libsndfiles_samples(tmp_path, kind):
+    container, subtype = kind.split()
+    noise = np.random.default_rng(0).uniform(-1, 1, (2, 150_001))
+    path = write(tmp_path / "a", noise, format=container, subtype=subtype)
+    np.testing.assert_array_equal(decode.read(path)[0].T, soundfile.read(path, dtype="float32")[0])
+
+
 def mux(path, codec, video=False):
     with av.open(str(path), "w") as container:
         container.metadata["title"], streams = "caf?", []
@@ -77,9 +85,10 @@ def test_a_tag_that_is_not_utf8(tmp_path):
     assert_stereo_tones(tmp_path / "a.mka")
 
 
-def test_a_wav_whose_header_was_never_finished(tmp_path):
+@pytest.mark.parametrize("size", [b"\xff" * 4, bytes(4)])
+def test_a_wav_whose_header_was_never_finished(tmp_path, size):
     content = bytearray(write(tmp_path / "a.wav", STEREO, 48_000).read_bytes())
-    content[4:8] = content[40:44] = b"\xff" * 4
+    content[4:8] = content[40:44] = size
     (tmp_path / "a.wav").write_bytes(content)
     assert assert_stereo_tones(tmp_path / "a.wav").shape == STEREO.shape
 

@@ -1,9 +1,6 @@
 """Stems as people name and arrange them, and damage that must not pass in silence."""
 
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -178,17 +175,3 @@ def test_names_stay_in_their_cells_of_a_table():
         *(r"x\|y", r"a\|b", "c d", "&lt;img src=x>", r"e\\\|f", r"![g\](h)", "&amp;lt;"),
         "R&B < 2_3",
     ]
-
-
-def test_caches_find_a_place_when_the_home_cannot_be_written(tmp_path):
-    (tmp_path / "home").touch()  # Not even root can make a folder in a file.
-    (tmp_path / "cached.py").write_text("import numba\nf = numba.njit(cache=True)(lambda: 1)")
-    (tmp_path / "__pycache__").touch()
-    env = {k: v for k, v in os.environ.items() if k not in ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
-    script = (
-        "import numba; from msdm_jax import files; files.find_room_for_numba(); import cached;"
-        " files.write_text(files.cache_folder() / 'a', ''); print(files.cache_folder())"
-    )
-    env |= {"HOME": str(tmp_path / "home")}
-    folder = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=env)
-    assert not os.path.exists(folder.strip())

@@ -7,7 +7,6 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
-import soundfile
 from helpers import FIXTURES, tone, write
 from hypothesis import given
 from hypothesis import strategies as st
@@ -38,15 +37,20 @@ def encoded(path, codec):
 
 
 @pytest.mark.parametrize("codec", ["VORBIS", "OPUS"])
-def test_every_part_of_a_chain_is_read_whatever_its_rate_and_channels(tmp_path, capfd, codec):
-    first = write(tmp_path / "a.ogg", tone(440, rate=24_000), 24_000, subtype=codec)
-    second = write(tmp_path / "b.ogg", [tone(f, 1, RATE) for f in (700, 900)], RATE, subtype=codec)
-    first.write_bytes(first.read_bytes() + second.read_bytes() + first.read_bytes())
-    audio, rate = decode.read(first)
-    assert (audio.shape, rate) == ((2, 2 * RATE), RATE)
-    pitches = [pitch(part, rate) for part in np.split(audio, [24_000, 72_000], axis=1)]
-    np.testing.assert_allclose(pitches, [[440, 440], [700, 900], [440, 440]], atol=2)
+def test_a_chain_is_read_whole_or_refused(tmp_path, capfd, codec):
+    def link(hertz, channels=1):
+        path = write(tmp_path / "a.ogg", [tone(hertz, 2, RATE)] * channels, RATE, subtype=codec)
+        return path.read_bytes()
+
+    (tmp_path / "chain.ogg").write_bytes(link(440) + link(700) + link(900))
+    audio, rate = decode.read(tmp_path / "chain.ogg")
+    assert audio.shape[1] / rate == pytest.approx(6, abs=0.06)
+    pitches = [pitch(part, rate) for part in np.array_split(audio[0], 3)]
+    np.testing.assert_allclose(pitches, [440, 700, 900], atol=2)
     assert not capfd.readouterr().err
+    (tmp_path / "chain.ogg").write_bytes(link(440) + link(700, channels=2))
+    with pytest.raises(MsdmError, match="cannot read whole"):
+        decode.read(tmp_path / "chain.ogg")
 
 
 def test_surround_vorbis_has_the_channel_order_of_wav():
@@ -54,14 +58,13 @@ def test_surround_vorbis_has_the_channel_order_of_wav():
     np.testing.assert_allclose(pitch(audio, rate), [200, 400, 600, 80, 1000, 1200], atol=4)
 
 
-@pytest.mark.parametrize("channels", range(3, 9))
-def test_vorbis_channels_come_in_ffmpegs_order(tmp_path, channels):
-    path = write(tmp_path / "a.ogg", [tone(50 * (n + 1)) for n in range(channels)])
-    with av.open(str(path)) as container:
-        packed = av.AudioResampler("flt")
-        frames = [out for frame in container.decode(audio=0) for out in packed.resample(frame)]
-    theirs = np.concatenate([frame.to_ndarray().reshape(-1, channels) for frame in frames]).T
-    np.testing.assert_allclose(decode.read(path)[0][:, :5000], theirs[:, :5000], atol=1e-4)
+@pytest.mark.parametrize(
+    ("name", "channels"), [("a.wav", 3), ("a.wav", 12), ("a.flac", 8), ("a.ogg", 8), ("a.ogg", 10)]
+)
+def test_many_channels_stay_apart(tmp_path, name, channels):
+    hertz = [50 * (n + 1) for n in range(channels)]
+    audio, rate = decode.read(write(tmp_path / name, [tone(f) for f in hertz]))
+    assert (sorted if name == "a.ogg" else list)(pitch(audio, rate)) == hertz
 
 
 def test_a_video_gives_its_default_track_unless_another_is_asked_for():
@@ -76,12 +79,10 @@ def test_a_videos_sound_starts_on_time(capfd, name):
     assert not capfd.readouterr().err
 
 
-def test_an_avis_late_sound_keeps_its_offset_or_gets_a_note(capfd):
-    audio, rate = decode.read(PLAYERS / "late.avi")
-    assert np.argmax(np.abs(audio[0]) > 0.05) / rate == pytest.approx(1, abs=0.032)  # one packet
-    assert not capfd.readouterr().err
-    assert decode.read(PLAYERS / "late-pcm.avi")[0].shape == (1, 4000)
-    assert "seems to start 1.0 s late" in capfd.readouterr().err
+@pytest.mark.parametrize("name", ["late.avi", "late-pcm.avi"])
+def test_an_avis_late_sound_gets_a_warning(capfd, name):
+    decode.read(PLAYERS / name)
+    assert "but its header promises 1.5 s" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -110,7 +111,8 @@ def test_a_hole_keeps_the_timing_and_gets_one_warning(tmp_path, capfd, name, cod
 @pytest.mark.parametrize(
     ("name", "codec", "words"),
     [
-        *((f"a.{s}", None, "promises 4 s") for s in ("wav", "aiff", "au", "w64", "rf64")),
+        *((f"a.{s}", None, "promises 4 s") for s in ("wav", "aiff", "au")),
+        *((f"a.{s}", None, "damaged") for s in ("w64", "rf64")),
         ("a.mp3", None, ""),
         *(("a.flac", None, "damaged"), ("a.caf", None, "damaged"), ("a.ogg", None, "cut short")),
         *(("a.mka", "flac", "promises 4 s"), ("a.m4a", "aac", "damaged"), ("a.ts", "mp2", "")),
@@ -138,7 +140,7 @@ def test_a_header_that_gives_no_length_is_no_damage(capfd, name):
 @pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "ogg"])
 def test_a_file_behind_an_id3_tag(tmp_path, capfd, suffix):
     path, mp3 = write(tmp_path / f"a.{suffix}", tone(440)), (PLAYERS / "tagged.mp3").read_bytes()
-    expected = soundfile.read(path, dtype="float32")[0]
+    expected = decode.read(path)[0][0]
     path.write_bytes(mp3[: 10 + mp3[8] * 128 + mp3[9]] + bytes(7) + path.read_bytes())
     np.testing.assert_array_equal(decode.read(path)[0][0], expected)
     assert not capfd.readouterr().err

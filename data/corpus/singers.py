@@ -70,8 +70,7 @@ def _is_usable(path: Path) -> bool:
     if not decode.is_audio(path):
         return False
     file = decode.probe(path)
-    seconds = sum(header.frames for header in file.parts.values()) / file.rate
-    return file.rate >= 16_000 and seconds > 0.05
+    return file.rate >= 16_000 and file.seconds > 0.05
 
 
 @functools.cache

@@ -1,28 +1,22 @@
-"""Any audio file as blocks of samples: libsndfile for plain formats, FFmpeg for the rest."""
+"""Any audio file as blocks of samples, and what brings blocks to one rate, length and width."""
 
 import contextlib
-import dataclasses
+import hashlib
 import os
-from collections.abc import Generator, Iterator, Mapping
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import IO
 
 import av
 import numpy as np
-import soundfile
 import soxr
 from jaxtyping import Float
 
-from msdm_jax.audio import ffmpeg, ogg, sndfile
-from msdm_jax.audio.source import (
-    Block,
-    Complain,
-    Header,
-    Part,
-    Source,
-    Unreadable,
-    silence,
-    skip_id3,
-)
+from msdm_jax.audio import ffmpeg
+from msdm_jax.audio.ffmpeg import Block as Block
 from msdm_jax.errors import MsdmError, one_line, warn
 
 _SUFFIXES = (
@@ -34,7 +28,7 @@ _SUFFIXES = (
 MAX_HOURS = 12
 MAX_CHANNELS = 32
 MIN_RATE, MAX_RATE = 1_000, 768_000
-_PADDING = 0.05  # seconds that a codec may add to a file
+PADDING = 0.05  # seconds that a codec may add to a file
 
 
 def is_audio(path: Path) -> bool:
@@ -51,88 +45,75 @@ def check_limits(name: object, rate: float, channels: int, frames: float) -> Non
         raise MsdmError(f"{name}: {frames / rate / 3600:.1f} hours long; the limit is {MAX_HOURS}")
 
 
-@dataclasses.dataclass(frozen=True)
 class AudioFile:
-    """A file whose header has been checked. Make one with `probe`."""
+    """A file whose header has been read and checked. Nothing is decoded until `blocks`."""
 
-    source: Source
-    stream: int | None
-    parts: Mapping[Part, Header]
-    rate: int
-    channels: int
-    _faults: list[str] = dataclasses.field(default_factory=list)
-
-    @property
-    def path(self) -> Path:
-        return self.source.path
+    def __init__(self, path: Path, stream: int | None = None) -> None:
+        """`stream` counts the audio tracks. Without it, a player's choice is read."""
+        self.path, self._stream = path, stream
+        self._faults: list[str] = []
+        with _blame(path):
+            self._stored = self._seekable()
+            with ffmpeg.open_track(self._stored, stream) as (container, track):
+                self.rate, self.channels = track.codec_context.rate, track.codec_context.channels
+                self.seconds = (container.duration or 0) / av.time_base  # a guess, in some formats
+                tags = {**track.metadata, **container.metadata}
+                wave = container.format.name in ("wav", "w64")
+        check_limits(path, self.rate, self.channels, self.seconds * self.rate)
+        self._tags = {name.lower(): text for name, text in tags.items()}
+        self.source = self
+        stamp = tags.get("time_reference", "")
+        # Where a Broadcast WAV file lay in its session, in seconds.
+        self.start = int(stamp) / self.rate if wave and stamp.isdecimal() else None
 
     def blocks(self) -> Iterator[Block]:
-        """What is lost to damage becomes silence. The first fault gets a warning, once."""
+        """Yields the samples. Damage becomes silence, and gets a warning the first time."""
         frames, warned = 0, bool(self._faults)
-        with _blame(self.path):
-            for block in self._joined():
-                if not np.isfinite(block).all():
-                    raise MsdmError(f"{self.path}: holds NaN or infinite samples")
-                frames += block.shape[1]
-                check_limits(self.path, self.rate, self.channels, frames)
-                yield block
+        for block in self._decoded():
+            if not np.isfinite(block).all():
+                raise MsdmError(f"{self.path}: holds NaN or infinite samples")
+            frames += block.shape[1]
+            check_limits(self.path, self.rate, self.channels, frames)
+            yield block
         if not frames:
             raise MsdmError(f"{self.path}: holds no audio samples")
         if self._faults and not warned:
             warn(f"{self.path}: {self._faults[0]}")
 
     def tags(self) -> dict[str, str]:
-        """The artist, album and so on, under FFmpeg's names for them."""
-        found: dict[str, str] = {}
-        for part in (next(iter(self.parts)), Part()):  # The whole may add an ID3 tag in front.
-            with contextlib.suppress(av.FFmpegError, OSError), self.source.open(part) as file:
-                found |= ffmpeg.tags(file, self.stream)
-        return found
+        """Returns the artist, album and so on, under FFmpeg's names for them."""
+        return self._tags
 
-    def _joined(self) -> Iterator[Block]:
-        start, frames, complain = 0, 0, self._faults.append
-        for part, header in self.parts.items():
-            if part.fault:
-                complain(part.fault)
-            if not part.continues:
-                start = frames
-            if part.ends_at is not None:  # It follows damage, and only its end has a known time.
-                length = sum(block.shape[1] for block in self._decode(part, header, complain))
-                gap = max(0, start + round(part.ends_at * self.rate) - length - frames)
-                yield from silence(self.channels, gap)
-                frames += gap
-            for block in self._decode(part, header, complain):
-                frames += block.shape[1]
-                yield block
+    def identity(self) -> bytes:
+        """Returns the same for the same bytes in the same place. A pipe has no place."""
+        place = os.fsencode(self.path.resolve()) if self.path.is_file() else b""
+        with self._stored.open("rb") as file:
+            return place + hashlib.file_digest(file, "sha256").digest()
 
-    def _decode(self, part: Part, header: Header, complain: Complain) -> Iterator[Block]:
-        """One part, at the whole file's rate and with its channels."""
-        with self.source.open(part) as file:
-            if header.plain:
-                blocks = sndfile.blocks(file, complain)
-            else:
-                blocks = ffmpeg.blocks(file, self.stream, complain)
-            if header.rate != self.rate:
-                blocks = _resampled(blocks, header, self.rate)
-            with contextlib.closing(blocks):
-                for block in blocks:
-                    yield _widen(block, self.channels)
+    def _decoded(self) -> Iterator[Block]:
+        with _blame(self.path):
+            yield from ffmpeg.blocks(self._stored, self._stream, self._faults)
+
+    def _seekable(self) -> Path:
+        """Returns the file, or a copy of a pipe, or of a container that an ID3 tag hides."""
+        if self.path.is_char_device() or self.path.is_block_device():
+            raise MsdmError("is a terminal or a device, not a file or a pipe")
+        with self.path.open("rb") as file:
+            path = self._copy(file) if self.path.is_fifo() else self.path
+        with path.open("rb") as file:
+            if not (head := ffmpeg.skip_id3(file)):
+                raise MsdmError("the file is empty")
+            return self._copy(file) if file.tell() and head[1:4].isalnum() else path
+
+    def _copy(self, file: IO[bytes]) -> Path:
+        """Copies the rest of `file` to a temporary one, which lasts as long as this object."""
+        with tempfile.NamedTemporaryFile(prefix="msdm-", delete=False) as copy:
+            weakref.finalize(self, Path(copy.name).unlink, missing_ok=True)
+            shutil.copyfileobj(file, copy)
+        return Path(copy.name)
 
 
-def probe(path: Path, stream: int | None = None) -> AudioFile:
-    """Read a file's header. The content decides the format, whatever the extension.
-
-    `stream` counts the audio tracks. Without it, the one that a player would choose is read.
-    """
-    with _blame(path):
-        source, headers = Source(path), {}
-        for part in _parts(source):
-            with source.open(part) as file:
-                header = (None if stream else sndfile.header(file)) or ffmpeg.header(file, stream)
-            check_limits(path, header.rate, header.channels, header.frames)
-            headers[part] = header
-    rate, channels = np.max([header[:2] for header in headers.values()], axis=0).tolist()
-    return AudioFile(source, stream, headers, rate, channels)
+probe = AudioFile
 
 
 def read(path: Path, stream: int | None = None) -> tuple[Block, int]:
@@ -162,7 +143,7 @@ def downmix(audio: Block) -> Float[np.ndarray, " time"]:
 
 def misfit(seconds: float, song: float) -> str:
     """What becomes of a stem that is not as long as its song, or "" if it is."""
-    if abs(seconds - song) <= _PADDING:
+    if abs(seconds - song) <= PADDING:
         return ""
     fate = "cut" if seconds > song else "padded with silence"
     return f"lasts {round(seconds, 2):g} s and the song {round(song, 2):g} s, so it is {fate}"
@@ -193,39 +174,16 @@ def fit(audio: Float[np.ndarray, "*rows _"], length: int) -> Float[np.ndarray, "
     return np.pad(audio, [(0, 0)] * (audio.ndim - 1) + [(0, missing)])
 
 
-def _parts(source: Source) -> list[Part]:
-    with source.open(Part()) as file:
-        if not file.read(1):
-            raise MsdmError(f"{source.path}: the file is empty")
-        start = skip_id3(file)
-        magic, end = file.read(4), file.seek(0, os.SEEK_END)
-        parts = ogg.parts(file, start) if magic == ogg.MAGIC else []
-    return parts or [Part(((start, end),)) if start and magic in sndfile.MAGIC else Part()]
-
-
-def _resampled(blocks: Iterator[Block], header: Header, rate: int) -> Generator[Block, None, None]:
-    converter = soxr.ResampleStream(header.rate, rate, header.channels)
-    for block in blocks:
-        yield converter.resample_chunk(np.ascontiguousarray(block.T)).T
-    yield converter.resample_chunk(np.zeros((0, header.channels), np.float32), last=True).T
-
-
-def _widen(block: Block, channels: int) -> Block:
-    """Mono goes to every channel, and anything else to the first ones."""
-    if len(block) == channels:
-        return block
-    return np.pad(
-        block, [(0, channels - len(block)), (0, 0)], "edge" if len(block) == 1 else "constant"
-    )
-
-
 @contextlib.contextmanager
 def _blame(path: Path) -> Iterator[None]:
     try:
         yield
-    except Unreadable as error:
+    except MsdmError as error:
         raise MsdmError(f"{path}: {error}") from error
-    except (av.FFmpegError, soundfile.SoundFileError) as error:
+    except av.error.PatchWelcomeError as error:
+        cause = "such as joined recordings that differ in rate or channels"
+        raise MsdmError(f"{path}: holds what FFmpeg cannot read whole, {cause}") from error
+    except av.FFmpegError as error:
         raise MsdmError(f"{path}: not audio, or damaged ({one_line(error)})") from error
     except OSError as error:
         raise MsdmError(f"{path}: cannot be read ({one_line(error)})") from error

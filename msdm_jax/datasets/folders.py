@@ -222,7 +222,7 @@ def _equally_long(paths: Sequence[Path]) -> bool:
             file = decode.probe(path)
         except MsdmError:
             continue  # Reading it will say so.
-        seconds.append(sum(header.frames / header.rate for header in file.parts.values()))
+        seconds.append(file.seconds)
         if min(seconds) < 0.75 * max(seconds):
             return False
     return True
