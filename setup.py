@@ -28,7 +28,7 @@ setup(
         "array-record>=0.8.1" + NOT_WINDOWS,
         "av>=18.1",
         "charset-normalizer>=3.4",
-        "filelock>=3.16",
+        "filelock>=4.7",
         "flax>=0.12",
         "gdown>=7",
         "grain>=0.2.15" + NOT_WINDOWS,

@@ -99,9 +99,10 @@ def quick_compiles():
 
 @pytest.fixture(scope="session")
 def model():
+    """The bundled model, for the four stems of the example song."""
     import msdm_jax
 
-    return msdm_jax.load()
+    return msdm_jax.load(stems="band")
 
 
 @pytest.fixture(scope="session")

@@ -12,11 +12,11 @@ from msdm_jax import MsdmError, Sampler
 from msdm_jax.checkpoints.store import Checkpoint
 from msdm_jax.config import load_config
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind
-from msdm_jax.networks.build import weight_shapes
 from msdm_jax.songs.music.cues import Cues
 from msdm_jax.songs.music.plans import Wishes, plan
 from msdm_jax.songs.music.score import Score
 from msdm_jax.songs.networks import moments
+from msdm_jax.weights import weight_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -65,7 +65,7 @@ def test_a_stored_checkpoint_gives_the_same_answers():
     answer, denoiser = np.load(stored / "answer.npz"), msdm_jax.load(stored, stems="all").denoiser
     cues = Score([(0.0, 1), (0.05, 2), (0.3, 3)], [(0.0, 1.0, "C/G")]).cues(0, LENGTH, RATE)
     kind = Kind(np.arange(6) == 1, np.array(False))
-    ours = denoise(denoiser.following(cues), answer["x"].astype("f"), 0.1, kind)
+    ours = denoise(denoiser.following({"cues": cues}), answer["x"].astype("f"), 0.1, kind)
     np.testing.assert_allclose(ours[:, ::10], answer["denoised"], atol=1e-5)
 
 
@@ -84,14 +84,33 @@ def test_one_moments_gain_touches_12_ms():
     assert change[2048 + 128] == pytest.approx(abs(X[0, 2048 + 128]), rel=1e-2)
 
 
-def test_the_default_stems_are_the_six_with_two_known_to_be_silent(folder, six):
-    four, mixture = msdm_jax.load(folder), X.sum(axis=0)
+def test_the_band_is_the_six_with_two_known_to_be_silent(folder, six):
+    four, mixture = msdm_jax.load(folder, stems="band"), X.sum(axis=0)
     assert (four.stems, six.stems) == (STEMS, SIX)
     told = six.separate(mixture, RATE, known=dict.fromkeys(SIX[4:], 0 * mixture))
     for stem, audio in four.separate(mixture, RATE).items():
         np.testing.assert_allclose(audio, told[stem], atol=1e-6)
     with pytest.raises(MsdmError, match=r"\[batch, 4, time\]"):
         four.denoise(X[None], 0.1)
+    kind = Kind.nothing(4)
+    np.testing.assert_array_equal(*(denoise(m.denoiser, X[:4], 0.1, kind) for m in (four, six)))
+
+
+def test_new_music_is_the_bands_and_no_given_stem_is_lost(folder, monkeypatch):
+    def sample_all(prior, chunks, *_):
+        return [X[: len(prior.stems)]]
+
+    monkeypatch.setattr("msdm_jax.inference.batches.sample_all", sample_all)
+    given, music = {"vocals": X[4], "bass": X[0]}, dict(tempo=100, chords="Am", progress=False)
+    monkeypatch.setattr("msdm_jax.songs.music.plans._listen", lambda *_: None)
+    assert tuple(msdm_jax.load(folder).generate(0.1, **music)) == STEMS
+    for stems in (None, "band", "all", "drums"):
+        model = msdm_jax.load(folder, stems)
+        band = model.accompany(given, RATE, **music)
+        edited = model.edit(given, RATE, redo={"drums": (0, None)}, **music)
+        assert stems or tuple(band) == (*STEMS, "vocals")
+        for song in (band, edited):
+            np.testing.assert_equal({stem: song[stem] for stem in given}, given)
 
 
 def test_named_stems_leave_the_rest_in_other(folder, six):
@@ -105,9 +124,9 @@ def test_named_stems_leave_the_rest_in_other(folder, six):
 def test_stems_from_the_command(msdm, folder):
     write(Path("a.wav"), X[0], subtype="FLOAT")
     flags = "--mode=separate", f"--checkpoint={folder}", "--input=a.wav"
-    assert "vocals and other as well, add --stems=all" in msdm(*flags, "--output=four")
-    assert sorted(path.stem for path in Path("four/a").iterdir()) == list(STEMS)
-    assert "--stems" not in msdm(*flags, "--output=six", "--stems=all")
+    msdm(*flags, "--output=four", "--stems=band")
+    assert sorted(path.stem for path in Path("four/a").glob("*.wav")) == list(STEMS)
+    msdm(*flags, "--output=six")
     msdm(*flags, "--output=two", "--two_stems=vocals")
     every, two = read_stems(Path("six/a"), SIX), read_stems(Path("two/a"), ["vocals", "no_vocals"])
     np.testing.assert_allclose(two, [every[4], X[:1] - every[4]], atol=1e-6)
@@ -126,7 +145,7 @@ def test_cues_run_on_across_chunks(six, monkeypatch):
     asked = []
 
     def sample_all(prior, chunks, *_):
-        asked.extend(observation.hints for _, observation in chunks)
+        asked.extend(observation.hints["cues"] for _, observation in chunks)
         return [X]
 
     monkeypatch.setattr("msdm_jax.inference.batches.sample_all", sample_all)
@@ -142,7 +161,7 @@ def test_only_a_free_stems_timbre_counts(six):
     def answer(stem):
         timbres = np.zeros((6, 18, 2), "f")
         timbres[stem] = 3
-        told = six.denoiser.following(Cues.unknown(LENGTH)._replace(timbres=timbres))
+        told = six.denoiser.following({"cues": Cues.unknown(LENGTH)._replace(timbres=timbres)})
         return denoise(told, X, 0.1, Kind(np.arange(6) == 1, np.array(False)))
 
     np.testing.assert_array_equal(answer(1), answer([]))
@@ -165,7 +184,12 @@ def test_controls_from_the_command(msdm, folder):
     msdm(*flags, "--chords=Am H7", fails="chords: 'H7' is not a chord")
     msdm(*flags, "--tempo=nan", fails="tempo: must be from 40 to 240")
     old = FIXTURES / "format1/run"
-    msdm("--mode=generate", f"--checkpoint={old}", "--tempo=90", fails="no beat or chord inputs")
+    msdm(
+        "--mode=generate",
+        f"--checkpoint={old}",
+        "--tempo=90",
+        fails="tempo: this checkpoint has no input",
+    )
 
 
 def test_a_short_stem_with_no_beat_is_still_accompanied(six):

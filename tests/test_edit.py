@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import msdm_jax
 from msdm_jax import MsdmError
-from msdm_jax.inference.editing import _windows
+from msdm_jax.inference.editing import Edit, _windows
 from msdm_jax.inference.joins import splice
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -64,6 +64,23 @@ def test_a_stem_that_is_left_out_is_silent_unless_it_is_redone(tones):
     guitar = tones.edit(bass, RATE, redo={"guitar": (0.2, None)})["guitar"]
     assert not guitar[:1600].any()
     assert guitar[1600:].any()
+
+
+def test_a_long_song_is_streamed_and_only_its_excerpts_are_held(tones):
+    """Ten minutes are 38 MB. The edit of the stream is that of the song in one piece."""
+    second = np.stack(list(song(seconds=1).values()))[:, None]
+    redo = {"guitar": [(100.2, 100.3), (400.5, 400.6)]}
+    whole = tones.edit(dict(zip(HERTZ, np.tile(second[:, 0], 600), strict=True)), RATE, redo=redo)
+    composition = tones._composition("edit", None, 0, {}, False)
+    edit, done = Edit(composition, list(HERTZ), RATE, 600 * RATE, redo, None), 0
+    for block in edit.run([second] * 600, lambda _: None):
+        assert block.shape[-1] < 61 * RATE
+        np.testing.assert_array_equal(block[1, 0], whole["guitar"][done : done + block.shape[-1]])
+        done += block.shape[-1]
+    assert done == 600 * RATE
+    change = whole["guitar"] - np.tile(second[1, 0], 600)
+    assert set(np.flatnonzero(change) // (RATE // 10)) == {1002, 4005}
+    assert change[change != 0].std() < 0.25 * second.std()
 
 
 @given(st.integers(0, 99), st.sampled_from([8000, 44_100]), st.integers(100, 2000))

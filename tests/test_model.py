@@ -12,8 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msdm_jax
-from msdm_jax import MsdmError, Sampler, bundled
-from msdm_jax.evaluation.sisdr import si_sdr
+from msdm_jax import MsdmError, Sampler, bundled, si_sdr
 
 RATE = 22_050
 QUICK = Sampler(
@@ -43,6 +42,18 @@ def test_it_separates_the_example(model, song):
     assert scores.min() > 4
     assert scores.mean() > 8
     assert sum(path.stat().st_size for path in bundled.MODEL.rglob("*")) < 15e6
+
+
+def test_by_default_a_singer_has_a_stem_and_the_band_loses_little(song):
+    model, truth = msdm_jax.load("bundled"), stacked(song)
+    time = np.arange(truth.shape[1]) / RATE
+    pitch = 330 * 2 ** (np.sin(2 * np.pi * 5.5 * time) / 24 + np.sin(2 * time) / 6)
+    phase = 2 * np.pi * np.cumsum(pitch) / RATE
+    voice = sum(0.04 / n * np.sin(n * phase) for n in range(1, 12))
+    sung = model.separate(truth.sum(0) + voice, RATE)
+    assert tuple(sung) == model.stems == (*STEMS, "vocals", "other")
+    assert si_sdr(sung["vocals"], voice) > 5
+    assert improvement(stacked(model.separate(truth.sum(0), RATE)), truth).mean() > 8
 
 
 def test_an_instrumental_has_no_vocals_and_a_known_other_is_all_the_rest(song):
@@ -157,6 +168,15 @@ def test_panning_helps_and_a_stem_keeps_its_place(model, song):
     assert si_sdr(together, truth).mean() > si_sdr(apart, truth).mean() + 2
     levels = together.std(axis=2)
     np.testing.assert_allclose(levels[:, 0] / levels[:, 1], pans[:, 0] / pans[:, 1], rtol=0.1)
+
+
+@pytest.mark.parametrize(("gain", "delay"), [(-1, 0), (-0.5, 0), (1, 22)])
+def test_a_stem_that_is_out_of_phase_fares_as_well_as_in_each_channel(model, song, gain, delay):
+    truth = np.repeat(stacked(song)[:, None], 2, axis=1)
+    truth[3, 1] = gain * np.roll(truth[3, 1], delay)
+    together = stacked(model.separate(truth.sum(0), RATE))
+    apart = np.stack([stacked(model.separate(channel, RATE)) for channel in truth.sum(0)], axis=1)
+    assert (si_sdr(together, truth) > si_sdr(apart, truth) - 1).all()
 
 
 def test_a_known_stem_is_kept_in_stereo(model, song):

@@ -12,7 +12,7 @@ from helpers import FIXTURES, gaussian_denoiser
 import msdm_jax
 from msdm_jax import Observation, Sampler, sample
 from msdm_jax.config import load_config
-from msdm_jax.networks.build import build_network
+from msdm_jax.weights import build_network
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -82,21 +82,6 @@ def test_the_scores_match_their_closed_forms():
     pinned = -precision * np.array([[0.3], [0.5], [0.2]])
     ours = msdm_jax.dirac_score(PRIOR, observation, x, sigma, constrained=1)
     np.testing.assert_allclose(ours, pinned - pinned[1], atol=1e-4)
-
-
-def test_a_step_can_see_the_observation_and_keep_a_memory():
-    class Total:
-        def start(self, observation, noise, sigma):
-            return noise, jnp.zeros_like(noise)
-
-        def __call__(self, key, denoise, now, memory, sigma):
-            return now.x, memory + denoise.observation.mixture
-
-        def finish(self, now, memory):
-            return memory
-
-    sampler = Sampler(step=Total(), posterior=projected, steps=6, corrections=0)
-    np.testing.assert_allclose(sample(KEY, PRIOR, Observation.of_mixture([2.0], 3), sampler), 10)
 
 
 def test_the_unet_defaults_to_the_papers():

@@ -8,7 +8,7 @@ import flax.linen as nn
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from msdm_jax.audio.decode import Block, cancels
+from msdm_jax.audio.decode import Block
 from msdm_jax.config import model_stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.family import Family, Guide, Hints, Passage, Signal, Wishes
@@ -24,7 +24,7 @@ class AwareFamily(Family):
 
     def hears_as_one(self, pair: Float[np.ndarray, "2 time"], rate: int, sampler: Sampler) -> bool:
         """Only a posterior mean can be filtered. A draw would no longer be one."""
-        return sampler.gives_mean() and not cancels(pair)
+        return sampler.gives_mean() and not stereo.out_of_phase(pair, rate)
 
     def spread(
         self, stems: Float[np.ndarray, "stem time"], pair: Float[np.ndarray, "2 time"]

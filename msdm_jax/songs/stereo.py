@@ -7,8 +7,11 @@ panned. The filter then moves to each stem the sound that comes from its place.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.fft
 from jaxtyping import Array, Complex, Float
 
+from msdm_jax.audio.decode import fit
 from msdm_jax.diffusion.observation import Stems, mix
 from msdm_jax.songs.networks.stft import istft, power, stft
 
@@ -19,6 +22,23 @@ _SIZE, _HOP = 2048, 1024
 _ROUNDS = 3
 _WIDTH = 1e-3  # No stem is taken to be narrower than this, as a share of its power.
 _TINY = 1e-12
+_CELL = 4, 2  # frames and bins; within less, any two sounds may cancel by chance
+_OPPOSED = 0.003  # of the power; panning and light reverberation stay below this
+
+
+def out_of_phase(pair: Float[np.ndarray, "2 time"], rate: int) -> bool:
+    """Whether some sound is stronger in the channels' difference than in their mean.
+
+    The network would hear too little of it in the mean, and the filter cannot make up for that.
+    """
+    size = 2 * scipy.fft.next_fast_len(rate * _HOP // 22_050, real=True)
+    left, right = fit(pair, pair.shape[1] + -pair.shape[1] % (size * _CELL[0]))
+    frames = np.stack([left + right, left - right]).reshape(2, -1, _CELL[0], size)
+    frames *= np.hanning(size).astype(np.float32) / (np.abs(pair).max() + np.float32(_TINY))
+    bins = min(size // 2, _HOP) // _CELL[1] * _CELL[1]
+    powers = np.sum(np.abs(scipy.fft.rfft(frames)[..., :bins]) ** 2, axis=2)
+    mid, side = powers.reshape(2, -1, _CELL[1]).sum(axis=-1)
+    return bool(np.maximum(side - mid, 0).sum() > _OPPOSED * (mid + side).sum())
 
 
 @jax.jit

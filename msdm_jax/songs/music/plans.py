@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.errors import MsdmError
-from msdm_jax.files import find_room_for_numba
 from msdm_jax.songs.music import charts
 from msdm_jax.songs.music.chords import NO_CHORD, NOTES
 from msdm_jax.songs.music.score import BAR, Score
@@ -105,7 +104,6 @@ def _listen(
     seconds: float,
 ) -> None:
     """Fit the outline to the given stems. What they leave in doubt is marked as guessed."""
-    find_room_for_numba()
     from msdm_jax.songs.music import hearing  # librosa is slow to import
 
     whole = np.sum(list(given.values()), axis=0)
