@@ -12,18 +12,15 @@ from msdm_jax.cli import flags, runtime
 from msdm_jax.errors import MsdmError, one_line
 
 _OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
-_FOR_SAMPLING = (
-    "lower --config.inference.batch, down to 1; then try --config.inference.precision=bfloat16"
-    " or a shorter --config.inference.chunk"
-)
 _TO_SAVE_MEMORY = {
     "train": "raise --config.train.accumulate or lower --config.train.batch_size,"
     " and set --config.train.remat=True",
-    **dict.fromkeys(
-        ("separate", "generate", "accompany", "edit", "evaluate", "benchmark", "reproduce"),
-        _FOR_SAMPLING,
-    ),
+    **dict.fromkeys(("prepare", "import", "export", "listen", "tally"), "close other programs"),
 }
+_WHEN_SAMPLING = (
+    "set --config.inference.batch=1; then try --config.inference.precision=bfloat16"
+    " or a shorter --config.inference.chunk"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,7 +55,7 @@ def _run(args: Namespace) -> int:
     except (MemoryError, RuntimeError, ValueError) as error:  # JAX raises either of the last two.
         if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
             raise
-        advice = _TO_SAVE_MEMORY.get(args.mode, "close other programs")
+        advice = _TO_SAVE_MEMORY.get(args.mode, _WHEN_SAMPLING)
         raise MsdmError(f"out of memory; {advice}") from error
 
 

@@ -165,8 +165,8 @@ def deliver(
     song: Song,
     origin: str = "",
     scores: Mapping[str, float] | None = None,
-) -> None:
-    """Writes the stems, and with --page their page, as one result."""
+) -> Path:
+    """Writes the stems, and with --page their page, as one result. Returns where it went."""
     with outputs.result(folder, origin) as made:
         paths, gain = encode.write_stems(made.draft, *song[:3], args.format, song.notes, song.tags)
         page = write_result_page(made.draft, paths, scores or {}) if args.page else None
@@ -174,6 +174,7 @@ def deliver(
     tqdm.write(f"Wrote {', '.join(path.name for path in paths.values())} in {made.folder}{note}")
     if page:
         tqdm.write(f"Listen at {made.folder / page.name}")
+    return made.folder
 
 
 def deliver_with_mixture(

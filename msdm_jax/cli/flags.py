@@ -28,7 +28,7 @@ MODES = {  # what each does, and the flags that it takes beyond the common ones
     "prepare": ("a dataset for training, from stems or MIDI", "download"),
     "train": ("a model; it resumes by itself", f"network loss {_HOSTS}"),
     "import": ("the authors' .ckpt files, or folders or archives of them", "download"),
-    "export": ("a model as one .safetensors file", "network"),
+    "export": ("a model as one .safetensors file", ""),
     "evaluate": (
         "SI-SDRi, or FAD",
         f"{_WRITING} estimates task vggish count whole_chunks shifts {_SCORING}",

@@ -12,7 +12,7 @@ import sys
 
 from tqdm import tqdm
 
-from msdm_jax.files import cache_folder, find_room_for_numba
+from msdm_jax.files import cache_folder
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
@@ -24,7 +24,6 @@ def set_up() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     for library in ("absl", "jax._src.xla_bridge", "matplotlib"):
         logging.getLogger(library).setLevel(logging.ERROR)
-    find_room_for_numba()
     _show_our_log()
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):

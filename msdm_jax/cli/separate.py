@@ -76,7 +76,7 @@ def _separate_files(
             try:
                 notes = dict.fromkeys(names, origin(file.path))
                 song = common.Song(names, blocks, shape, notes, file.tags())
-                common.deliver(args, plan[file.path], song, file.source.identity().hex())
+                common.deliver(args, plan[file.path], song, file.identity().hex())
                 written += 1
             except (MsdmError, OSError) as error:
                 report(error)
