@@ -22,8 +22,9 @@ _SIZE, _HOP = 2048, 1024
 _ROUNDS = 3
 _WIDTH = 1e-3  # No stem is taken to be narrower than this, as a share of its power.
 _TINY = 1e-12
-_CELL = 4, 2  # frames and bins; within less, any two sounds may cancel by chance
-_OPPOSED = 0.003  # of the power; panning and light reverberation stay below this
+_CELL = 8, 4  # frames and bins; within less, any two sounds may cancel by chance
+_MARGIN = 1.5  # in power; a stem at one side is as strong in the difference as in the mean
+_OPPOSED = 0.0025  # of the power; panning and light reverberation stay below this
 
 
 def out_of_phase(pair: Float[np.ndarray, "2 time"], rate: int) -> bool:
@@ -38,7 +39,7 @@ def out_of_phase(pair: Float[np.ndarray, "2 time"], rate: int) -> bool:
     bins = min(size // 2, _HOP) // _CELL[1] * _CELL[1]
     powers = np.sum(np.abs(scipy.fft.rfft(frames)[..., :bins]) ** 2, axis=2)
     mid, side = powers.reshape(2, -1, _CELL[1]).sum(axis=-1)
-    return bool(np.maximum(side - mid, 0).sum() > _OPPOSED * (mid + side).sum())
+    return bool(np.maximum(side - _MARGIN * mid, 0).sum() > _OPPOSED * (mid + side).sum())
 
 
 @jax.jit
