@@ -85,8 +85,8 @@ def _product(
             return (x[..., None] * w[0]).sum(axis=-2)  # As a product, ISDM's crashes XLA 0.10.
         if dtype == jnp.bfloat16 and w.ndim == 3 and x.shape[-1] < _NARROW <= w.shape[-1]:
             x, w = _with_remainder(x), jnp.concatenate([w, w], axis=1)
-        # Behind one barrier, or XLA copies all the weights that meet one x into one matrix.
-        # Rows pass it flat, or XLA 0.10 fuses a transpose into the product and then fails on it.
+        # Without one barrier for both, XLA copies all the weights that meet one x into one matrix.
+        # x is flattened for it, since XLA 0.10 would fuse a transpose into the product, and fail.
         rows = x.ravel() if w.ndim == 2 else x
         rows, w = optimization_barrier((rows.astype(dtype), w.astype(dtype)))
         return optimization_barrier(native(rows.reshape(x.shape), w, *settings)).astype(jnp.float32)

@@ -78,9 +78,7 @@ class GroupNorm(nn.Module):
             return jnp.repeat(means, channels // self.groups)
 
         centre: Channels = 0.0
-        if (
-            channels // self.groups < _LARGE_GROUP
-        ):  # A rough mean keeps the moments from cancelling.
+        if channels // self.groups < _LARGE_GROUP:  # A rough mean keeps moments from cancelling.
             centre = jax.lax.stop_gradient(x[:: -(-len(x) // _SAMPLED)].mean(axis=0))
         mean, square = (x - centre).mean(axis=0), ((x - centre) ** 2).mean(axis=0)
         apart = (mean + centre + offset) - of_group(mean + centre + offset)

@@ -13,11 +13,13 @@ from msdm_jax.diffusion.preconditioning import precondition
 from msdm_jax.networks import layers
 from msdm_jax.networks.layers import Conv, Dense, Embedding, Signal, gelu
 
+Channels = Float[Array, "channel time"]
 
-class WaveUNet(nn.Module):
-    """Fields up to `bottleneck_attention` are the `network.wave` section of a config.
 
-    The defaults are the paper's. Calling it gives the denoiser, for one example.
+class UNet(nn.Module):
+    """The bare network, with the paper's settings as defaults.
+
+    Fields up to `bottleneck_attention` are the `network.wave` section of a config.
     """
 
     channels: int = 256
@@ -36,7 +38,6 @@ class WaveUNet(nn.Module):
     scale_skips: bool = True
     bottleneck_attention: bool = True
     stems: int = 4
-    sigma_data: float = 0.2
     dtype: Any = jnp.float32
     remat: bool = False
 
@@ -45,30 +46,23 @@ class WaveUNet(nn.Module):
         return self.patch_factor**self.patch_blocks * math.prod(self.factors)
 
     @nn.compact
-    def __call__(self, x: Stems, sigma: Scalar, kind: Kind | None = None) -> Stems:
-        """The denoiser. A length that the strides do not divide is padded with zeros."""
-        padded, sigma = jnp.pad(x, ((0, 0), (0, -x.shape[-1] % self.stride))), jnp.asarray(sigma)
-        return precondition(self._network, padded, sigma, kind, self.sigma_data)[:, : x.shape[-1]]
-
-    @nn.nowrap
-    def _network(self, x: Float[Array, "channel time"], noise: Scalar, kind: Kind | None) -> Stems:
-        embedding = self._embed(noise, kind)
-        patched = h = self._patch(x.T, embedding)
+    def __call__(self, x: Channels, noise: Scalar, kind: Kind | None = None) -> Stems:
+        """Takes one example. It pads a length that the strides do not divide with zeros."""
+        embedding, length = self._embed(jnp.asarray(noise), kind), x.shape[-1]
+        patched = h = self._patch(jnp.pad(x, ((0, 0), (0, -length % self.stride))).T, embedding)
         skips = []
         for level in range(len(self.factors)):
             skips.append(self._down(level, h, embedding))
             h = skips[-1][-1]
         h = self._block("middle_block0", h, embedding)
         if self.bottleneck_attention:  # The original has no residual connection here.
-            h = layers.Attention(
-                self.heads, self.head_features, self.dtype, name="middle_attention"
-            )(h)
+            sizes = self.heads, self.head_features
+            h = layers.Attention(*sizes, self.dtype, name="middle_attention")(h)
         h = self._block("middle_block1", h, embedding)
         for level in reversed(range(len(self.factors))):
             h = self._up(level, h, skips[level], embedding)
-        return self._unpatch(h + patched, embedding).T
+        return self._unpatch(h + patched, embedding).T[:, :length]
 
-    @nn.nowrap
     def _embed(self, noise: Scalar, kind: Kind | None) -> Embedding:
         frequencies = self.param("frequencies", nn.initializers.normal(1.0), (self.channels // 2,))
         angles = 2 * jnp.pi * noise * frequencies
@@ -79,9 +73,8 @@ class WaveUNet(nn.Module):
             h = gelu(Dense(4 * self.channels, name=f"embed{layer}")(h))
         return h
 
-    @nn.nowrap
     def _patch(self, h: Signal, embedding: Embedding) -> Signal:
-        """Fold `patch_factor` samples into channels, `patch_blocks` times."""
+        """Folds `patch_factor` samples into channels, `patch_blocks` times."""
         factor = self.patch_factor
         for index in range(self.patch_blocks):
             width = self.channels // factor if index == self.patch_blocks - 1 else h.shape[-1]
@@ -90,7 +83,6 @@ class WaveUNet(nn.Module):
             h = h.reshape(-1, factor, width).swapaxes(1, 2).reshape(-1, width * factor)
         return h
 
-    @nn.nowrap
     def _unpatch(self, h: Signal, embedding: Embedding) -> Signal:
         factor = self.patch_factor
         for index in range(self.patch_blocks):
@@ -100,9 +92,8 @@ class WaveUNet(nn.Module):
             h = self._block(f"unpatch{index}", h, embedding, width, groups)
         return h
 
-    @nn.nowrap
     def _down(self, level: int, h: Signal, embedding: Embedding) -> list[Signal]:
-        """The output of every block of the level."""
+        """Returns the output of every block of the level."""
         width, factor = self.channels * self.multipliers[level + 1], self.factors[level]
         size = factor * self.kernel_multiplier + 1
         h = Conv(width, self.dtype, size, factor, name=f"down{level}_resample")(h)
@@ -113,7 +104,6 @@ class WaveUNet(nn.Module):
             outputs.append(self._transformer(f"down{level}_transformer", h))
         return outputs
 
-    @nn.nowrap
     def _up(self, level: int, h: Signal, skips: list[Signal], embedding: Embedding) -> Signal:
         for index, skip in enumerate(reversed(skips)):
             joined = jnp.concatenate([h, skip * 0.5**0.5 if self.scale_skips else skip], axis=-1)
@@ -126,16 +116,22 @@ class WaveUNet(nn.Module):
             return Conv(width, self.dtype, name=name)(jnp.repeat(h, factor, axis=0))
         return Conv(width, self.dtype, 2 * factor, factor, transposed=True, name=name)(h)
 
-    @nn.nowrap
     def _block(
         self, name: str, h: Signal, embedding: Embedding, width: int = 0, groups: int = 0
     ) -> Signal:
         block = nn.remat(layers.ResBlock) if self.remat else layers.ResBlock
-        return block(width or h.shape[-1], groups or self.groups, self.dtype, name=name)(
-            h, embedding
-        )
+        width, groups = width or h.shape[-1], groups or self.groups
+        return block(width, groups, self.dtype, name=name)(h, embedding)
 
-    @nn.nowrap
     def _transformer(self, name: str, h: Signal) -> Signal:
         block = nn.remat(layers.Transformer) if self.remat else layers.Transformer
         return block(self.heads, self.head_features, self.expansion, self.dtype, name=name)(h)
+
+
+class WaveUNet(UNet):
+    """The paper's denoiser: EDM's preconditioning around the bare network, with its weights."""
+
+    sigma_data: float = 0.2
+
+    def __call__(self, x: Stems, sigma: Scalar, kind: Kind | None = None) -> Stems:
+        return precondition(super().__call__, x, jnp.asarray(sigma), kind, self.sigma_data)
