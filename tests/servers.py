@@ -6,6 +6,7 @@ import http.server
 import io
 import json
 import re
+import socket
 import tarfile
 import threading
 import types
@@ -42,8 +43,14 @@ def serving(answer, state, monkeypatch):
         def log_message(self, *_):
             pass
 
+    def only_here(host, port, *rest, look_up=socket.getaddrinfo, **options):
+        if (host, port) != httpd.server_address:
+            pytest.fail(f"a request was meant for {host}:{port}, and not for the stand-in")
+        return look_up(host, port, *rest, **options)
+
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as httpd:
+        monkeypatch.setattr(socket, "getaddrinfo", only_here)
         threading.Thread(target=httpd.serve_forever, args=[0.01], daemon=True).start()
         yield f"http://127.0.0.1:{httpd.server_port}"
         httpd.shutdown()
@@ -136,9 +143,13 @@ def hub(tmp_path, monkeypatch):
     with serving(answer, state, monkeypatch) as address:
         fetch = huggingface_hub.snapshot_download
         here = dict(endpoint=address, cache_dir=tmp_path / "hub", token=False)
-        monkeypatch.setattr(huggingface_hub.constants, "ENDPOINT", address)
-        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
-        monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_DISABLE_TELEMETRY", True)
+        for name, value in {
+            "ENDPOINT": address,
+            "HUGGINGFACE_CO_URL_TEMPLATE": address + "/{repo_id}/resolve/{revision}/{filename}",
+            "HF_HUB_OFFLINE": False,
+            "HF_HUB_DISABLE_TELEMETRY": True,
+        }.items():
+            monkeypatch.setattr(huggingface_hub.constants, name, value)
         monkeypatch.setattr(
             huggingface_hub, "snapshot_download", lambda *a, **k: fetch(*a, **k, **here)
         )

@@ -42,6 +42,9 @@ class Export(Checkpoint):
 
 def write(checkpoints: Sequence[Checkpoint], path: Path) -> None:
     """Leaves out the optimizer's state, and the settings that name this machine's folders."""
+    stems = {c.config.data.target for c in checkpoints} & set(checkpoints[0].config.data.stems)
+    if len(checkpoints) > max(len(stems), 1):
+        raise MsdmError("--checkpoint: a file holds one model, which for ISDM has a network a stem")
     tensors, manifests, plain = {}, [], load_config("msdm")
     for source in checkpoints:
         config = restore_config(source.config.to_dict())
@@ -57,7 +60,13 @@ def write(checkpoints: Sequence[Checkpoint], path: Path) -> None:
     metadata = {"format": "pt", "msdm": json.dumps(manifests)}
     if authors.can_load(config):
         metadata["hyper_parameters"] = json.dumps(authors.hyperparameters(config))
-    safetensors.numpy.save_file(tensors, path, metadata)
+    path.touch()
+    mode = path.stat().st_mode  # The library would let only the file's owner read it.
+    try:
+        safetensors.numpy.save_file(tensors, path, metadata)
+    except safetensors.SafetensorError as error:
+        raise OSError(one_line(error)) from error
+    path.chmod(mode)
 
 
 def read(path: Path) -> list[Checkpoint]:
