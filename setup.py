@@ -45,7 +45,7 @@ setup(
         "mir-eval>=0.8",
         "ml-collections>=1.0",
         "ml-dtypes>=0.5",
-        "numpy>=2.1",
+        "numpy>=2.0",
         "optax>=0.2.8",  # 0.2.7 fails to import beside JAX 0.10
         "orbax-checkpoint>=0.11.33",
         "platformdirs>=4.3",

@@ -246,15 +246,16 @@ def load(
     *,
     network: nn.Module | None = None,
 ) -> Model:
-    """The bundled model, a checkpoint or workdir, or for ISDM one of those for each stem.
+    """Opens a checkpoint, a workdir, an exported file or "hf://OWNER/NAME".
 
-    "mini", "mini-isdm" and "mini-mixture" name the paper's models in miniature, which are shipped.
+    ISDM may be a list, with one of those for each stem. "bundled", the default, is the song model.
+    "mini", "mini-isdm" and "mini-mixture" are the paper's models in miniature.
     `stems` is "all", the "band" that makes new music by default, or the names of some, and then the
     rest are summed as "other".
     `network` is your own, if you gave one to `train`: a checkpoint holds only its weights.
     """
-    folders = [checkpoint] if isinstance(checkpoint, str | os.PathLike) else checkpoint or []
-    checkpoints = loading.find_checkpoints([paths.local(each, "checkpoint") for each in folders])
+    specs: Any = [checkpoint] if isinstance(checkpoint, str | os.PathLike) else checkpoint or []
+    checkpoints = loading.find_checkpoints(specs)
     return Model(loading.load_engine(checkpoints, network).choosing(stems))
 
 

@@ -36,7 +36,7 @@ def folder(tmp_path_factory):
     checkpoint = Checkpoint(tmp_path_factory.mktemp("bands") / "model", config, level=0.1)
     palette = RNG.uniform(0, 6, (6, 256, 18, 2)).astype("f")
     checkpoint.write(weights=weights, palette={"timbres": palette})
-    return checkpoint.folder
+    return checkpoint.path
 
 
 @pytest.fixture(scope="module")

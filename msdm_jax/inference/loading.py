@@ -22,11 +22,9 @@ from msdm_jax.networks import layouts
 from msdm_jax.weights import Own, Weights, check_answer, network_difference, weight_shapes
 
 
-def find_checkpoints(paths: Sequence[Path]) -> list[store.Checkpoint]:
-    """A path may also be a shipped model's name. With no paths, the bundled model."""
-    return [
-        found for path in paths or [bundled.MODEL] for found in store.find(bundled.locate(path))
-    ]
+def find_checkpoints(specs: Sequence[str | Path]) -> list[store.Checkpoint]:
+    """Returns what the user has named, or else the bundled model."""
+    return [found for spec in specs or [bundled.MODEL] for found in store.find(spec)]
 
 
 def load_engine(checkpoints: Sequence[store.Checkpoint], own: Own = None) -> Engine:
@@ -74,8 +72,8 @@ def load_denoiser(checkpoints: Sequence[store.Checkpoint], own: Own = None) -> T
     config = checkpoints[0].config
     if config.network.kind == OWN and own is None:
         raise MsdmError(
-            f"{checkpoints[0].folder}: was trained with a network of your own, and a checkpoint"
-            " holds no code; name it with --network=FILE.py:NAME, or with load(folder, network=...)"
+            f"{checkpoints[0].path}: was trained with a network of your own, and a checkpoint"
+            " holds no code; name it with --network=FILE.py:NAME, or with load(path, network=...)"
         )
     shapes, arrange = shapes_in_use(config, own), arrangement(config, parallel.platform())
     if len(checkpoints) == 1:
@@ -114,14 +112,14 @@ def arrangement(config: ConfigDict, platform: str) -> Callable[[Weights], Weight
 def _by_stem(checkpoints: Sequence[store.Checkpoint]) -> dict[str, store.Checkpoint]:
     by_stem, config = {}, checkpoints[0].config
     for checkpoint in checkpoints:
-        data, folder = checkpoint.config.data, checkpoint.folder
+        data, path = checkpoint.config.data, checkpoint.path
         if data.target not in data.stems or data.target in by_stem:
-            raise MsdmError(f"{folder}: to be used with others, it must model a stem of its own")
+            raise MsdmError(f"{path}: to be used with others, it must model a stem of its own")
         difference = network_difference(checkpoint.config, config)
         if data.sample_rate != config.data.sample_rate:
             difference = f"its sample rate is {data.sample_rate} Hz"
         if difference:
-            raise MsdmError(f"{folder}: does not match {checkpoints[0].folder}: {difference}")
+            raise MsdmError(f"{path}: does not match {checkpoints[0].path}: {difference}")
         by_stem[data.target] = checkpoint
     return by_stem
 
