@@ -1,4 +1,4 @@
-"""Each layout on small files of its own, then the store and the loader."""
+"""Each layout on small files of its own, then the store."""
 
 import ctypes.util
 import os
@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import av
+import joblib
 import numpy as np
 import pretty_midi
 import pytest
@@ -13,11 +14,8 @@ import yaml
 from helpers import STEMS, tone, write, write_track
 
 from msdm_jax import MsdmError
-from msdm_jax.config import load_config
-from msdm_jax.datasets import layouts, store
-from msdm_jax.datasets.loader import Augmentation, Crops
+from msdm_jax.datasets import folders, layouts, store, workers
 from msdm_jax.datasets.prepare import prepare
-from msdm_jax.datasets.sources import Source
 from msdm_jax.lock import exclusive
 
 MUSDB = ("bass", "drums", "other", "vocals")
@@ -214,7 +212,7 @@ def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
         return real(*arguments)
 
     monkeypatch.setattr(store, "write_shard", write_shard)
-    monkeypatch.setattr(os, "cpu_count", lambda: 1)
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 1)
     with pytest.raises(KeyboardInterrupt):
         prepare(tracks, tmp_path / "out", STEMS, 22_050)
     assert not (tmp_path / "out" / store.MANIFEST).exists()
@@ -223,42 +221,90 @@ def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
     assert len(calls) - before <= 3
 
 
-def test_crops_are_true_spans_in_an_order_that_hosts_and_resumes_share(tmp_path):
-    ramp = np.arange(100_000, dtype="f") / 20_000  # well past full scale, over several chunks
-    write(tmp_path / "in/train/a/bass.wav", ramp, subtype="FLOAT")
-    write(tmp_path / "in/train/a/drums.wav", -ramp / 2, subtype="FLOAT")
-    write(tmp_path / "in/train/b/piano.wav", ramp)
-    write(tmp_path / "in/valid/c/piano.wav", ramp)
-    prepare(layouts.find_recordings(tmp_path / "in", STEMS).tracks, tmp_path / "out", STEMS, 22_050)
-    split = store.Split(tmp_path / "out", "train")
-
-    crops = Crops([Source(split, ["bass", "drums"])], 40_000, 0, Augmentation())
-    batches = crops.batches(4)
-    first, second = next(batches).stems, next(batches).stems
-    np.testing.assert_allclose(first[:, 0] - first[:, 0, :1], [ramp[:40_000]] * 4, atol=2e-4)
-    np.testing.assert_allclose(first[:, 1], -first[:, 0] / 2, atol=2e-4)
-    np.testing.assert_array_equal(next(crops.batches(1)).stems, first[:1])
-    assert len({*first[:, 0, 0], *second[:, 0, 0]}) == 8
-    np.testing.assert_array_equal(next(crops.batches(4, 1, host=1, hosts=2)).stems, second[1::2])
-    mixtures = Crops([Source(split, ["mixture"])], 200_000, 0, Augmentation(), summed=True)
-    assert next(mixtures.batches(2)).stems.shape == (2, 1, 200_000)
+def melody(seed, seconds=3, rate=22_050):
+    """Two stems of random notes."""
+    pitches = np.random.default_rng(seed).uniform(100, 900, (2, 5 * seconds))
+    return [np.concatenate([tone(hertz, 0.2, rate) for hertz in own]) for own in pitches]
 
 
-def test_flipping_inverts_stems_one_by_one_and_changes_nothing_else(tmp_path):
-    write_track(tmp_path / "in/train/a")
-    prepare(layouts.find_recordings(tmp_path / "in", STEMS).tracks, tmp_path / "out", STEMS, 22_050)
-    sources = [Source(store.Split(tmp_path / "out", "train"), STEMS)]
-    plain, flipped = (
-        next(Crops(sources, 64, 0, Augmentation(gain_db=2, flip=flip)).batches(100)).stems
-        for flip in (0.0, 0.25)
+def write_song(folder, stems, rate=22_050, suffix=".wav"):
+    for name, audio in zip(("bass", "piano"), stems, strict=False):
+        write(folder / f"{name}{suffix}", audio, rate)
+
+
+@pytest.mark.parametrize("links", ["folders", "files"])
+def test_splits_may_be_links_into_one_store(tmp_path, links):
+    wanted = {"a": "train", "b": "train", "c": "validation", "d": "test"}
+    for name, split in [*wanted.items(), ("d", "train")]:
+        real, place = tmp_path / "all" / name, tmp_path / split / name
+        write(real / "bass.wav", tone(100, 0.01))
+        link, target = (
+            (place, real) if links == "folders" else (place / "bass.wav", real / "bass.wav")
+        )
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(target)
+    (tmp_path / "test/e").symlink_to("../all/e")
+    (tmp_path / "all/loop").symlink_to("..")
+    found = layouts.find_recordings(tmp_path, STEMS)
+    assert sorted((track.name, track.split) for track in found.tracks) == [*wanted.items()]
+    assert found.skipped == [
+        f"{tmp_path}/test/e: a link that leads nowhere",
+        f"{tmp_path}/train/d: the same song is kept as {tmp_path}/test/d",
+    ]
+
+
+def test_no_copy_of_a_held_out_song_is_trained_on(msdm, tmp_path):
+    root, (bass, piano) = tmp_path / "in", melody(1)
+    write_song(root / "test/one", [bass, piano])
+    write_song(root / "valid/two", melody(2))
+    write_song(root / "train/two", melody(2))
+    write_song(root / "train/louder", [3 * bass, 2 * piano], suffix=".flac")
+    write_song(root / "train/lossy", melody(1, rate=44_100), 44_100, ".mp3")
+    write_song(root / "train/padded", np.pad([bass, piano], [(0, 0), (30_000, 500)]))
+    write_song(root / "train/bass alone", [bass])
+    write_song(root / "train/one", melody(3))  # Only its name is held out.
+    write_song(root / "train/same bass line", [bass, melody(4)[1]])
+    for _ in range(2):
+        said = msdm("--mode=prepare", "--input=in")
+        assert "skipped louder: the same song is held out, as test/one" in said
+        assert said.count("is held out") == 5
+        assert list(stored("train")) == ["train/one", "same bass line"]
+    np.testing.assert_allclose(stored("train")["same bass line"][0], bass, atol=1e-4)
+
+
+def test_nor_one_that_another_source_holds_out(msdm, tmp_path):
+    for place, seed in {"a/train/x": 1, "a/train/y": 2, "a/val/z": 3, "test/w": 1}.items():
+        write_song(tmp_path / place, melody(seed))
+    assert "x: the same song is held out, as w" in msdm("--mode=prepare", "--input", "a", "test")
+    assert list(stored("train", "slakh/a")) == ["y"]
+
+
+def test_medleydb_is_read_by_its_metadata(msdm, tmp_path):
+    labels = ["double bass", "drum machine", "lap steel guitar", ["tack piano"], "bass clarinet"]
+    song, stems = tmp_path / "in/A_B", {}
+    for number, label in enumerate([*labels, "female singer"], 1):
+        name = f"A_B_STEM_0{number}.wav"
+        write(song / "A_B_STEMS" / name, tone(100 * number))
+        write(song / f"A_B_RAW/A_B_RAW_0{number}_01.wav", tone(50))
+        stems[f"S0{number}"] = dict(filename=name, instrument=label)
+    write(song / "A_B_MIX.wav", tone(50))
+    (song / "A_B_METADATA.yaml").write_text(yaml.dump(dict(stems=stems)))
+    said = msdm("--mode=prepare", "--input=in")
+    assert pitches(stored("train")["A_B"]) == [100, 200, 300, 400]
+    assert (said.count("skipped"), "holds bass clarinet" in said, "MIX" in said) == (2, True, False)
+    opened = folders.open_stems(song, MUSDB)
+    assert {stem: len(own.paths) for stem, own in opened.items()} == dict(
+        bass=1, drums=1, other=3, vocals=1
     )
-    signs = np.sign(np.sum(plain * flipped, axis=-1, keepdims=True))
-    np.testing.assert_array_equal(flipped, signs * plain)
-    assert np.mean(signs < 0) == pytest.approx(0.25, abs=0.06)
-    assert np.ptp(signs, axis=1).any()
 
 
-FONT = load_config("small").render.soundfonts[2]
+def test_many_jobs_run_in_processes_as_far_as_memory_allows(monkeypatch):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
+    assert os.getpid() not in set(workers.run(os.getpid, [()] * 40))
+    assert set(workers.run(os.getpid, [()] * 40, memory=1 << 50)) == {os.getpid()}
+
+
+FONT = "/usr/share/sounds/sf2/FluidR3_GM.sf2"
 
 
 @pytest.mark.skipif(
@@ -266,15 +312,16 @@ FONT = load_config("small").render.soundfonts[2]
 )
 def test_midi_is_rendered_by_class_and_split_by_song(msdm, tmp_path):
     (tmp_path / "in").mkdir()
-    for name in "abc":
+    for name, pitch in dict(a=48, b=50, c=52, copy=52).items():
         song = pretty_midi.PrettyMIDI()
         for program, start in [(33, 0.0), (0, 1.0), (48, 0.0)]:
             song.instruments.append(pretty_midi.Instrument(program))
-            song.instruments[-1].notes.append(pretty_midi.Note(100, 48, start, start + 0.5))
+            song.instruments[-1].notes.append(pretty_midi.Note(100, pitch, start, start + 0.5))
         song.write(f"in/{name}.mid")
     (tmp_path / "in/d.mid").write_text("not MIDI")
     fonts = f"--config.render.soundfonts={FONT}", "--config.render.drum_soundfonts=()"
-    assert "d.mid: not a readable MIDI" in msdm("--mode=prepare", "--input=in", *fonts)
+    said = msdm("--mode=prepare", "--input=in", *fonts)
+    assert ("d.mid: not a readable MIDI" in said, "copy.mid: the same song" in said) == (True, True)
     train, validation = stored("train"), stored("validation")
     assert not {name[0] for name in train} & {name[0] for name in validation}
     for audio in train.values():

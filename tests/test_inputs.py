@@ -3,14 +3,17 @@
 import json
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 from helpers import STEMS, no_room_beyond, tone, write, write_track
 
 from msdm_jax import MsdmError
+from msdm_jax.audio import decode
 from msdm_jax.datasets import folders, layouts, store
 from msdm_jax.datasets.names import read_name
 from msdm_jax.datasets.sources import Source
+from msdm_jax.datasets.stems import together
 from msdm_jax.evaluation import data, estimates, frechet, sisdr
 from msdm_jax.reports import tables
 
@@ -53,19 +56,140 @@ def test_the_files_of_a_stem_are_summed_and_every_choice_is_told(tmp_path, capsy
     write(tmp_path / "Gtr 1.wav", tone(100), subtype="FLOAT")
     write(tmp_path / "Gtr 2.wav", [tone(300), 0 * tone(300)], subtype="FLOAT")
     touch(tmp_path, "drums", "Kick", "Rhodes", "Vox", "mixture")
-    stems = folders.read_stems(tmp_path, STEMS)
+    stems = folders.read_stems(tmp_path, STEMS, 0.5)
     np.testing.assert_allclose(stems["guitar"][0], [tone(100) + tone(300), tone(100)], atol=1e-7)
     said = capsys.readouterr().out
     assert "guitar = Gtr 1.wav + Gtr 2.wav" in said
     left_out = [Path(line.split(": ")[0]).stem for line in said.splitlines() if "left out" in line]
-    assert (list(stems), left_out) == (["guitar", "drums"], ["Kick", "Rhodes", "Vox"])
+    assert (list(stems), left_out) == (["guitar", "drums"], ["Rhodes", "Vox", "Kick"])
+    with pytest.raises(MsdmError, match=r"Rhodes\.wav: not named after a stem"):
+        folders.read_stems(tmp_path, STEMS)  # A whole song would lose it.
 
-    (tmp_path / folders.RULES).write_text("# mine\r\nrho* = Piano\r\nGtr 2.wav=none", "utf-16")
+    (tmp_path / folders.RULES).write_text(
+        "# mine\r\nrho* = Piano\r\nGtr 2.wav=none\nVox=none", "utf-16"
+    )
     stems = folders.read_stems(tmp_path, STEMS)
     assert (stems["guitar"][0].shape[0], "piano" in stems) == (1, True)
     write(tmp_path / "Gtr 1.flac", tone(100))
     with pytest.raises(MsdmError, match="keep only one"):
         folders.read_stems(tmp_path, STEMS)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        *("guitar.L guitar.R", "Gtr_Left Gtr_Right", "01_Guitar(L) 02_Guitar(R)", "L_gtr R_gtr"),
+        *("Right_Now-guitar-l Right_Now-guitar-r", "guitar/take.L guitar/take.R"),
+    ],
+)
+def test_left_and_right_files_are_channels(tmp_path, pair):
+    stereo = np.stack([tone(100), tone(300, level=0.03)])
+    for name, channel in zip(pair.split(), stereo, strict=True):
+        write(tmp_path / f"song/{name}.wav", channel, subtype="FLOAT")
+    touch(tmp_path / "song", "bass/x" if "/" in pair else "bass", seconds=0.5)
+    np.testing.assert_array_equal(folders.read_stems(tmp_path / "song", STEMS)["guitar"][0], stereo)
+    (track,) = layouts.find_recordings(tmp_path, STEMS).tracks
+    np.testing.assert_allclose(track.read(["guitar"], 22_050)[0], stereo.mean(axis=0), atol=1e-7)
+
+
+def test_only_two_mono_files_make_a_pair(tmp_path):
+    touch(tmp_path, "bass L", "piano.L", "piano.R")
+    for side in "LR":
+        write(tmp_path / f"guitar {side}.wav", [tone(100)] * 2)
+    stems = folders.read_stems(tmp_path, STEMS)
+    assert len(stems["bass"][0]) == 1
+    np.testing.assert_allclose(stems["guitar"][0], [2 * tone(100)] * 2, atol=1e-4)
+    write(tmp_path / "piano.wav", [tone(100)] * 2)
+    with pytest.raises(MsdmError, match=r"piano\.wav: its left and right lie beside it"):
+        folders.open_stems(tmp_path, STEMS)
+
+
+@pytest.mark.parametrize(
+    ("kept", "parts"),
+    [
+        ("Demo Drums", "Demo Kick; Demo Snare; Demo Drums Room"),
+        ("01 Drums.L; 01 Drums.R", "02 Kick In; Drums - Room"),
+        ("Demo - Drum Bus", "Demo - Kick; Demo - Electric Drums"),
+        ("Guitar Bus", "Guitar 1; Lead Guitar"),
+        ("drums/Demo Drums; bass/a", "drums/Kick; drums/Snare"),
+        ("Kick; Snare; Drums Room; Electric Drums", ""),
+    ],
+)
+def test_a_bus_stands_for_its_parts(tmp_path, capsys, kept, parts):
+    touch(tmp_path, *filter(None, f"{kept}; {parts}".split("; ")))
+    used = {path for stem in folders.open_stems(tmp_path, STEMS).values() for path in stem.paths}
+    assert used == {tmp_path / f"{name}.wav" for name in kept.split("; ")}
+    assert capsys.readouterr().out.count("holds all the") == parts.count(";") + bool(parts)
+
+
+def broadcast(path, stamp, seconds, rate=8000):
+    """A steady level, with a time stamp in seconds unless that is None."""
+    if stamp is None:
+        return write(path, np.full(seconds * rate, 0.5), rate)
+    with av.open(str(path), "w", options={"write_bext": "1"}) as container:
+        container.metadata["time_reference"] = str(stamp * rate)
+        track = container.add_stream("pcm_s24le", rate, layout="mono")
+        frame = av.AudioFrame.from_ndarray(np.full((1, seconds * rate), 0.5, "f"), "flt", "mono")
+        frame.rate, frame.pts = rate, 0
+        container.mux([*track.encode(frame), *track.encode()])
+    return path
+
+
+@pytest.mark.parametrize(
+    ("bass", "drums", "entry"),
+    [
+        ((3602, 1), (3600, 3), 2),
+        ((1, 3), (0, 3), 1),
+        ((None, 1), (3600, 3), 0),
+        ((40_000, 3), (30_000, 3), 0),  # the times of day at which whole stems were exported
+        ((3602, 1), (None, 3), "drums.wav: has no time stamp"),
+        ((3600, 1), (0, 3), "bass.wav: its time stamp is 3600 s after"),
+    ],
+)
+def test_time_stamps_place_stems(tmp_path, bass, drums, entry):
+    broadcast(tmp_path / "bass.wav", *bass, rate=16_000)
+    broadcast(tmp_path / "drums.wav", *drums)
+    if isinstance(entry, str):
+        with pytest.raises(MsdmError, match=entry):
+            folders.open_stems(tmp_path, STEMS)
+        return
+    song = np.concatenate(list(together(folders.open_stems(tmp_path, STEMS))), axis=-1)[:, 0]
+    (track,) = layouts.find_recordings(tmp_path, STEMS).tracks
+    for audio in song, track.read(STEMS[:2], 16_000):
+        assert audio.shape == (2, 16_000 * max(3, entry + bass[1]))
+        assert (np.argmax(audio > 0.25, axis=1) / 16_000).tolist() == [entry, 0]
+
+
+def test_a_known_stem_is_placed_by_its_songs_time_stamp(tmp_path):
+    song = decode.probe(broadcast(tmp_path / "song.wav", 3600, 3))
+    broadcast(tmp_path / "bass.wav", 3602, 1)
+    broadcast(tmp_path / "drums.wav", 0, 3)
+    stems = folders.read_stems(tmp_path, STEMS, 3, song)
+    assert [np.argmax(audio > 0.25) / rate for audio, rate in stems.values()] == [2, 0]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("1.wav = bas", "'bas' is no stem"),
+        ("l.wav = bass", "'l.wav' matches no file"),
+        ("0.wav = bass", "an earlier line says"),
+    ],
+)
+def test_a_faulty_rule_is_refused_by_its_line(tmp_path, line, cause):
+    touch(tmp_path, "a/0", "a/1", "b/2")
+    (tmp_path / "stem-names.txt").write_text(f"0.wav = Drum\n2 = vocals\n{line}\n")
+    with pytest.raises(MsdmError, match=f"stem-names.txt: line 3: {cause}"):
+        layouts.find_recordings(tmp_path, STEMS)
+
+
+def test_stems_in_a_subfolder_are_not_dropped_in_silence(tmp_path, capsys):
+    touch(tmp_path, "bass", "old/bass")
+    assert list(folders.open_stems(tmp_path, STEMS)) == ["bass"]
+    assert "old: a folder that is not read" in capsys.readouterr().out
+    touch(tmp_path, "drums/kick")
+    with pytest.raises(MsdmError, match="drums: a folder that is not read"):
+        folders.open_stems(tmp_path, STEMS)
 
 
 def test_songs_that_share_a_folder_are_kept_apart(tmp_path):
@@ -84,7 +208,7 @@ def test_a_song_may_have_a_folder_for_each_stem(tmp_path):
         "x": {"bass": ["c"], "drums": ["a", "b"], "other": ["e", "d"]},
         "y": {"bass": ["bass"], "vocals": ["f"]},
     }
-    assert list(folders.read_stems(tmp_path / "x", STEMS)) == ["bass", "drums", "guitar"]
+    assert list(folders.read_stems(tmp_path / "x", STEMS, 0.01)) == ["bass", "drums", "guitar"]
     tracks = layouts.find_recordings(tmp_path, STEMS).tracks[:1]
     assert len(estimates.from_files(tmp_path, tracks, STEMS, 22_050).paths(tracks[0])) == 4
 

@@ -17,6 +17,7 @@ from mini_songs import compose
 from tqdm import tqdm
 
 from msdm_jax import files
+from msdm_jax.datasets import workers
 from msdm_jax.songs.midi.synthesizer import play
 
 RATE = 8_000
@@ -38,6 +39,14 @@ def render(split: str, number: int, soundfont: str) -> dict[str, Float[np.ndarra
     return stems
 
 
+def write(root: Path, split: str, number: int, soundfont: str) -> None:
+    if not (folder := root / split / f"{split}{number:04d}").exists():
+        with files.atomic(folder) as partial:
+            partial.mkdir()
+            for stem, audio in render(split, number, soundfont).items():
+                soundfile.write(partial / f"{stem}.flac", audio, RATE)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -47,13 +56,10 @@ def main() -> None:
     args = parser.parse_args()
     counts = zip(SPLITS, (args.songs, args.held_out, args.held_out), strict=True)
     songs = [(split, number) for split, count in counts for number in range(count)]
-    for split, number in tqdm(songs, desc="rendering", disable=None):
-        folder = args.folder / split / f"{split}{number:04d}"
-        if not folder.exists():
-            with files.atomic(folder) as partial:
-                partial.mkdir()
-                for stem, audio in render(split, number, args.soundfont).items():
-                    soundfile.write(partial / f"{stem}.flac", audio, RATE)
+    jobs = [(args.folder.absolute(), *song, args.soundfont) for song in songs]
+    memory = Path(args.soundfont).stat().st_size
+    for _ in tqdm(workers.run(write, jobs, memory), "rendering", len(jobs), disable=None):
+        pass
 
 
 if __name__ == "__main__":

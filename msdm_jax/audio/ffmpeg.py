@@ -162,9 +162,9 @@ class _Player:
         if bad > max(3, good):
             raise MsdmError(f"damaged, {bad} of {good + bad} packets do not decode")
         self._check_end(max(reached, self.played, self.due), head, tail, size)
-        if form in _UNTIMED and len(whole := sizes[:-1]) > 2:
-            if max(whole) - 2 <= min(whole) > sizes[-1] + 2:  # A constant rate, to within padding.
-                self.faults.append(_CUT)
+        whole = sizes[:-1] if form in _UNTIMED and len(sizes) > 3 else []
+        if whole and max(whole) - 2 <= min(whole) > sizes[-1] + 2:  # a constant rate, but the last
+            self.faults.append(_CUT)
 
     def _gap(self, frame: av.AudioFrame) -> float:
         time, due = self.due if frame.time is None else frame.time, self.due

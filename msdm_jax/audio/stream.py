@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import soxr
 from jaxtyping import Float
 
 Block = Float[np.ndarray, "*rows time"]
@@ -50,6 +51,17 @@ def crossfade(pieces: Iterable[Block], overlap: int) -> Iterator[Block]:
         tail = piece[..., split:]
     if tail is not None:
         yield tail
+
+
+def resampled(blocks: Iterable[Block], channels: int, source: int, target: int) -> Iterator[Block]:
+    """Changes the rate of [channel, time] blocks."""
+    if source == target:
+        yield from blocks
+        return
+    converter = soxr.ResampleStream(source, target, channels)
+    for block in blocks:
+        yield converter.resample_chunk(np.ascontiguousarray(block.T)).T
+    yield converter.resample_chunk(np.zeros((0, channels), np.float32), last=True).T
 
 
 def offset(audio: Block) -> Float[np.ndarray, "*rows 1"]:

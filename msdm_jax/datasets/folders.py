@@ -1,25 +1,23 @@
 """Sort the audio files of one folder into stems, with a line for each one that needs explaining."""
 
 import collections
+import contextlib
 import dataclasses
-import fnmatch
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from msdm_jax import files
 from msdm_jax.audio import decode
-from msdm_jax.datasets import groups
+from msdm_jax.datasets import groups, releases
 from msdm_jax.datasets.names import Name, is_mixture, read_name, words
+from msdm_jax.datasets.rules import NONE, RULES, read_rules, ruled
+from msdm_jax.datasets.stems import Stem, Stream, open_song
 from msdm_jax.errors import MsdmError, warn
-from msdm_jax.text import read_text
 
 Song = dict[str, list[Path]]  # each stem is the sum of its files
 Tree = Mapping[Path, list[Path]]  # each folder's files
 
-RULES = "stem-names.txt"
 # MoisesDB's classes. Those that are not in use belong to "other".
 _MOISES = (
     "bass bowed_strings drums guitar other other_keys other_plucked percussion piano vocals wind"
@@ -36,19 +34,24 @@ class Sorting:
     stems: Sequence[str]
     notes: list[str] = dataclasses.field(default_factory=list)
     skipped: list[str] = dataclasses.field(default_factory=list)
+    unplaced: list[str] = dataclasses.field(default_factory=list)  # those that may be stems
+    _rules: dict[Path, dict[str, str]] = dataclasses.field(default_factory=dict)
 
     def names(self, paths: Sequence[Path]) -> dict[Path, Name | None]:
         """For each audio file of one folder but its mixture. None where a name says nothing."""
         audio = [p for p in paths if decode.is_audio(p) and not files.is_clutter(p.name)]
-        rules = self._rules(audio[0].parent) if audio else {}
+        rules = self.rules(audio[0].parent) if audio else {}
         audio = [
-            p for p in audio if self.exact(p.stem) or not is_mixture(p.stem) or _ruled(p, rules)
+            p for p in audio if self.exact(p.stem) or not is_mixture(p.stem) or ruled(p, rules)
         ]
         ending = _shared_ending([path.stem for path in audio])
+        listed = releases.medley_stems(audio[0].parent, self.stems) if audio else {}
 
         def name(path: Path) -> Name | None:
-            if stem := _ruled(path, rules) or self.exact(path.stem):
+            if stem := ruled(path, rules) or listed.get(path.stem):
                 return Name(self.exact(stem) or stem)
+            if stem := self.exact(path.stem):
+                return Name(stem, whole=True)
             if groups.is_group(path.stem):
                 return None
             shorter = path.stem.removesuffix(ending)
@@ -67,23 +70,13 @@ class Sorting:
         full = [title for title, stems in titles.items() if title and len(stems) > 1]
         alike = len(titles) > 1 and len(set().union(*titles.values())) == 1
         several = len(full) > 1 or (alike and all("".join(t).strip("0123456789") for t in titles))
-        songs: dict[str, Song] = {}
+        songs: dict[str, dict[Path, Name]] = {}
         for path, name in names.items():
-            if name is None:
-                self.skipped.append(
-                    f"{path}: not named after a stem ({', '.join(self.stems)});"
-                    f' rename it, or write "{path.name} = STEM" in {RULES}'
-                )
-            elif name.stem not in self.stems:
-                self.skipped.append(f"{path}: the stems in use are {', '.join(self.stems)}")
-            elif name.piece and any(self.exact(other.stem) == name.stem for other in names):
-                self.skipped.append(f"{path}: another file holds all the {name.stem}")
+            if name and name.stem in self.stems:
+                songs.setdefault(" ".join(name.title) if several else "", {})[path] = name
             else:
-                song = songs.setdefault(" ".join(name.title) if several else "", {})
-                song.setdefault(name.stem, []).append(path)
-        for song in songs.values():
-            self._explain(song)
-        return songs
+                self._leave_out(path, name and name.stem)
+        return {title: self._song(own) for title, own in songs.items()}
 
     def song_in_folders(self, children: Tree, expected: bool) -> Song:
         """`SONG/STEM/*.wav`, from the files of a folder's subfolders; nothing if it is no song.
@@ -109,20 +102,24 @@ class Sorting:
                 or not _equally_long(paths)
             ):
                 return {}
-        song: Song = {}
+        names = {}
         for child, audio in found.items():
-            if (stem := self.folder_stem(child)) in self.stems:
-                song.setdefault(str(stem), []).extend(audio)
-            else:
-                self.skipped.append(f"{child}: the stems in use are {', '.join(self.stems)}")
-        self._explain(song, folders=True)
-        return song
+            if (stem := str(self.folder_stem(child))) not in self.stems:
+                self._leave_out(child, stem)
+                continue
+            for path in audio:
+                own = read_name(path.stem, self.stems)
+                if ruled(path, self.rules(child)) == NONE:
+                    self._leave_out(path, NONE)
+                else:
+                    names[path] = own if own and own.stem == stem else Name(stem)
+        return self._song(names, folders=True)
 
     def report(self) -> None:
         show([*self.notes, *(f"left out {line}" for line in self.skipped)])
 
     def folder_stem(self, folder: Path) -> str | None:
-        if stem := _ruled(folder, self._rules(folder.parent)) or self.exact(folder.name):
+        if stem := ruled(folder, self.rules(folder.parent)) or self.exact(folder.name):
             return self.exact(stem) or stem
         if folder.name.lower() in _MOISES.split():
             return self.exact("other") or folder.name
@@ -134,77 +131,115 @@ class Sorting:
         stem = self.exact(path.stem)
         return stem is not None and self.folder_stem(path.parent) not in (stem, "other")
 
-    def _explain(self, song: Song, folders: bool = False) -> None:
+    def rules(self, folder: Path) -> dict[str, str]:
+        """Returns patterns with their stems, from the nearest file first."""
+        if folder not in self._rules and folder.is_relative_to(self.root):
+            own = read_rules(folder / RULES, self.stems) if (folder / RULES).is_file() else {}
+            above = {} if folder == self.root else self.rules(folder.parent)
+            self._rules[folder] = own | {key: stem for key, stem in above.items() if key not in own}
+        return self._rules.get(folder, {})
+
+    def _leave_out(self, path: Path, stem: str | None) -> None:
+        cause = f"holds {stem}, which is not in use" if stem else "not named after a stem"
+        advice = f'rename it, or write "{path.name} = STEM" in {RULES}, with {NONE} to leave it out'
+        line = f"{path}: {cause} ({', '.join(self.stems)}); {advice}"
+        self.skipped.append(f"{path}: its stem is {NONE}" if stem == NONE else line)
+        if stem != NONE and not groups.is_group(path.stem):
+            self.unplaced.append(line)
+
+    def _song(self, names: Mapping[Path, Name], folders: bool = False) -> Song:
+        """Gathers one song's files by stem, so that no sound is counted twice."""
+        song: Song = {}
+        for path, name in names.items():
+            rivals = {other: own for other, own in names.items() if own.stem == name.stem}
+            for other, own in rivals.items():
+                if (own.bus and not name.bus) or (own.whole and name.piece):
+                    self.skipped.append(f"{path}: {other.name} holds all the {name.stem}")
+                    break
+            else:
+                song.setdefault(name.stem, []).append(path)
         said = []
         for stem, paths in song.items():
-            first: dict[Path, Path] = {}
-            for path in paths:  # Two formats of one recording must not be summed.
-                twin = first.setdefault(path.with_name(path.stem.strip().lower() or "_"), path)
-                if twin != path:
-                    raise MsdmError(f"{path}: {twin.name} holds the {stem} too; keep only one")
+            check_twins(paths, stem)
             labels = [f"{p.parent.name}/{p.name}" if folders else p.name for p in paths]
             if len(paths) > 1 or not self.exact(paths[0].parent.name if folders else paths[0].stem):
                 said.append(f"{stem} = {' + '.join(labels)}")
         if said:
             self.notes.append(f"{path.parents[folders]}: {'; '.join(said)}")
-
-    def _rules(self, folder: Path) -> dict[str, str]:
-        """Patterns with their stems, from the nearest file first."""
-        rules: dict[str, str] = {}
-        for place in (folder, *folder.parents):
-            if place.is_relative_to(self.root) and (path := place / RULES).is_file():
-                for number, line in enumerate(read_text(path).splitlines(), 1):
-                    pattern, _, stem = (part.strip().strip('"') for part in line.rpartition("="))
-                    if line.strip() and not line.lstrip().startswith("#"):
-                        if not (pattern and stem):
-                            raise MsdmError(
-                                f'{path}: line {number} is not like "Lead*.wav = vocals"'
-                            )
-                        rules.setdefault(pattern.lower(), stem)
-        return rules
+        return song
 
 
-def show(lines: Sequence[str]) -> None:
+def check_twins(paths: Sequence[Path], stem: str) -> None:
+    """Two formats of one recording must not be summed."""
+    first: dict[Path, Path] = {}
+    for path in paths:
+        twin = first.setdefault(path.with_name(path.stem.strip().lower() or "_"), path)
+        if twin != path:
+            raise MsdmError(f"{path}: {twin.name} holds the {stem} too; keep only one")
+
+
+def streams(song: Song) -> dict[str, list[Stream]]:
+    return {stem: [Stream(path) for path in paths] for stem, paths in song.items()}
+
+
+def show(lines: Sequence[str], where: str = "") -> None:
     for line in lines[:_SHOWN]:
         print(*line.splitlines())
     if len(lines) > _SHOWN:
-        print(f"and {len(lines) - _SHOWN} more such lines")
+        print(f"and {len(lines) - _SHOWN} more such lines{where}")
 
 
-def read_stems(
-    folder: Path, stems: Sequence[str], seconds: float | None = None
-) -> dict[str, tuple[decode.Block, int]]:
-    """The stems of the song in a folder, each with its rate. They should last `seconds`."""
+def open_stems(
+    folder: Path, stems: Sequence[str], song: decode.AudioFile | None = None, whole: bool = True
+) -> dict[str, Stem]:
+    """Returns the stems in a folder, undecoded. `song` is their mixture's file, if there is one.
+
+    A file that cannot be placed is refused if the stems are a `whole` song, which would lack it.
+    """
     if not folder.is_dir():
         raise MsdmError(f"{folder}: not a folder; it should hold files such as {stems[0]}.wav")
-    sorting, paths = Sorting(folder, stems), sorted(folder.iterdir())
-    names = sorting.names([path for path in paths if not path.is_dir()])
-    if len(songs := sorting.songs(names)) > 1:
+    sorting, tree = Sorting(folder, stems), dict(files.walk(folder))
+    home = next((own for own in tree if releases.medley_stems(own, stems)), folder)
+    paths = [p for p in tree.pop(home, ()) if not (song and p.resolve() == song.path.resolve())]
+    if len(songs := sorting.songs(names := sorting.names(paths))) > 1:
         raise MsdmError(f"{folder}: holds several songs ({', '.join(songs)}); give each a folder")
-    song = next(iter(songs.values()), None) or sorting.song_in_folders(
-        {child: own for child, own in files.walk(folder) if child.parent == folder}, expected=True
-    )
-    if not song:
+    children = {child: own for child, own in tree.items() if child.parent == folder}
+    if not (found := next(iter(songs.values()), None) or sorting.song_in_folders(children, True)):
         cause = f"unknown stem {next(iter(names)).stem!r}" if names else "no STEM.* files"
         raise MsdmError(
             f"{folder}: {cause}; this model has {', '.join(stems)}. Name the files after them,"
             f' or write "FILE = STEM" in {RULES}'
         )
+    for child, own in tree.items() if home == folder else ():
+        stem = sorting.folder_stem(child)
+        if any(map(decode.is_audio, own)) and (songs or not (stem and child in children)):
+            sorting.skipped.append(f"{child}: a folder that is not read; move its stems out of it")
+            if not songs or (stem in stems and stem not in found):
+                sorting.unplaced.append(sorting.skipped[-1])
+    for path in paths:
+        if not decode.is_audio(path) and sorting.exact(path.stem) not in (None, *found):
+            sorting.skipped.append(f"{path}: its extension is not one of audio")
+    if sorting.unplaced and whole:
+        raise MsdmError(sorting.unplaced[0])
+    opened = open_song(streams(found), song)
+    for stem in opened.values():
+        for file, start in stem.starts.items():
+            if start:
+                sorting.notes.append(f"{file.path}: starts at {start:g} s, by its time stamp")
     sorting.report()
+    return opened
+
+
+def read_stems(
+    folder: Path, stems: Sequence[str], seconds: float = 0, song: decode.AudioFile | None = None
+) -> dict[str, tuple[decode.Block, int]]:
+    """Returns the stems with their rates. Given `seconds`, they are part of a song that long."""
     found = {}
-    for stem, members in song.items():
-        parts = {str(path): decode.read(path) for path in members}
-        for name, (block, rate) in parts.items():
-            if seconds and (misfit := decode.misfit(block.shape[1] / rate, seconds)):
-                warn(f"{name}: {misfit}")
-        rate = max(own for _, own in parts.values())
-        found[stem] = np.add.reduce(list(decode.align(parts, rate).values())), rate
+    for name, stem in open_stems(folder, stems, song, whole=not seconds).items():
+        audio, rate = found[name] = stem.read()
+        if seconds and (misfit := decode.misfit(audio.shape[1] / rate, seconds)):
+            warn(f"{stem.paths[0]}: {misfit}")
     return found
-
-
-def _ruled(path: Path, rules: Mapping[str, str]) -> str | None:
-    names = path.name.lower(), path.stem.lower()
-    return next((s for p, s in rules.items() if p in names or fnmatch.filter(names, p)), None)
 
 
 def _shared_ending(names: Sequence[str]) -> str:
@@ -216,13 +251,8 @@ def _shared_ending(names: Sequence[str]) -> str:
 
 
 def _equally_long(paths: Sequence[Path]) -> bool:
-    seconds: list[float] = []
+    seconds = []
     for path in paths:
-        try:
-            file = decode.probe(path)
-        except MsdmError:
-            continue  # Reading it will say so.
-        seconds.append(file.seconds)
-        if min(seconds) < 0.75 * max(seconds):
-            return False
-    return True
+        with contextlib.suppress(MsdmError):  # Reading it will say so.
+            seconds.append(decode.probe(path).seconds)
+    return min(seconds, default=0) >= 0.75 * max(seconds, default=0)

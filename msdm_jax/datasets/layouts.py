@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,10 +10,11 @@ from typing import Generic, Self, TypeVar
 
 from msdm_jax import files
 from msdm_jax.audio import decode
-from msdm_jax.datasets import groups, slakh
-from msdm_jax.datasets.folders import Song, Sorting, Tree
-from msdm_jax.datasets.splits import folder_splits, is_split
-from msdm_jax.datasets.tracks import SPLITS, Recording, Stream, Track, held_out
+from msdm_jax.datasets import groups, releases
+from msdm_jax.datasets.folders import Song, Sorting, Tree, check_twins, streams
+from msdm_jax.datasets.splits import distinct, folder_splits, is_split
+from msdm_jax.datasets.stems import Stream
+from msdm_jax.datasets.tracks import SPLITS, Recording, Track, held_out
 from msdm_jax.errors import MsdmError
 
 _MP4 = ".stem.mp4"
@@ -73,7 +75,7 @@ def find_recordings(
         raise MsdmError(f"{root}: no such folder")
     root = root.absolute()
     found = []
-    tree = dict(files.walk(root))
+    tree = dict(files.walk(root, aliases=True))
     names = [*stems, *(_group_names(tree, stems) if grouped else ())]
     sorting = Sorting(root, names)
     skipped = sorting.skipped
@@ -92,13 +94,6 @@ def find_recordings(
         tracks.append(Recording(name, track.split, track.streams, track.place))
     layout = " and ".join(sorted({track.layout for track in found}))
     return Collection(layout, tracks, skipped, sorting.notes)
-
-
-def stem_files(paths: Sequence[Path], stems: Sequence[str]) -> dict[str, Path]:
-    """Those of `paths` that are audio files named exactly after a stem, in any letter case."""
-    sorting = Sorting(Path(), stems)
-    exact = [path for path in paths if sorting.exact(path.stem)]
-    return {stem: own[0] for stem, own in sorting.songs(sorting.names(exact)).get("", {}).items()}
 
 
 def _group_names(tree: Tree, stems: Sequence[str]) -> list[str]:
@@ -128,19 +123,28 @@ def _scan(tree: Tree, sorting: Sorting) -> Iterator[_Found]:
     for folder, paths in tree.items():
         if folder in claimed:
             continue
+        sorting.rules(folder)  # A fault in them stops everything, and not only this folder.
         audio = [path for path in paths if decode.is_audio(path)]
+        lost = [path for path in paths if path not in audio and not path.exists()]
+        sorting.skipped += [f"{path}: a link that leads nowhere" for path in lost]
         metadata, exact = folder / "metadata.yaml", any(sorting.exact(p.stem) for p in audio)
         try:
             if metadata in paths and not exact:
                 claimed.add(folder / "stems")
                 audio = [path for path in tree.get(folder / "stems", []) if decode.is_audio(path)]
-                yield _Found(SLAKH, folder, *slakh.read_track(metadata, audio, sorting.skipped))
+                song, midi = releases.read_slakh(metadata, audio, sorting.skipped)
+                yield _Found(SLAKH, folder, streams(song), midi)
+                continue
+            if medley := [c for c in children[folder] if releases.medley_stems(c, sorting.stems)]:
+                claimed |= set(children[folder])  # Its other folder holds the same, unmixed.
+                song = sorting.songs(sorting.names(tree[medley[0]])).get("", {})
+                yield _Found("MedleyDB", folder, streams(song), folder.name)
                 continue
             for path in [path for path in audio if path.name.lower().endswith(_MP4)]:
                 audio.remove(path)
                 name = path.name[: -len(_MP4)]
-                streams = {stem: [Stream(path, number)] for stem, number in _MP4_STREAMS.items()}
-                yield _Found("MUSDB18", folder / name, streams, name)
+                own = {stem: [Stream(path, number)] for stem, number in _MP4_STREAMS.items()}
+                yield _Found("MUSDB18", folder / name, own, name)
             names = sorting.names(audio)
             owners = [_stem_folder(path, sorting.root, sorting.stems) for path in audio]
             if owners and owners[0] and not exact:
@@ -156,15 +160,16 @@ def _scan(tree: Tree, sorting: Sorting) -> Iterator[_Found]:
                 claimed |= {child for child in children[folder] if sorting.folder_stem(child)}
                 songs, layout = {"": song}, "SONG/STEM folders"
             for title, song in songs.items():
-                yield _Found(layout, folder / title, _streams(song), title or folder.name)
+                yield _Found(layout, folder / title, streams(song), title or folder.name)
         except MsdmError as error:
             sorting.skipped.append(str(error))
     for place, song in sorted(by_stem.items()):
-        yield _Found("one folder a stem", place, _streams(song), place.name)
-
-
-def _streams(song: Song) -> dict[str, list[Stream]]:
-    return {stem: [Stream(path) for path in paths] for stem, paths in song.items()}
+        try:
+            for stem, paths in song.items():
+                check_twins(paths, stem)
+            yield _Found("one folder a stem", place, streams(song), place.name)
+        except MsdmError as error:
+            sorting.skipped.append(str(error))
 
 
 def _stem_folder(path: Path, root: Path, stems: Sequence[str]) -> tuple[str, Path] | None:
@@ -177,15 +182,22 @@ def _stem_folder(path: Path, root: Path, stems: Sequence[str]) -> tuple[str, Pat
     return None
 
 
+def _files(track: _Found) -> frozenset[str]:
+    """Returns the same for two tracks that are links to one."""
+    return frozenset(os.path.realpath(s.path) for own in track.streams.values() for s in own)
+
+
 def _assign_splits(
     found: list[_Found], root: Path, scheme: str, skipped: list[str]
 ) -> list[_Found]:
     named = folder_splits([track.place for track in found], root)
+    places = distinct({track.place: _files(track) for track in found}, named, skipped)
+    found = [track for track in found if track.place in places]
     for track in found:
         track.split = named.get(track.place, "train")
-        number = slakh.track_number(track.place.name)
+        number = releases.track_number(track.place.name)
         if scheme == "paper" and track.layout == SLAKH and number is not None:
-            track.split = slakh.paper_split(number)
+            track.split = releases.paper_split(number)
         elif track.split == "train" and track.song in _MUSDB_VALIDATION:
             track.split = "validation"
 

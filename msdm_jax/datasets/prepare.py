@@ -1,72 +1,76 @@
 """Fill a store from a collection of tracks: in parallel, and resuming shard by shard."""
 
+import contextlib
 import dataclasses
 import hashlib
-import os
-import threading
 from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 from tqdm import tqdm
 
 from msdm_jax import files
-from msdm_jax.datasets import outliers, store
+from msdm_jax.datasets import copies, outliers, store, workers
 from msdm_jax.datasets.tracks import SPLITS, ReadNotes, Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.lock import exclusive
 
 _MAX_SHARDS = 128  # a split; the loader holds them all open
-_MAX_WORKERS = 8  # each holds one decoded track in memory
+_MEMORY = 10  # times a track's size on disk, which is about what decoding it takes
+
+
+class _Written(NamedTuple):
+    entries: list[store.Entry]
+    skipped: list[str]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Job:
+class _Shard:
     folder: Path
-    stems: Sequence[str]
-    rate: int
-    read_notes: ReadNotes
-    progress: tqdm
-    cancelled: threading.Event
+    split: str
+    number: int
+    tracks: Sequence[Track]
 
-    def shard(
-        self, split: str, index: int, tracks: Sequence[Track]
-    ) -> tuple[list[store.Entry], list[str]]:
-        """Write one shard, unless its receipt shows that it was made from the same files."""
-        path = store.shard_path(self.folder, split, index)
-        receipt = self.folder / "receipts" / f"{split}-{index}.json"
-        sources = _digest([_stamp(file) for track in tracks for file in track.paths])
-        earlier = files.read_json(receipt) if receipt.exists() and path.exists() else None
+    def write(self, stems: Sequence[str], rate: int, read_notes: ReadNotes) -> _Written:
+        """Writes the shard, unless its receipt shows that it was made from the same files."""
+        path = store.shard_path(self.folder, self.split, self.number)
+        receipt = self.folder / "receipts" / f"{self.split}-{self.number}.json"
+        sources = _digest([_stamp(file) for track in self.tracks for file in track.paths])
+        earlier = files.read_json(receipt) if receipt.exists() and path.exists() else {}
         skipped: list[str] = []
-        if isinstance(earlier, dict) and earlier["sources"] == sources:
-            self.progress.update(len(tracks))
+        sketches: dict[str, copies.Sketch] = {}
+
+        def decoded() -> Iterator[tuple[str, store.Stems]]:
+            for track in self.tracks:
+                try:
+                    audio = track.read(stems, rate)
+                    if not audio.any():
+                        raise MsdmError(f"{track.name}: every stem is silent")
+                    if spike := outliers.spike(audio, stems, rate):
+                        raise MsdmError(f"{track.name}: {spike}")
+                except MsdmError as error:
+                    skipped.append(str(error))
+                else:
+                    sketches[track.name] = copies.sketch(audio, stems, rate)
+                    yield track.name, audio
+
+        # A track that failed has no sketch, so it is tried again.
+        whole = list(earlier.get("sketches", ())) == [track.name for track in self.tracks]
+        if whole and earlier.get("sources") == sources:
             entries = [store.Entry.from_json(**entry) for entry in earlier["tracks"]]
         else:
             receipt.unlink(missing_ok=True)
-            entries = store.write_shard(path, self.stems, self._decode(tracks, skipped))
-            if not skipped:  # Otherwise the next run tries again, as the file may be mended.
-                stored = [entry.to_json() for entry in entries]
-                files.write_json(receipt, {"sources": sources, "tracks": stored})
-        by_name = {track.name: track for track in tracks}
-        return [_noted(e, by_name[e.name], self.read_notes, skipped) for e in entries], skipped
-
-    def _decode(
-        self, tracks: Sequence[Track], skipped: list[str]
-    ) -> Iterator[tuple[str, store.Stems]]:
-        for track in tracks:
-            if self.cancelled.is_set():
-                raise CancelledError
+            entries = store.write_shard(path, stems, decoded())
+            stored = [entry.to_json() for entry in entries]
+            files.write_json(receipt, {"sources": sources, "tracks": stored, "sketches": sketches})
+        by_name = {track.name: track for track in self.tracks}
+        for index, entry in enumerate(entries):
             try:
-                audio = track.read(self.stems, self.rate)
-                if not audio.any():
-                    raise MsdmError(f"{track.name}: every stem is silent")
-                if spike := outliers.spike(audio, self.stems, self.rate):
-                    raise MsdmError(f"{track.name}: {spike}")
+                notes = by_name[entry.name].notes(read_notes)
+                entries[index] = dataclasses.replace(entry, notes=notes)
             except MsdmError as error:
-                skipped.append(str(error))
-            else:
-                yield track.name, audio
-            self.progress.update()
+                skipped.append(f"{error}; its track is kept, with its audio alone")
+        return _Written(entries, skipped)
 
 
 def prepare(
@@ -75,61 +79,63 @@ def prepare(
     stems: Sequence[str],
     rate: int,
     read_notes: ReadNotes = lambda folder: {},
+    others: Sequence[Path] = (),
 ) -> tuple[dict[str, list[store.Entry]], list[str]]:
-    """Returns the stored tracks of each split, and a line for each track that failed."""
-    with exclusive(folder, "preparing"):
-        _claim(folder, _digest((tracks, list(stems), rate)))
-        return _fill(tracks, folder, stems, rate, read_notes)
+    """Returns the stored tracks of each split, and a line for each track that is left out.
 
-
-def _fill(
-    tracks: Sequence[Track], folder: Path, stems: Sequence[str], rate: int, read_notes: ReadNotes
-) -> tuple[dict[str, list[store.Entry]], list[str]]:
+    Training gets no copy of a song that is held out, here or in the datasets of `others`.
+    """
     plan = []
     for split in SPLITS:
-        members = [track for track in tracks if track.split == split]
-        size = max(1, -(-len(members) // _MAX_SHARDS))
-        plan += [(split, i // size, members[i : i + size]) for i in range(0, len(members), size)]
+        own = [track for track in tracks if track.split == split]
+        size = max(1, -(-len(own) // _MAX_SHARDS))
+        for number, first in enumerate(range(0, len(own), size)):
+            plan.append(_Shard(folder.absolute(), split, number, own[first : first + size]))
+    memory = _MEMORY * max(sum(_stamp(path)[0] for path in track.paths) for track in tracks)
+    written: dict[tuple[str, int], _Written] = {}
 
-    shards: dict[str, list[list[store.Entry]]] = {}
-    skipped = []
-    with (
-        tqdm(desc="preparing", total=len(tracks), unit="track", disable=None) as progress,
-        ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_WORKERS)) as pool,
-    ):
-        job = _Job(folder, stems, rate, read_notes, progress, threading.Event())
-        try:
-            results = pool.map(lambda task: job.shard(*task), plan)
-            for (split, _, _), (entries, failures) in zip(plan, results, strict=True):
-                shards.setdefault(split, []).append(entries)
-                skipped += failures
-        finally:
-            job.cancelled.set()
+    def write(shards: Sequence[_Shard]) -> None:
+        jobs = [(shard, stems, rate, read_notes) for shard in shards]
+        results = workers.run(_Shard.write, jobs, memory)
+        for result, shard in zip(
+            tqdm(results, "preparing", len(jobs), disable=None), shards, strict=True
+        ):
+            written[shard.split, shard.number] = result
 
-    shards = {split: groups for split, groups in shards.items() if any(groups)}
-    if not shards:
-        raise MsdmError(f"no track could be read; the first: {skipped[0]}")
-    store.finish(folder, stems, rate, shards)
-    stored = {split: [e for group in groups for e in group] for split, groups in shards.items()}
+    with exclusive(folder, "preparing"):
+        _claim(folder, _digest((tracks, list(stems), rate)))
+        write(plan)
+        held_out = _sketches([*others, folder], "validation", "test")
+        leaks = copies.find(_sketches([folder], "train"), held_out)
+        cleared = [
+            dataclasses.replace(s, tracks=[t for t in s.tracks if t.name not in leaks])
+            for s in plan
+        ]
+        if leaks:
+            write([shard for shard, before in zip(cleared, plan, strict=True) if shard != before])
+        skipped = [line for result in written.values() for line in result.skipped]
+        skipped += [f"{name}: the same song is held out, as {own}" for name, own in leaks.items()]
+        groups = {s: [w.entries for (own, _), w in written.items() if own == s] for s in SPLITS}
+        if not (groups := {split: own for split, own in groups.items() if any(own)}):
+            raise MsdmError(f"no track could be read; the first: {skipped[0]}")
+        store.finish(folder, stems, rate, groups)
+    stored = {split: [e for entries in own for e in entries] for split, own in groups.items()}
     loud = outliers.too_loud({e.name: e.levels for entries in stored.values() for e in entries})
     return stored, skipped + [f"{name}: {fault}" for name, fault in loud.items()]
 
 
-def _noted(entry: store.Entry, track: Track, read: ReadNotes, skipped: list[str]) -> store.Entry:
-    try:
-        return dataclasses.replace(entry, notes=track.notes(read))
-    except MsdmError as error:
-        skipped.append(f"{error}; its track is kept, with its audio alone")
-        return entry
+def _sketches(folders: Sequence[Path], *splits: str) -> dict[str, copies.Sketch]:
+    receipts = [path for f in folders for s in splits for path in f.glob(f"receipts/{s}-*.json")]
+    found = (files.read_json(path).get("sketches", {}) for path in sorted(receipts))
+    return {name: sketch for sketches in found for name, sketch in sketches.items()}
 
 
 def _stamp(path: Path) -> tuple[int, ...]:
-    """What changes when a file does. Unlike its mtime, its ctime cannot be carried over."""
-    try:
+    """Returns what changes when a file does. Unlike its mtime, its ctime cannot be carried over."""
+    with contextlib.suppress(OSError):
         status = path.stat()
-    except OSError:
-        return ()
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return (0,)
 
 
 def _digest(value: object) -> str:

@@ -1,7 +1,7 @@
 """Which split a track's place on disk puts it in."""
 
 import collections
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 
 _FOLDERS = {
@@ -38,3 +38,19 @@ def folder_splits(places: Sequence[Path], root: Path) -> dict[Path, str]:
         if named:
             splits[place] = _FOLDERS[parts[max(paired, default=named[0])].lower()]
     return splits
+
+
+def distinct(
+    contents: Mapping[Path, Hashable], splits: Mapping[Path, str], skipped: list[str]
+) -> set[Path]:
+    """Of places with the same content, returns the one in the most held-out of `splits`.
+
+    The others are named, unless they only store what the splits link to.
+    """
+    ranks = ("test", "validation", "train", "omitted", None)
+    kept: dict[Hashable, Path] = {}
+    for place in sorted(contents, key=lambda place: ranks.index(splits.get(place))):
+        first = kept.setdefault(contents[place], place)
+        if first != place and (place in splits or first not in splits):
+            skipped.append(f"{place}: the same song is kept as {first}")
+    return set(kept.values())

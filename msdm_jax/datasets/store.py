@@ -135,16 +135,17 @@ class Split:
             with self._intact():
                 self._chunks = tfds.builder_from_directory(str(folder)).as_data_source(split)
 
-    def read(self, track: int, start: int, length: int) -> Stems:
-        """Samples past the end of the track are zeros."""
-        audio = np.zeros((len(self.stems), length), np.float32)
+    def read(self, track: int, start: int, length: int, out: Stems | None = None) -> Stems:
+        """Returns a span, in `out` if that is given. Samples past the track's end are zeros."""
+        audio = np.empty((len(self.stems), length), np.float32) if out is None else out
         stop = min(start + length, self.tracks[track].samples)
+        audio[:, max(0, stop - start) :] = 0
         for index in range(start // CHUNK, -(-stop // CHUNK)):
             with self._intact():
                 chunk = self._chunks[int(self._first_chunk[track]) + index]
             low, high = max(start, index * CHUNK), min(stop, (index + 1) * CHUNK)
             samples = chunk["samples"][:, low - index * CHUNK : high - index * CHUNK]
-            audio[:, low - start : high - start] = samples * chunk["scale"][:, None]
+            np.multiply(samples, chunk["scale"][:, None], out=audio[:, low - start : high - start])
         return audio
 
     @contextlib.contextmanager

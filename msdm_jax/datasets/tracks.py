@@ -4,12 +4,13 @@ import dataclasses
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import decode
+from msdm_jax.datasets.stems import Stream, open_song
 
 Notes = Mapping[str, Any]  # what a model's family stores with a track; JSON can hold it
 ReadNotes = Callable[[Path], Notes]  # from the files in a track's folder
@@ -39,17 +40,6 @@ class Track(Protocol):
     def notes(self, read: ReadNotes) -> Notes: ...
 
 
-class Stream(NamedTuple):
-    """One audio stream of a file."""
-
-    path: Path
-    number: int | None = None  # None for the one that a player would choose
-
-    def __repr__(self) -> str:
-        """Prepared datasets store a digest of this, so it must not change."""
-        return f"Stream(path={self.path!r}, number={self.number or 0})"
-
-
 @dataclasses.dataclass(frozen=True)
 class Recording:
     """A track in audio files. A stem is the sum of its streams."""
@@ -72,14 +62,9 @@ class Recording:
         return read(self.folder) if self.folder else {}
 
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
-        audio = np.zeros((len(stems), 0), np.float32)
-        for row, stem in enumerate(stems):
-            for stream in self.streams.get(stem, ()):
-                signal = decode.read_mono(stream.path, rate, stream.number)
-                if len(signal) > audio.shape[1]:
-                    audio = np.pad(audio, ((0, 0), (0, len(signal) - audio.shape[1])))
-                audio[row, : len(signal)] += signal
-        return audio
+        opened = open_song(self.streams)
+        rows = [opened[s].read_mono(rate) if s in opened else np.zeros(0, "f") for s in stems]
+        return np.stack([decode.fit(row, max(map(len, rows))) for row in rows])
 
 
 def stem_of_program(program: int) -> str | None:

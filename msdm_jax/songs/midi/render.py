@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from msdm_jax import files
 from msdm_jax.datasets import layouts
-from msdm_jax.datasets.splits import folder_splits
+from msdm_jax.datasets.splits import distinct, folder_splits
 from msdm_jax.datasets.tracks import Notes, ReadNotes, Track, held_out
 from msdm_jax.errors import MsdmError
 from msdm_jax.songs.midi import effects, reading, synthesizer
@@ -113,18 +113,20 @@ def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
     root = root.absolute()
     songs = {
         path.relative_to(root).as_posix(): path
-        for _, paths in files.walk(root)
+        for _, paths in files.walk(root, aliases=True)
         for path in paths
-        if path.suffix.lower() in reading.SUFFIXES
+        if path.suffix.lower() in reading.SUFFIXES and path.is_file()
     }
     if songs:
         studio.check()
-    validation, named = held_out(list(songs)), folder_splits(list(songs.values()), root)
-    takes = []
+    named, skipped = folder_splits(list(songs.values()), root), list[str]()
+    kept = distinct({path: path.read_bytes() for path in songs.values()}, named, skipped)
+    songs = {name: path for name, path in songs.items() if path in kept}
+    validation, takes = held_out(list(songs)), []
     for name, path in songs.items():
         split = named.get(path, "validation" if name in validation else "train")
         takes += [Take(f"{name} take {n + 1}", split, path, studio) for n in range(studio.takes)]
-    return layouts.Collection("MIDI", takes, [])
+    return layouts.Collection("MIDI", takes, skipped)
 
 
 def _cast(

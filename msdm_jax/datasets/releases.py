@@ -1,0 +1,85 @@
+"""Datasets whose metadata names each file's instrument: Slakh2100 and MedleyDB."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from msdm_jax.datasets.names import read_name
+from msdm_jax.datasets.tracks import stem_of_program
+from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.text import read_text
+
+# Slakh's stems that were rendered as white noise, as reported by slakh-pytorch-dataset.
+_NOISE = {357: 3, 377: 7, 385: 0, 398: 0, 400: 0, 629: 1, 633: 1, 749: 1, 1629: 0}
+# Those of MedleyDB's instruments that do not end with their stem's name.
+_INSTRUMENTS = {"vocals": "singer|vocalist|rapper|speaker|screamer|choir", "drums": "drum machine"}
+
+
+def track_number(name: str) -> int | None:
+    match = re.fullmatch(r"Track(\d{5})", name)
+    return int(match[1]) if match else None
+
+
+def paper_split(number: int) -> str:
+    return "train" if number <= 1500 else "validation" if number <= 1875 else "test"
+
+
+def read_slakh(
+    metadata: Path, audio: list[Path], skipped: list[str]
+) -> tuple[dict[str, list[Path]], str]:
+    """Returns the audio files sorted into classes, and an identifier of the track's MIDI song.
+
+    The files that exist decide: the metadata's `audio_rendered` and `audio_dir` are often wrong.
+    """
+    folder = metadata.parent
+    if not audio:
+        raise MsdmError(f"{folder}: no audio in its stems folder")
+    with _reading(metadata, "program_num") as content:
+        programs = {
+            name.upper(): 128 if entry.get("is_drum") is True else int(entry["program_num"])
+            for name, entry in content["stems"].items()
+        }
+    noise = _NOISE.get(track_number(folder.name) or 0)
+    song: dict[str, list[Path]] = {}
+    for name, file in {file.stem.upper(): file for file in audio}.items():
+        if name not in programs:
+            skipped.append(f"{file}: not listed in {metadata.name}")
+        elif noise is not None and name == f"S{noise:02d}":
+            skipped.append(f"{file}: known to be white noise")
+        elif stem := stem_of_program(programs[name]):
+            song.setdefault(stem, []).append(file)
+    return song, str(content.get("UUID") or folder.name)
+
+
+def medley_stems(folder: Path, stems: Sequence[str]) -> dict[str, str]:
+    """Returns the stem of each file's name, if `folder` is a MedleyDB song's `SONG_STEMS`."""
+    metadata = folder.with_name(f"{folder.name.removesuffix('_STEMS')}_METADATA.yaml")
+    if not (folder.name.endswith("_STEMS") and metadata.is_file()):
+        return {}
+
+    def stem(instrument: str) -> str:
+        if instrument == "Main System":  # the microphones that hear the whole ensemble
+            return "none"
+        usual = next((s for s, own in _INSTRUMENTS.items() if re.search(own, instrument)), "")
+        name = read_name(instrument, stems) or read_name(usual, stems)
+        if name and name.stem in stems:
+            return name.stem
+        return "other" if "other" in stems else instrument
+
+    with _reading(metadata, "filename and instrument") as content:
+        labels = {Path(e["filename"]).stem: e["instrument"] for e in content["stems"].values()}
+        return {name: stem(own if isinstance(own, str) else own[0]) for name, own in labels.items()}
+
+
+@contextlib.contextmanager
+def _reading(metadata: Path, what: str) -> Iterator[Any]:
+    try:
+        content = yaml.load(read_text(metadata), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        yield content
+    except (OSError, yaml.YAMLError, LookupError, TypeError, AttributeError, ValueError) as error:
+        cause = one_line(error)
+        raise MsdmError(f"{metadata}: cannot read each stem's {what} ({cause})") from error

@@ -1,0 +1,26 @@
+"""Running jobs on every core that this process may use, as far as memory allows."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import joblib
+import psutil
+
+_IDLE = 400 << 20  # bytes that a worker takes before it does anything
+_FEW = 32  # So few jobs get threads, since a process takes seconds to start.
+_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+T = TypeVar("T")
+
+
+def run(work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], memory: int = 0) -> Iterator[T]:
+    """Yields `work(*job)` for each job in turn. A job needs up to `memory` bytes."""
+    room = psutil.virtual_memory().available
+    for limit in _LIMITS:  # A container has less than its machine.
+        with contextlib.suppress(OSError, ValueError):
+            room = min(room, int(Path(limit).read_text()))
+    count = max(1, min(joblib.cpu_count(), len(jobs), room // (_IDLE + memory) - 1))
+    kind = "threads" if len(jobs) <= _FEW else "processes"
+    pool = joblib.Parallel(count, prefer=kind, return_as="generator")
+    return pool(joblib.delayed(work)(*job) for job in jobs)
