@@ -1,16 +1,13 @@
 """Finding the user's files, and writing ours so that none is ever seen half-written."""
 
-import atexit
 import contextlib
 import fnmatch
-import functools
 import json
 import os
 import re
 import shutil
 import stat
 import sys
-import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -36,36 +33,6 @@ _CLUTTER_NAME = re.compile("|".join(map(fnmatch.translate, _CLUTTER.split())))
 
 def cache_folder() -> Path:
     return platformdirs.user_cache_path("msdm-jax", appauthor=False)
-
-
-def find_room_for_numba() -> None:
-    """Call this before using librosa, which fails if Numba has nowhere to keep compiled code."""
-    if not _is_writable(Path(os.environ.get("NUMBA_CACHE_DIR") or _user_cache() / "numba")):
-        from numba.core import config
-
-        os.environ["NUMBA_CACHE_DIR"] = str(_scratch() / "numba")
-        config.reload_config()
-
-
-def _user_cache() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-
-
-def _is_writable(folder: Path) -> bool:
-    """Whether it can be written, or made."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.exists(path))
-    try:
-        tempfile.TemporaryFile(dir=existing).close()
-    except OSError:
-        return False
-    return True
-
-
-@functools.cache
-def _scratch() -> Path:
-    folder = tempfile.mkdtemp(prefix="msdm-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
 
 
 def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]:

@@ -1,15 +1,23 @@
 """The command line, as a musician meets it."""
 
+import glob
 import os
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
 import soundfile
 from helpers import FIXTURES, ROOT, STEMS, complaints, read_stems, start, tone, write
 
-from msdm_jax import bundled
+from msdm_jax import MsdmError, bundled, usercode
+from msdm_jax.audio import decode
+from msdm_jax.cli import common, flags
+from msdm_jax.inference.editing import Edit
+from msdm_jax.inference.engine import Engine
+
+SIX = (*STEMS, "vocals", "other")
 
 
 @pytest.fixture
@@ -27,7 +35,7 @@ def test_the_demo_is_quiet_and_needs_no_training_libraries(tmp_path):
     assert "SI-SDRi" in out
     assert all(line.startswith("import time:") for line in complaints(err))
     assert not {"grain", "tensorflow_datasets", "torch"} & set(err.split())
-    assert read_stems(tmp_path / "output/example").shape == (4, 1, 262_144)
+    assert read_stems(tmp_path / "output/example", SIX).shape == (6, 1, 262_144)
 
 
 def test_help_imports_nothing_heavy():
@@ -60,7 +68,7 @@ def test_a_folder_with_awkward_names_and_one_bad_file(msdm, tmp_path):
     for name, folder in zip(names, folders, strict=True):
         original = soundfile.read(tmp_path / "in" / name)[0].T
         np.testing.assert_allclose(
-            read_stems(tmp_path / "in/out" / folder).sum(0), original, atol=1e-4
+            read_stems(tmp_path / "in/out" / folder, SIX).sum(0), original, atol=1e-4
         )
     assert "7 of 8" in msdm("--mode=separate", "--input=in", "--output=in/out", fails="bad.wav")
     assert len(os.listdir("in/out")) == 7
@@ -76,9 +84,68 @@ def test_two_stems_in_another_format_with_a_known_stem(msdm, tmp_path):
     write(tmp_path / "song.wav", tone(110) + tone(880))
     write(tmp_path / "have/Bass.wav", tone(110))
     msdm("--mode=separate", "--input=song.wav", "--two_stems=bass", "--format=flac", "--known=have")
-    assert sorted(os.listdir("output/song")) == ["bass.flac", "no_bass.flac"]
+    assert sorted(glob.glob("*", root_dir="output/song")) == ["bass.flac", "no_bass.flac"]
     stems = read_stems(tmp_path / "output/song", ["bass", "no_bass"], ".flac")[:, 0]
     np.testing.assert_allclose(stems, [tone(110), tone(880)], atol=1e-4)
+
+
+def test_short_files_share_a_batch(msdm, tmp_path, monkeypatch):
+    def counted(engine, chunks, *rest):
+        sizes.append(len(chunks))
+        return [np.zeros(observation.values.shape, "f") for _, observation in chunks]
+
+    sizes = []
+    monkeypatch.setattr(Engine, "sample", counted)
+    for name in "abc":
+        write(tmp_path / f"in/{name}.wav", tone(220))
+    msdm("--mode=separate", "--input=in", "--config.inference.batch=4")
+    assert sizes == [3]
+
+
+def test_a_configs_inference_section_holds_beside_a_checkpoint(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from msdm_jax.config import load_config\n"
+        "def get_config():\n"
+        "    config = load_config('msdm')\n"
+        "    config.inference.chunk, config.inference.batch = 4096, 2\n"
+        "    return config\n"
+    )
+    command = ["--mode=separate", "--checkpoint=mini", f"--config={tmp_path / 'mine.py'}"]
+    (found,) = common.choose_checkpoints(flags.parse([*command, "--config.inference.batch=3"]))
+    assert (found.config.inference.chunk, found.config.inference.batch) == (4096, 3)
+    assert found.config.data.name == "mini"
+
+
+def test_a_named_class_gives_an_instance_unless_it_needs_arguments(tmp_path):
+    path = tmp_path / "mine.py"
+    path.write_text("Empty, Needy, ready = list, range, range(3)")
+    assert usercode.named(f"{path}:Empty", "--network") == []
+    assert usercode.named(f"{path}:ready", "--network") == range(3)
+    with pytest.raises(MsdmError, match="name an instance of Needy"):
+        usercode.named(f"{path}:Needy", "--network")
+
+
+@pytest.mark.parametrize("mode", ["edit --redo=bass:1-2", "accompany"])
+def test_a_song_over_the_limit_is_refused_from_its_header(msdm, tmp_path, monkeypatch, mode):
+    write(tmp_path / "long/bass.flac", np.zeros(3_601_000, "f"), 1000)
+    monkeypatch.delattr(decode.AudioFile, "blocks")
+    msdm(*f"--mode={mode} --input=long".split(), fails="the limit is 3600")
+
+
+def test_an_edit_keeps_every_stem_and_holds_little_of_a_long_song(msdm, tmp_path, monkeypatch):
+    monkeypatch.setattr(Edit, "_redo", lambda *_: None)
+    for stem, hertz in {"bass": 100, "vocals": 900}.items():
+        write(tmp_path / f"band/{stem}.wav", tone(hertz, 900, 8000), 8000)
+    tracemalloc.start()
+    msdm("--mode=edit", "--input=band", "--redo=bass:2-4")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 900 * 8000 * 4  # the bytes of one stem
+    np.testing.assert_array_equal(
+        *(read_stems(tmp_path / folder, ["vocals"]) for folder in ("band", "output/band"))
+    )
+    write(tmp_path / "band/kazoo.wav", tone(300))
+    msdm("--mode=edit", "--input=band", "--redo=bass:2-4", fails="kazoo.wav")
 
 
 def test_shifts_reach_the_model(msdm, model, tmp_path):
@@ -86,9 +153,7 @@ def test_shifts_reach_the_model(msdm, model, tmp_path):
     write(tmp_path / "song.wav", audio, subtype="FLOAT")
     msdm("--mode=separate", "--input=song.wav", "--shifts=2")
     expected = list(model.separate(audio, 22_050, shifts=2).values())
-    np.testing.assert_allclose(
-        read_stems(tmp_path / "output/song", STEMS)[:, 0], expected, atol=1e-4
-    )
+    np.testing.assert_allclose(read_stems(tmp_path / "output/song", SIX)[:, 0], expected, atol=1e-4)
     msdm("--mode=separate", "--shifts=0", fails="shifts: must be a whole number from 1 to 16")
     msdm("--mode=evaluate", "--shifts=2", "--task=generate", fails="no meaning with --task")
 
@@ -110,7 +175,7 @@ def test_generate_and_accompany_write_stems_and_their_mixture(msdm, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("flags", "cause"),
+    ("command", "cause"),
     [
         ("--mode=seperate", "invalid choice"),
         ("--mode=separate --seconds=3", "no meaning"),
@@ -131,12 +196,16 @@ def test_generate_and_accompany_write_stems_and_their_mixture(msdm, tmp_path):
         ("--mode=train --config=small --config.train.steps=many", "train.steps"),
         ("--mode=train --config=small --config.train.batch_size=0", "must be positive"),
         ("--mode=train --config=isdm:kazoo", "unknown value 'kazoo'"),
+        ("--mode=separate --two-stems=bass", "unrecognized"),
+        ("--mode=separate --loss=mine.py:loss", "no meaning"),
+        ("--mode=separate --network=mine.py", "must be like FILE.py:NAME"),
+        ("--mode=separate --network=mine.py:Net", "mine.py: no such file"),
         ("--mode=train", "needs a --config"),
         ("--mode=prepare --input=nope", "nope: no such folder"),
     ],
 )
-def test_a_mistake_gets_one_line_and_writes_nothing(msdm, flags, cause):
-    msdm(*flags.split(), fails=cause)
+def test_a_mistake_gets_one_line_and_writes_nothing(msdm, command, cause):
+    msdm(*command.split(), fails=cause)
     assert not os.listdir()
 
 

@@ -9,15 +9,16 @@ import numpy as np
 from tqdm import tqdm
 
 from msdm_jax import bundled, download, files, hosts, outputs, parallel, usercode
-from msdm_jax.audio import decode, encode
+from msdm_jax.audio import encode
 from msdm_jax.checkpoints import store
 from msdm_jax.cli.flags import one_input
 from msdm_jax.config import EACH, TASKS, dataset_folder, load_config, override, restore_config
-from msdm_jax.datasets.folders import read_stems
+from msdm_jax.datasets.folders import open_stems
+from msdm_jax.datasets.stems import Stem, together
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError, warn
 from msdm_jax.inference import loading
-from msdm_jax.inference.composition import Composition
+from msdm_jax.inference.composition import Composition, check_length
 from msdm_jax.inference.engine import ALL, REST, Engine
 from msdm_jax.reports.result_page import write_result_page
 
@@ -138,18 +139,22 @@ def choose_composition(args: Namespace, task: str) -> Composition:
     return Composition(engine, sampler, args.seed or 0, args.wishes, announce)
 
 
-def open_song(args: Namespace, task: str) -> tuple[Path, Composition, dict[str, decode.Block], int]:
-    """Where the result goes, the model, and the stems in --input, at one rate and shape."""
+def open_song(
+    args: Namespace, task: str
+) -> tuple[Path, Composition, dict[str, Stem], encode.Shape]:
+    """Returns where the result goes, the model, and the stems in --input with their shape."""
     source = one_input(args, "a folder of files such as drums.wav")
     folder = output_folder(args) / source.resolve().name
     if folder.resolve() == source.resolve():
         raise MsdmError(f"{folder}: the results would replace the input; choose another --output")
     composition = choose_composition(args, task)
-    stems = read_stems(source, composition.engine.denoiser.learnt)
-    rate = max(own for _, own in stems.values())
-    given = decode.align(stems, rate)
-    encode.check_format(source, args.format, encode.Shape(rate, *next(iter(given.values())).shape))
-    return folder, composition, given, rate
+    stems = open_stems(source, composition.engine.denoiser.learnt)
+    rate, channels = max(s.rate for s in stems.values()), max(s.channels for s in stems.values())
+    check_length(round(rate * max(stem.seconds for stem in stems.values())), rate)
+    encode.check_format(source, args.format, encode.Shape(rate, channels, 0))
+    frames = sum(block.shape[-1] for block in together(stems))  # Headers are not always right.
+    check_length(frames, rate)
+    return folder, composition, stems, encode.Shape(rate, channels, frames)
 
 
 def output_folder(args: Namespace) -> Path:

@@ -59,7 +59,7 @@ def _separate_files(
                 # A first pass finds the level, and any damage, before anything is written.
                 measure = stream.measure(file.blocks(), file.rate, centred=True)
                 shape = encode.Shape(file.rate, file.channels, measure.frames)
-                known, seed = _known(args, engine, folder, shape), args.seed or 0
+                known, seed = _known(args, engine, folder, shape, file), args.seed or 0
                 task = Separation(engine, sampler, seed, file.rate, measure, known, args.shifts)
             except (MsdmError, OSError) as error:
                 report(error)
@@ -104,11 +104,15 @@ def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output:
 
 
 def _known(
-    args: Namespace, engine: Engine, folder: Path, shape: encode.Shape
+    args: Namespace,
+    engine: Engine,
+    folder: Path,
+    shape: encode.Shape,
+    song: decode.AudioFile | None = None,
 ) -> dict[str, decode.Block]:
     if not args.known:
         return {}
     if args.known.resolve() == folder.resolve():
         raise MsdmError(f"{folder}: the results would replace --known; choose another --output")
-    known = read_stems(args.known, engine.denoiser.learnt, shape.frames / shape.rate)
+    known = read_stems(args.known, engine.denoiser.learnt, shape.frames / shape.rate, song)
     return decode.align(known, shape.rate, shape[1:])
