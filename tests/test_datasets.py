@@ -279,6 +279,15 @@ def test_nor_one_that_another_source_holds_out(msdm, tmp_path):
     assert list(stored("train", "slakh/a")) == ["y"]
 
 
+def test_a_drawn_validation_song_leaves_something_to_train_on(msdm, tmp_path):
+    for name in "abc":
+        write_song(tmp_path / "in" / name, melody(1))
+    assert "train: 2 tracks" in msdm("--mode=prepare", "--input=in")
+    write_song(tmp_path / "in/z", melody(2))
+    msdm("--mode=prepare", "--input=in", "--config.data.name=more")
+    assert len(stored("train", "more")) == (3 if "z" in stored("validation", "more") else 1)
+
+
 def test_medleydb_is_read_by_its_metadata(msdm, tmp_path):
     labels = ["double bass", "drum machine", "lap steel guitar", ["tack piano"], "bass clarinet"]
     song, stems = tmp_path / "in/A_B", {}

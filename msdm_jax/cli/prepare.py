@@ -61,7 +61,9 @@ def _prepare(
     """Returns the stems and groups that are stored, each split's tracks, and what was left out."""
     data, held = config.data, {name for track in found.tracks for name in track.stems}
     rows = [*stems, *sorted(name for name in held - set(data.stems) if members(name, data.stems))]
-    return rows, *prepare(found.tracks, folder, rows, data.sample_rate, families.read_notes, others)
+    return rows, *prepare(
+        found.tracks, folder, rows, data.sample_rate, families.read_notes, others, found.drawn
+    )
 
 
 def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:

@@ -47,6 +47,7 @@ class Collection(Generic[T]):
     tracks: Sequence[T]
     skipped: list[str]
     notes: Sequence[str] = ()  # how files that are not simply named after a stem were read
+    drawn: bool = False  # whether it named no validation songs, so that some were drawn
 
     def or_fail(self, root: Path, stems: Sequence[str]) -> Self:
         if not self.tracks:
@@ -86,6 +87,11 @@ def find_recordings(
         else:
             skipped.append(f"{track.place}: has none of {', '.join(stems)}")
     found = _assign_splits(found, root, scheme, skipped)
+    if drawn := not any(track.split == "validation" for track in found):
+        songs = held_out([track.song for track in found if track.split == "train"])
+        for track in found:
+            if track.split == "train" and track.song in songs:
+                track.split = "validation"
     uses = collections.Counter(track.place.name for track in found)
     tracks = []
     for track in found:
@@ -93,7 +99,7 @@ def find_recordings(
         name = track.place.name if unique else track.place.relative_to(root).as_posix()
         tracks.append(Recording(name, track.split, track.streams, track.place))
     layout = " and ".join(sorted({track.layout for track in found}))
-    return Collection(layout, tracks, skipped, sorting.notes)
+    return Collection(layout, tracks, skipped, sorting.notes, drawn)
 
 
 def _group_names(tree: Tree, stems: Sequence[str]) -> list[str]:
@@ -211,10 +217,4 @@ def _assign_splits(
             skipped.append(f"{track.place}: its song is also in another split")
         else:
             kept.append(track)
-
-    if not any(track.split == "validation" for track in kept):
-        songs = held_out([track.song for track in kept if track.split == "train"])
-        for track in kept:
-            if track.split == "train" and track.song in songs:
-                track.split = "validation"
     return kept

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from msdm_jax import files
 from msdm_jax.datasets import copies, outliers, store, workers
 from msdm_jax.datasets.tracks import SPLITS, ReadNotes, Track
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, warn
 from msdm_jax.lock import exclusive
 
 _MAX_SHARDS = 128  # a split; the loader holds them all open
@@ -80,10 +80,12 @@ def prepare(
     rate: int,
     read_notes: ReadNotes = lambda folder: {},
     others: Sequence[Path] = (),
+    drawn: bool = False,
 ) -> tuple[dict[str, list[store.Entry]], list[str]]:
     """Returns the stored tracks of each split, and a line for each track that is left out.
 
-    Training gets no copy of a song that is held out, here or in the datasets of `others`.
+    Training gets no copy of a song that is held out, here or in the datasets of `others`. But
+    if the validation songs were `drawn` by us, they do not leave it with nothing.
     """
     plan = []
     for split in SPLITS:
@@ -106,7 +108,14 @@ def prepare(
         _claim(folder, _digest((tracks, list(stems), rate)))
         write(plan)
         held_out = _sketches([*others, folder], "validation", "test")
-        leaks = copies.find(_sketches([folder], "train"), held_out)
+        leaks = copies.find(training := _sketches([folder], "train"), held_out)
+        if (
+            drawn
+            and len(leaks) == len(training)
+            and {*leaks.values()} & {*_sketches([folder], "validation")}
+        ):
+            warn(f"{folder}: its tracks are copies of one another, so validation shows nothing")
+            leaks = {}
         cleared = [
             dataclasses.replace(s, tracks=[t for t in s.tracks if t.name not in leaks])
             for s in plan
