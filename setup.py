@@ -51,7 +51,7 @@ setup(
         "platformdirs>=4.3",
         "pretty-midi>=0.2.11",
         "protobuf>=6.31.1",  # tensorflow-metadata needs it, but declares less
-        "psutil>=6",
+        "psutil>=5.9",
         "pyyaml>=6.0.1",
         "safetensors>=0.5",
         "scipy>=1.14",
