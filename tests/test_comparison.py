@@ -15,7 +15,7 @@ from msdm_jax import GaussianMixture, MsdmError, Observation, Sampler, compare
 from msdm_jax.diffusion.observation import Kind
 from msdm_jax.evaluation import calibration
 from msdm_jax.evaluation.problems import Problem
-from msdm_jax.evaluation.tasks import TASKS
+from msdm_jax.evaluation.tasks import TASKS, measuring
 from msdm_jax.evaluation.tuning import Tuner
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -117,7 +117,7 @@ def test_a_plain_function_is_a_prior_and_fast_is_tuned_like_its_rivals():
 
 def test_a_short_clip_is_padded_as_separate_pads_it(model):
     clip = RNG.normal(0, 0.05, (len(model.denoiser.stems), 100)).astype("f")
-    (case,) = Problem.of_model(model, 200).cases([clip])
+    case = Problem.of_model(model._engine, 200).case(0, clip)
     mixture = case.gain * clip.sum(axis=0)
     np.testing.assert_allclose(case.observation.mixture, [*mixture, *mixture[::-1]], atol=1e-6)
 
@@ -156,7 +156,55 @@ def test_a_benchmark_resumes(tmp_path, monkeypatch):
     song = dict(zip("abc", RNG.normal(0, 0.05, (3, 100)), strict=True))
     first = msdm_jax.benchmark(model, [song], {"ddnm": "ddnm"}, journal=tmp_path)
     monkeypatch.setattr(Problem, "sample", None)
-    assert msdm_jax.benchmark(model, [song], {"ddnm": "ddnm"}, journal=tmp_path) == first
+    assert msdm_jax.benchmark(model, [song], ["ddnm"], journal=tmp_path) == first
+
+
+def test_any_operator_is_a_task():
+    """Only the first stem is heard, in noise. The prior's exact draws say what is right."""
+    quick = dict(task=lambda x: x[0], count=3, draws=32, trials=1, budget=20)
+    (row,) = compare(PRIOR, ["ddnm"], **quick)
+    assert (row["sampler"], row["mixture_error"] < 1e-4, row["distance"] > 0) == ("ddnm", 1, 1)
+    case = Problem(PRIOR, measuring(lambda x: x[0], 0.01)).case(0, np.zeros((3, 4000), "f"))
+    assert (case.observation.y.std(), case.observation.noise) == pytest.approx([0.01] * 2, rel=0.05)
+
+
+def test_a_mapping_of_candidates_gets_no_more_trials_than_a_preset():
+    seen = Observation.of_mixture(np.zeros(8), 3)
+    options = {str(churn): Sampler(churn=churn) for churn in range(5)}
+    with pytest.warns(UserWarning, match="first 2 of 5"):
+        assert list(Tuner(PRIOR, "separate", seen, 10, trials=2).candidates(options)) == ["0", "1"]
+
+
+def test_a_table_pairs_its_rows_with_whichever_comes_first():
+    scores = {"a_1": [1.0, 2.0, 4.0], "b&c": [0.5, 1.0, 2.5]}
+    rows = [
+        dict(sampler=name, score=np.mean(own), score_interval=0.25, distance=np.nan)
+        | dict(difference=99.0, goal="score", clips={"score": own})
+        for name, own in scores.items()
+    ]
+    low, high = scipy.stats.ttest_rel(scores["b&c"], scores["a_1"]).confidence_interval()
+    reach = f"{(high - low) / 2:.3f}"
+    assert (
+        msdm_jax.table(rows).splitlines()[-1].replace(" ", "")
+        == f"|b&c|1.333±0.250|-1.000±{reach}|"
+    )
+    latex = msdm_jax.table(rows, "latex")
+    assert all(
+        part in latex for part in (r"\toprule", r"a\_1", r"b\&c", rf"$-$1.000 $\pm$ {reach}")
+    )
+    lines = list(csv.DictReader(msdm_jax.table(rows[::-1], "csv").splitlines()))
+    assert [float(line["difference"]) for line in lines] == [0, 1]
+    with pytest.raises(MsdmError, match="markdown, latex or csv"):
+        msdm_jax.table(rows, "html")
+
+
+def test_names_stay_in_their_cells_of_a_table():
+    names = ["a|b", "c\r\nd", "<img src=x>", "e\\|f", "![g](h)", "&lt;", "R&B < 2_3"]
+    lines = msdm_jax.table([{"x|y": name} for name in names]).splitlines()
+    assert [line[1:-1].strip() for line in lines[:1] + lines[2:]] == [
+        *(r"x\|y", r"a\|b", "c d", "&lt;img src=x>", r"e\\\|f", r"![g\](h)", "&amp;lt;"),
+        "R&B < 2_3",
+    ]
 
 
 @pytest.mark.slow
@@ -186,7 +234,15 @@ def test_the_command_compares_every_method_that_a_model_can_run(msdm):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"budget": 1}, {"draws": 1}, {"task": "generate"}, {"goal": "joy"}, {"count": 1}]
+    "bad",
+    [
+        {"budget": 1},
+        {"draws": 1},
+        {"task": "generate"},
+        {"goal": "joy"},
+        {"count": 1},
+        {"noise": 1},
+    ],
 )
 def test_impossible_comparisons_are_named(bad):
     with pytest.raises(MsdmError, match=next(iter(bad))):

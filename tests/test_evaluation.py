@@ -10,12 +10,16 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
+import scipy.stats
+import soundfile
 from helpers import FIXTURES, STEMS, tone, write, write_track
 from hypothesis import given
 from hypothesis import strategies as st
 
 import msdm_jax
-from msdm_jax.evaluation import frechet, sisdr
+from msdm_jax import MsdmError
+from msdm_jax.evaluation import embeddings, estimates, generation, sisdr
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -40,7 +44,7 @@ def test_the_protocols_windows_and_its_reward_for_silence(level):
     truth[1, 8000:] = 0
     estimate = truth + 0.1 * truth[[1, 0, 2]]
     windows = sisdr.score_windows(estimate, truth, 1000)
-    assert windows.seconds.tolist() == [0, 2, 4, 6]
+    assert windows.starts.tolist() == [0, 2, 4, 6]
     summary = sisdr.summarise([windows], "abc")
     assert summary["active"] == pytest.approx(
         dict(a=20, b=20, c=np.nan, all=20), abs=0.01, nan_ok=True
@@ -48,11 +52,56 @@ def test_the_protocols_windows_and_its_reward_for_silence(level):
     assert summary["paper"]["all"] > 40
 
 
-def test_the_bootstrap_interval_has_the_textbook_width():
-    scores = np.random.default_rng(0).normal(10, 2, 200)
-    tracks = [sisdr.Windows(np.zeros(3), np.full((3, 1), s), np.ones((3, 1), bool)) for s in scores]
-    expected = scores.mean() + np.array([-1.96, 1.96]) * scores.std() / 200**0.5
-    np.testing.assert_allclose(sisdr.intervals(tracks, "a")["active"]["all"], expected, atol=0.03)
+def test_the_interval_over_tracks_is_students():
+    scores, on = np.random.default_rng(0).normal(10, 2, 9), np.ones((3, 1), bool)
+    tracks = [sisdr.Windows(np.zeros(3), np.full((3, 1), score), on, ~on) for score in scores]
+    expected = scipy.stats.ttest_1samp(scores, 0).confidence_interval()
+    assert sisdr.estimates(tracks, "a", "active")["all"][1:3] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("hiss", [0, 1e-9, 1e-7])
+def test_a_silent_estimate_earns_nothing_in_the_active_figure(hiss):
+    truth = np.stack([tone(100, 4, 1000), tone(200, 4, 1000, level=0.2)])
+    estimate = np.stack([np.random.default_rng(0).normal(0, hiss, 4000), truth[1] + truth[0] / 10])
+    windows = sisdr.score_windows(estimate, truth, 1000)
+    summary = sisdr.summarise([windows], "ab")
+    assert summary["active"] == pytest.approx(dict(a=0, b=20, all=10), abs=0.01)
+    assert summary["paper"]["a"] == pytest.approx(20 * np.log10(2), abs=0.05)
+    assert "(a in 1 of 1)" in sisdr.caveats([windows], "ab")[0]
+    assert not sisdr.caveats([sisdr.score_windows(1e-3 * truth, truth, 1000)], "ab")
+
+
+def test_si_sdr_takes_lists_and_traced_arrays():
+    estimate, truth = [1.0, 0.1], [2.0, 0.0]
+    assert sisdr.si_sdr(estimate, truth) == pytest.approx(20)
+    assert jax.jit(sisdr.si_sdr)(np.array(estimate), np.array(truth)) == pytest.approx(20, abs=1e-3)
+    for other in ([1.0], [1.0, 2.0, 3.0], 1.0, "text"):
+        with pytest.raises(MsdmError, match="si_sdr"):
+            sisdr.si_sdr(estimate, other)
+
+
+def test_sdr_pools_the_channels_and_is_not_scale_invariant():
+    truth = np.stack([tone(100), tone(200)])
+    assert msdm_jax.sdr(0.9 * truth, truth) == pytest.approx(20, abs=1e-3)
+    assert msdm_jax.sdr(truth * [[1], [0]], truth) == pytest.approx(10 * np.log10(2), abs=1e-3)
+
+
+def test_kernel_distance_matches_the_closed_form_for_gaussians():
+    """In d dimensions, E k(x, y) is (1 + 2 / w^2)^(-d/2) exp(-|shift|^2 / (2 w^2 + 4))."""
+    a, b = np.random.default_rng(0).normal(size=(2, 4200, 4))
+    squared = 2 * scipy.stats.chi2(4).median()  # of the width w
+    expected = 200 * (1 + 2 / squared) ** -2 * (1 - np.exp(-4 / (2 * squared + 4)))
+    assert msdm_jax.kernel_distance(a, b[:2000] + 1) == pytest.approx(expected, rel=0.05)
+    few = [msdm_jax.kernel_distance(*pair) for pair in np.stack([a, b], 1).reshape(-1, 2, 10, 4)]
+    assert abs(np.mean(few)) < 3 * scipy.stats.sem(few)  # It has no bias, even on ten rows.
+    with pytest.raises(MsdmError, match="two or more"):
+        msdm_jax.kernel_distance(a, b[:, :3])
+
+
+def test_frechet_distances_come_with_their_caveats():
+    assert generation.caveats([1] * 100, [1] * 200) == []
+    assert "so few clips (3)" in generation.caveats([1] * 100, [1] * 3)[0]
+    assert "6.0 dB louder" in generation.caveats([1] * 100, [0.25] * 100)[0]
 
 
 def test_frechet_distance_matches_the_closed_form():
@@ -62,19 +111,21 @@ def test_frechet_distance_matches_the_closed_form():
     expected = np.sum((a.mean(0) - b.mean(0)) ** 2) + np.trace(
         ca + cb - 2 * scipy.linalg.sqrtm(ca @ cb)
     )
-    assert frechet.frechet_distance(a, b) == pytest.approx(expected.real)
+    assert msdm_jax.frechet_distance(a, b) == pytest.approx(expected.real)
 
 
 def test_frechet_distance_with_fewer_samples_than_dimensions():
     a = np.random.default_rng(0).normal(size=(5, 128))
     a -= a.mean(axis=0)
-    assert frechet.frechet_distance(a, a) == pytest.approx(0, abs=1e-9)
-    assert frechet.frechet_distance(a, 3 * a + 1) == pytest.approx(128 + 4 * np.trace(np.cov(a.T)))
+    assert msdm_jax.frechet_distance(a, a) == pytest.approx(0, abs=1e-9)
+    assert msdm_jax.frechet_distance(a, 3 * a + 1) == pytest.approx(128 + 4 * np.trace(np.cov(a.T)))
 
 
 def test_the_front_end_matches_torchvggish():
     time = np.arange(16_000) / 16_000
-    patches = frechet.log_mel_patches(0.3 * np.sin(2 * np.pi * (100 + 3500 * time) * time), 16_000)
+    patches = embeddings.log_mel_patches(
+        0.3 * np.sin(2 * np.pi * (100 + 3500 * time) * time), 16_000
+    )
     np.testing.assert_allclose(patches, np.load(FIXTURES / "chirp_log_mels.npy")[:, 0], atol=1e-5)
 
 
@@ -89,10 +140,11 @@ def test_vggish_matches_torchvggish_on_random_weights(msdm, tmp_path):
     for weight in (p for p in theirs.parameters() if p.ndim > 1):
         torch.nn.init.kaiming_normal_(weight)
     torch.save(theirs.state_dict(), "vggish.pth", _use_new_zipfile_serialization=False)
-    patches = np.random.default_rng(0).normal(size=(13, 96, 64)).astype("f")
+    audio = np.random.default_rng(0).normal(0, 0.1, 13 * 16_000).astype("f")
+    patches = embeddings.log_mel_patches(audio, 16_000)
     expected = theirs(torch.from_numpy(patches)[:, None]).detach()
     np.testing.assert_allclose(
-        frechet.load_vggish(tmp_path / "vggish.pth")(patches), expected, atol=1e-3
+        embeddings.load_vggish(tmp_path / "vggish.pth")(audio, 16_000), expected, atol=1e-3
     )
 
     write_track(tmp_path / "in/a", seconds=4)
@@ -144,6 +196,7 @@ def test_another_separators_files_are_scored(msdm, tmp_path):
     assert "Not scored, for want of estimates: guitar, piano" in msdm(*command)
     metrics = json.loads(Path("output/metrics.json").read_text())
     assert metrics["active"] == pytest.approx(dict(bass=20, drums=20, all=20), abs=0.05)
+    assert metrics["sdr"]["all"] == pytest.approx(20 - 10 * np.log10(2), abs=0.05)
     assert {row["track"] for row in read_csv("output/metrics.csv")} == {"'=SUM(1)", "b"}
 
     write(tmp_path / "theirs/htdemucs/b/bass.wav", tone(100, 2))
@@ -167,11 +220,115 @@ def test_estimates_are_grouped_as_stems_asks_and_tracks_can_be_downloaded(msdm, 
         return json.loads(Path("output/metrics.json").read_text())["active"]
 
     every, both = dict.fromkeys([*truth, "all"], 20), dict(vocals=20, other=20, all=20)
-    assert scores("--estimates=three", "--stems=all") == pytest.approx(every, abs=0.05)
+    assert scores("--estimates=three") == pytest.approx(every, abs=0.05)
     assert scores("--estimates=two", "--stems=vocals") == pytest.approx(both, abs=0.05)
     summed = scores("--estimates=three", "--stems=vocals")["other"]
     assert summed == pytest.approx(20 * np.log10(1.1 / 0.2), abs=0.05)
     msdm("--mode=evaluate", "--estimates=two", fails="needs one --input")
+
+
+def noises(count, seconds=2, rate=22_050):
+    white = np.random.default_rng(0).normal(0, 0.05, (count, seconds * rate))
+    return scipy.signal.lfilter(*scipy.signal.butter(8, 0.6), white).astype("f")
+
+
+def test_each_estimate_is_aligned_and_its_delay_is_named(msdm, tmp_path):
+    """An odd delay at 44.1 kHz is not a whole number of the samples that are scored."""
+    truth = noises(3)
+    for stem, true, delay in zip(STEMS, truth, (1105, -441, 0), strict=False):
+        write(tmp_path / f"in/song/{stem}.wav", true)
+        leaky = scipy.signal.resample_poly(0.9 * true + 0.1 * truth.sum(axis=0), 2, 1)
+        moved = np.pad(leaky, (delay, 0)) if delay >= 0 else leaky[-delay:]
+        write(tmp_path / f"late/song/{stem}.wav", moved, 44_100)
+    for _ in range(2):  # The journal keeps the line too.
+        printed = msdm("--mode=evaluate", "--input=in", "--estimates=late")
+        assert "which were bass 25.1 ms late, drums 10.0 ms early\n" in printed
+    active = json.loads(Path("output/metrics.json").read_text())["active"]
+    assert (active["bass"], active["guitar"]) == pytest.approx((20, 20), abs=0.3)
+    assert active["drums"] > 18  # Its first 10 ms are gone.
+
+
+def test_a_poor_estimate_is_moved_only_with_the_others():
+    truth = dict(zip("ab", noises(2), strict=True))
+    poor = np.roll(0.3 * truth["b"] + truth["a"], 100)
+    assert estimates.delays({"a": truth["a"], "b": poor}, truth, 22_050) == {"a": 0, "b": 0}
+    late = estimates.delays({"a": np.roll(truth["a"], 100), "b": poor}, truth, 22_050)
+    assert late == pytest.approx({"a": 100, "b": 100}, abs=0.01)
+
+
+def test_scoring_again_follows_the_stem_names_and_loses_nothing(msdm, tmp_path):
+    truth = noises(2, seconds=1)
+    for number, stem in enumerate(("bass", "drums")):
+        write(tmp_path / f"in/song/{stem}.wav", truth[number])
+        write(tmp_path / f"ours/song/{number}.wav", truth[number] + truth[1 - number] / 10)
+        write(tmp_path / f"theirs/song/{stem}.wav", truth.sum(axis=0))
+    (tmp_path / "output").mkdir()
+    Path("output/metrics.csv").write_text("my own table")
+
+    def score(system, names=""):
+        Path("ours/stem-names.txt").write_text(names or "0.wav = bass\n1.wav = drums")
+        msdm("--mode=evaluate", "--input=in", "--page", f"--estimates={system}")
+        return json.loads(Path("output/metrics (msdm)/metrics.json").read_text())["active"]["all"]
+
+    assert score("ours", "0.wav = drums\n1.wav = bass") < -15
+    scores = [score(system) for system in ("ours", "theirs", "ours")]
+    assert scores == pytest.approx([20, 0, 20], abs=0.3)
+    kept, given = (soundfile.read(p)[0] for p in ("output/tracks/song/bass.wav", "ours/song/0.wav"))
+    np.testing.assert_allclose(kept, given, atol=1e-6)
+    assert Path("output/metrics.csv").read_text() == "my own table"
+    assert len(list(Path("output").glob("*/metrics.json"))) == 4
+
+
+def test_a_flat_folder_of_clips_scores_as_a_nested_one_does(msdm, tmp_path):
+    for number, clip in enumerate(noises(3)):
+        write(tmp_path / f"in/{number}/bass.wav", clip[::-1])
+        write(tmp_path / f"flat/take_{number}.wav", clip)
+        write(tmp_path / f"nested/take_{number}/mixture.wav", clip)
+
+    def figures(name):
+        command = "--mode=evaluate", "--task=generate", "--input=in", f"--estimates={name}"
+        msdm(*command, warns="so few clips (3)")
+        return json.loads(Path("output/distances.json").read_text())["generated"][name]
+
+    assert figures("flat") == figures("nested")
+
+
+def toy_model(stems, rate=1000):
+    return msdm_jax.Model.of(lambda x, s: x * 0.01 / (0.01 + s**2), stems, rate, 1024)
+
+
+def test_stems_that_no_track_has_are_not_scored_or_count_as_other(tmp_path):
+    model = toy_model(["bass", "drums", "piano", "other"])
+    write_track(tmp_path / "two/a", ["bass", "drums"], rate=1000)
+    assert list(model.evaluate(tmp_path / "two", sampler="fast")["paper"]) == [
+        "bass",
+        "drums",
+        "all",
+    ]
+    for stem, hertz in ("bass", 100), ("other", 200):
+        write(tmp_path / f"rest/a/{stem}.wav", tone(hertz, rate=1000), 1000)
+    ratios = model.evaluate(tmp_path / "rest", sampler="momentum")["sdr"]
+    assert list(ratios) == ["bass", "other", "all"]
+    assert ratios["other"] == pytest.approx(ratios["bass"], abs=1e-3)  # Their errors are opposite.
+
+
+@pytest.mark.filterwarnings("ignore:a Frechet distance from so few", "ignore:the two sets differ")
+def test_generation_is_scored_with_an_embedding_of_ones_own(tmp_path):
+    write_track(tmp_path / "a", ["bass", "drums"], seconds=4.2, rate=1000)
+    model, rows = toy_model(["bass", "drums"]), []
+
+    def embed(audio, rate):
+        rows.append(np.abs(audio[:rate]).reshape(-1, 4))
+        return rows[-1]
+
+    figures = model.evaluate(tmp_path, "generate", sampler="fast", count=3, embed=embed)
+    made, real = np.concatenate(rows[:3]), np.concatenate(rows[3:])
+    assert figures["generated"]["bass+drums"]["frechet_distance"] == pytest.approx(
+        msdm_jax.frechet_distance(real, made)
+    )
+    assert figures["generated"]["bass+drums"]["kernel_distance"] == pytest.approx(
+        msdm_jax.kernel_distance(real, made)
+    )
 
 
 IMPORT = "--mode=import", "--config.data.length=1200", "--config.data.sample_rate=1000"
@@ -188,18 +345,33 @@ def tracks(msdm, tmp_path):
 
 def test_an_evaluation_resumes_unless_its_settings_changed(msdm, tracks, monkeypatch):
     command = "--mode=evaluate", *tracks, "--preset=fast"
-    first = msdm(*command).splitlines()[-3:]
+    first = msdm(*command).splitlines()[-8:]
     metrics = json.loads(Path("output/metrics.json").read_text())
     assert msdm_jax.load("m").evaluate("in", sampler="fast") == metrics
 
     msdm(*IMPORT, f"--input={FIXTURES}/joint.ckpt", "--output=again")
     shutil.copytree("in", "moved", copy_function=shutil.copyfile)
-    monkeypatch.setattr("msdm_jax.evaluation.protocol.separate_whole", None)
+    monkeypatch.setattr("msdm_jax.evaluation.separation.job_for", None)
     again = "--mode=evaluate", "--input=moved", "--checkpoint=again", "--preset=fast"
-    assert msdm(*again).splitlines()[-3:] == first
+    assert msdm(*again).splitlines()[-8:] == first
     for change in ("--shifts=2", "--seed=1", "--stems=bass"):
         with pytest.raises(TypeError):
             msdm(*command, change)
+
+
+@pytest.mark.slow
+def test_the_journal_notices_an_edited_preset_file(msdm, tracks):
+    def score(share):
+        Path("mine.py").write_text(
+            "import msdm_jax\n"
+            "def sampler():\n"
+            f"    step = lambda key, denoise, now, before, sigma: {share} * now.x\n"
+            "    return msdm_jax.Sampler(step=step, posterior='projected', steps=2, churn=0)\n"
+        )
+        msdm("--mode=evaluate", *tracks, "--preset=mine.py")
+        return json.loads(Path("output/metrics.json").read_text())["sdr"]["all"]
+
+    assert score(0.5) != score(0.1)
 
 
 def test_other_weights_have_another_fingerprint(tracks):
@@ -211,10 +383,10 @@ def test_other_weights_have_another_fingerprint(tracks):
 @pytest.mark.slow
 def test_sub_distances_cover_all_fourteen_subsets_whatever_the_batch(msdm, tracks, monkeypatch):
     command = "--mode=evaluate", "--task=accompany", *tracks, "--config.accompany.steps=5"
-    monkeypatch.setattr(frechet, "caveats", lambda *_: ["a caveat"])
+    monkeypatch.setattr(generation, "caveats", lambda *_: ["a caveat"])
     msdm(*command, warns="a caveat")
     rows = read_csv("output/distances.csv")
-    assert list(rows[0]) == ["generated", "log_mel_distance"]
+    assert list(rows[0]) == ["generated", "log_mel_distance", "log_mel_kernel_distance"]
     assert len({row["generated"] for row in rows}) == 14
     distances = [float(row["log_mel_distance"]) for row in rows]
     assert min(distances) > 0

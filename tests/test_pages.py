@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from helpers import tone, write, write_track
 
+from msdm_jax import MsdmError
+from msdm_jax.reports import listening
 from msdm_jax.reports.result_page import write_result_page
 
 NAME = "<img src=x onerror=alert(1)> #1 & é"
@@ -75,13 +77,34 @@ def test_the_test_is_blind_and_its_answers_are_counted(msdm, key):
     ]
     edited = Path("poll/b.json").read_text().replace(": 9}", ": 9.0}").replace(": 4}", ': "4"}')
     Path("poll/b.json").rename("poll/B.JSON").write_text(edited, encoding="utf-16")
-    assert "| 8.00 |" in msdm("--mode=tally", "--input=poll")
+    assert "| 8.00 " in msdm("--mode=tally", "--input=poll")
     Path("poll/B.JSON").write_text(edited.replace("9.0", "9.5"))
     msdm("--mode=tally", "--input=poll", fails="quality: the mark 9.5 is not a whole number")
     Path("poll/B.JSON").unlink()
     Path("poll/c.json").write_text('{"test": "other"}')
     msdm("--mode=tally", "--input=poll", fails="c.json: answers another test")
     msdm("--mode=listen", "--input=theirs", "--output=poll", fails="holds a test")
+
+
+@pytest.mark.parametrize(
+    ("names", "sizes"),
+    [
+        ("take_0 take_1 take_2", [1, 1, 1]),
+        ("made/piano_1 made/piano_2", [1, 1]),
+        ("help_bass help_drums yes_bass yes_drums", [2, 2]),
+        ("a/bass a/strings b/clip", [2, 1]),
+        ("a/mix a/stems/S00 a/stems/S01", [1]),
+        ("a/violin a/cello b/violin b/cello", None),
+    ],
+)
+def test_files_are_summed_only_if_they_are_the_stems_of_one_song(tmp_path, names, sizes):
+    for name in names.split():
+        write(tmp_path / f"{name}.wav", tone(100, 0.01))
+    if sizes:
+        assert list(map(len, listening.find_clips(tmp_path))) == sizes
+    else:
+        with pytest.raises(MsdmError, match="may be clips, or the stems of one"):
+            listening.find_clips(tmp_path)
 
 
 @pytest.mark.browser

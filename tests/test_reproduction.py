@@ -10,16 +10,20 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import STEMS, TINY, tone, write
+from helpers import STEMS, TINY, gaussian_denoiser, tone, write
 
 import msdm_jax
 from msdm_jax.checkpoints import store
+from msdm_jax.cli import flags, reproduce
 from msdm_jax.config import load_config, override
-from msdm_jax.evaluation import generation, problems
-from msdm_jax.networks.build import weight_shapes
-from msdm_jax.reproduction import baselines, intervals, published
-from msdm_jax.reproduction.claims import Evidence, verdict, weakest
-from msdm_jax.reproduction.intervals import Estimate
+from msdm_jax.evaluation import generation, intervals, problems
+from msdm_jax.evaluation.data import tracks_to_score
+from msdm_jax.evaluation.intervals import Estimate
+from msdm_jax.evaluation.journal import Journal
+from msdm_jax.evaluation.paper import baselines, premise, published
+from msdm_jax.evaluation.paper.claims import Evidence, verdict, weakest
+from msdm_jax.evaluation.paper.study import Study
+from msdm_jax.weights import weight_shapes
 
 RATE = 1_000
 QUICK = "--config.separate.steps=20", "--config.generate.steps=5", "--config.accompany.steps=5"
@@ -68,13 +72,13 @@ def test_only_the_oracle_tells_apart_one_tone_played_in_turn():
     assert msdm_jax.si_sdr(baselines.oracle_mask(stems, RATE), stems).min() > 20
 
 
-def write_model(folder, target=""):
+def write_model(folder, target="", step=0):
     """With zeros for weights, the denoiser is that of white noise."""
-    flags = dict(flag.removeprefix("--config.").split("=") for flag in TINY)
-    flags |= {"data.sample_rate": str(RATE), "inference.chunk": "1024", "data.target": target}
-    config = override(load_config("msdm"), flags)
+    settings = dict(flag.removeprefix("--config.").split("=") for flag in TINY)
+    settings |= {"data.sample_rate": str(RATE), "inference.chunk": "1024", "data.target": target}
+    config = override(load_config("msdm"), settings)
     weights = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), weight_shapes(config))
-    store.Checkpoint(Path(folder), config, level=0.2).write(weights=weights)
+    store.Checkpoint(Path(folder), config, level=0.2, step=step).write(weights=weights)
 
 
 def read(name):
@@ -82,9 +86,44 @@ def read(name):
         return {tuple(row.values())[:2]: row for row in csv.DictReader(file)}
 
 
-def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch, quick_compiles):
+def write_tracks():
     for song, (row, stem) in itertools.product(range(4), enumerate(STEMS)):
         write(Path(f"tracks/test/{song}/{stem}.wav"), tone(70 + 110 * row + song, 1.1, RATE), RATE)
+
+
+def test_it_keeps_the_inputs_level_and_generates_with_the_authors_generator(msdm):
+    write_tracks()
+    write_model("runs/msdm"), write_model("runs/msdm/generation")
+    write_model("runs/mixture", "mixture", step=5)
+    for stem in STEMS:
+        write_model(f"runs/isdm/{stem}", stem)
+    args = flags.parse(["--mode=reproduce", "--config=msdm", "--input=tracks"])
+    study, summary = reproduce._study(args, Journal())
+    assert {engine.level for engine in study.engines.values()} == {None}
+    assert study.engine("MSDM", "accompany") is study.generator is not None
+    assert study.engine("MSDM", "separate") is study.engines["MSDM"]
+    assert (study.obstacle("ISDM"), "belong together" in study.obstacle("mixture")) == ("", True)
+    assert "225 test tracks of Slakh2100. There are 4 tracks here." in summary[1]
+
+
+def test_the_premise_matches_the_closed_form_for_correlated_stems(tmp_path, quick_compiles):
+    """For a correlation r, shuffling costs r^2 / (1 - r^2) nats a sample."""
+    joint, rng = 0.01 * np.array([[1, 0.6], [0.6, 1]]), np.random.default_rng(0)
+    for song in range(8):
+        pair = rng.multivariate_normal([0, 0], joint, 1024).T
+        for stem, audio in zip(STEMS, pair, strict=False):
+            write(tmp_path / f"{song}/{stem}.wav", audio, RATE)
+    engines = {
+        name: msdm_jax.Model.of(gaussian_denoiser(covariance), STEMS[:2], RATE, 1024)._engine
+        for name, covariance in (("MSDM", joint), ("ISDM", joint * np.eye(2)))
+    }
+    rows = premise.table(Study(engines, tracks_to_score(tmp_path, STEMS[:2], "leak-free"), 4)).rows
+    assert rows["MSDM"][premise.GAIN].ours.value == pytest.approx(RATE * 0.36 / 0.64, rel=0.1)
+    assert rows["ISDM"][premise.GAIN].ours[:3] == pytest.approx((0, 0, 0), abs=0.05)
+
+
+def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch, quick_compiles):
+    write_tracks()
     write_model("runs/msdm")
     write_model("runs/isdm/bass", "bass")  # ISDM needs all four.
     command = "--mode=reproduce", "--config=msdm", "--input=tracks", "--count=4", *QUICK
@@ -103,7 +142,7 @@ def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch,
     assert claims["ISDM is as good as MSDM", "verdict"]["note"] == "needs both MSDM and ISDM"
     assert len({subset for subset, _ in read("accompaniment")}) == 14
     page = Path("output/index.html").read_text()
-    links = re.findall(r'(?:src|href)="([^"]+)"', page)
+    links = re.findall(r'(?:src|href)="([^":]+)"', page)
     assert sum(link.endswith(".wav") for link in links) >= 4 * (len(STEMS) + 1)
     assert all(Path("output", link).is_file() for link in links)
 

@@ -1,101 +1,94 @@
 """--mode=benchmark"""
 
+import math
 import re
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
-from msdm_jax import files, parallel
-from msdm_jax.cli import common
+from msdm_jax import outputs, parallel
+from msdm_jax.cli import common, scoring
 from msdm_jax.diffusion import presets
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import benchmark, comparison, data
+from msdm_jax.evaluation.journal import Journal
+from msdm_jax.evaluation.problems import MEASURES
 from msdm_jax.evaluation.tasks import TASKS
-from msdm_jax.inference.batches import Chunk
 from msdm_jax.model import Model
-from msdm_jax.reports import plots, tables
-from msdm_jax.reports.comparison import clip_rows, comparison_table, plot_comparison
+from msdm_jax.reports import figures, tables
 
 _CLIPS = {"speed": 4, "table": 100, "grid": 100, "methods": comparison.CLIPS}
+_OF_A_MODEL = "input download checkpoint config workdir overrides stems network"
 
 
 def run(args: Namespace) -> None:
-    if args.preset and args.suite != "methods":
-        raise MsdmError(f"--preset: has no meaning with --suite={args.suite}")
-    (_compare if args.suite == "methods" else _measure)(args, common.output_folder(args))
-
-
-def _measure(args: Namespace, output: Path) -> None:
-    chosen, clips = _model_and_clips(args)
-    engine, model = chosen.engine, Model(chosen.engine)
-    settings = dict(seed=args.seed or 0, batch=engine.config.inference.batch)
-    problem, cases = benchmark.separations(model, clips, journal=output / "journal", **settings)
-    # A --config.separate.KEY flag holds for every sampler, as for a quick look with fewer steps.
-    entries = [
-        (name, engine.sampler("separate", sampler, **chosen.changes))
-        for name, sampler in benchmark.suite(args.suite, model)
-    ]
-    rows = []
-    for name, sampler in dict.fromkeys(entries):
-        rows.append(benchmark.measure(problem, cases, name, sampler))
-        if parallel.is_first_host():
-            tables.write_csv(output / "benchmark.csv", rows)
-    if parallel.is_first_host():
-        plots.save_benchmark(output / "benchmark.png", rows)
-        print(tables.table(rows))
-        print(f"SI-SDRi in dB over {len(cases)} clips; seconds are for one clip.")
-        print(f"Wrote benchmark.csv and benchmark.png in {output}")
-
-
-def _compare(args: Namespace, output: Path) -> None:
-    """On a model, or if nothing names one or its clips, on an exact prior."""
     if args.task not in TASKS:
         raise MsdmError(f"--task: samplers are compared on {', '.join(TASKS)}; not on {args.task}")
+    output, methods = common.output_folder(args), args.suite == "methods"
+    rows, notes = (_compare if methods else _measure)(args, Journal(output / "journal"))
+    if not parallel.is_first_host():
+        return
+    print(tables.table(rows), *notes, sep="\n")
+    print(f"Intervals are 95%. Differences are in {rows[0]['goal']}, from row 1, clip by clip.")
+    axes = ["churn"] if args.suite == "grid" else ["evaluations", "seconds"]
+    with outputs.result(output, shared="benchmark") as made:
+        tables.write_csv(made.draft / "benchmark.csv", rows)
+        if methods:
+            tables.write_csv(made.draft / "clips.csv", _by_clip(rows))
+        figure = figures.plot_comparison(rows) if methods else figures.plot_benchmark(rows, axes)
+        figure.savefig(made.draft / "benchmark.png", dpi=110)
+    print(f"Wrote benchmark.csv{', clips.csv' * methods} and benchmark.png in {made.folder}")
+
+
+def _measure(args: Namespace, journal: Journal) -> tuple[list[comparison.Row], list[str]]:
+    (engine, _, changes), songs = _model_and_songs(args)
+    engine = data.for_songs(engine, songs)
+    clips = data.clips_of(songs, engine.stems, engine.chunk)
+    bench = benchmark.Bench(engine, clips, args.seed or 0, journal)
+    # A --config.separate.KEY flag holds for every sampler, as for a quick look with fewer steps.
+    entries = dict.fromkeys(
+        (name, engine.sampler("separate", preset, **settings | changes))
+        for name, preset, settings in benchmark.suite(args.suite, engine)
+    )
+    note = f"SI-SDRi in dB over {len(bench.cases)} clips; seconds are for one clip."
+    return [bench.row(*entry) for entry in entries], [note]
+
+
+def _compare(args: Namespace, journal: Journal) -> tuple[list[comparison.Row], list[str]]:
+    """On a model, or if nothing names one or its clips, on an exact prior."""
     names = ("task", "budget", "trials", "goal", "draws", "count", "seed")
     options: dict[str, Any] = {name: value for name in names if (value := getattr(args, name))}
     prior: Any = GaussianMixture.random()
-    naming = ("input", "download", "checkpoint", "config", "workdir", "overrides", "stems")
-    if any(getattr(args, flag) for flag in naming):
-        chosen, clips = _model_and_clips(args)
-        engine, prior = chosen.engine, Model(chosen.engine)
-        options["songs"] = [dict(zip(engine.stems, clip, strict=True)) for clip in clips]
-        options |= dict(batch=engine.config.inference.batch, settings=chosen.changes)
-        options["length"] = max(clip.shape[1] for clip in clips)
+    if any(getattr(args, flag) for flag in _OF_A_MODEL.split()):
+        (engine, _, options["settings"]), options["songs"] = _model_and_songs(args)
+        options["length"] = max(len(stem) for song in options["songs"] for stem in song.values())
+        prior = Model(engine)
     if args.preset:
-        changes = options.get("settings", {})
-        texts = re.split(r"\s+|\+(?!\d)", args.preset.strip())
-        asked = {text: presets.split(text) for text in texts}
+        changes, texts = options.get("settings", {}), args.preset.strip()
+        asked = {text: presets.split(text) for text in re.split(r"\s+|\+(?!\d+\b)", texts)}
         options["samplers"] = {t: presets.join(n, own | changes) for t, (n, own) in asked.items()}
     causes: dict[str, str] = {}
-    rows = comparison.compare(
-        prior, journal=output / "journal", left_out=causes.setdefault, **options
-    )
-    if not parallel.is_first_host():
-        return
-    tables.write_csv(output / "benchmark.csv", [_without(row, "clips") for row in rows])
-    tables.write_csv(output / "clips.csv", clip_rows(rows))
-    with files.atomic(output / "benchmark.png") as partial:
-        plot_comparison(rows).savefig(partial, format="png", dpi=110)
-    print(comparison_table(rows))
-    print("Passes are forward + backward, for one draw. Intervals are 95%, over clips.")
-    print(f"Differences are in {args.goal or 'score'}, from the first row, clip by clip.")
-    for name, cause in causes.items():
-        print(f"Left out {name}: {cause.partition(';')[0]}")
-    print(f"Wrote benchmark.csv, clips.csv and benchmark.png in {output}")
+    rows = comparison.compare(prior, journal=journal.folder, left_out=causes.setdefault, **options)
+    notes = [f"Left out {name}: {cause.partition(';')[0]}" for name, cause in causes.items()]
+    return rows, [*notes, "Forward and backward passes, and seconds, are for one draw."]
 
 
-def _model_and_clips(args: Namespace) -> tuple[common.Choice, list[Chunk]]:
-    root = common.tracks_folder(args)
+def _model_and_songs(args: Namespace) -> tuple[common.Choice, data.Songs]:
     # Here --preset names the samplers to compare, and not the model's own.
-    chosen = common.choose_model(
-        Namespace(**vars(args) | {"preset": None}), TASKS[args.task].presets
-    )
+    task = TASKS[args.task].presets
+    chosen = common.choose_model(Namespace(**vars(args) | {"preset": None}), task)
     engine, count = chosen.engine, args.count or _CLIPS[args.suite]
-    tracks = data.tracks_to_score(root, engine.stems, common.data_settings(args, engine)[2])
-    shape = engine.stems, engine.sample_rate, engine.chunk
-    return chosen, data.random_clips(tracks, *shape, count, args.seed or 0)
+    tracks, shape = scoring.tracks(args, engine.stems, engine), (engine.sample_rate, engine.chunk)
+    clips = data.random_clips(tracks, engine.stems, *shape, count, args.seed or 0)
+    return chosen, [dict(zip(engine.stems, clip, strict=True)) for clip in clips]
 
 
-def _without(row: comparison.Row, column: str) -> comparison.Row:
-    return {name: value for name, value in row.items() if name != column}
+def _by_clip(rows: list[comparison.Row]) -> list[comparison.Row]:
+    count = max((len(values) for row in rows for values in row["clips"].values()), default=1)
+    measures = [m for m in MEASURES if any(m in row["clips"] for row in rows)]
+    return [
+        {"sampler": row["sampler"], "clip": clip}
+        | {m: row["clips"][m][clip] if m in row["clips"] else math.nan for m in measures}
+        for row in rows
+        for clip in range(count)
+    ]

@@ -1,96 +1,115 @@
 """--mode=evaluate"""
 
-import functools
-import math
+import json
 from argparse import Namespace
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from msdm_jax import cli, files, parallel
+from msdm_jax import cli, files, outputs, parallel
 from msdm_jax.audio import encode
-from msdm_jax.cli import common
-from msdm_jax.datasets.tracks import Recording
-from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation.data import tracks_to_score
+from msdm_jax.cli import common, scoring
+from msdm_jax.errors import MsdmError, warn
+from msdm_jax.evaluation import data, generation, intervals, sisdr
+from msdm_jax.evaluation.estimates import Estimates
 from msdm_jax.evaluation.journal import Journal
-from msdm_jax.evaluation.protocol import Evaluation, Result
-from msdm_jax.evaluation.separation import Signal
+from msdm_jax.evaluation.separation import Scores, Scoring
+from msdm_jax.inference.engine import ALL, BAND, REST
 from msdm_jax.inference.separation import check_shifts
 from msdm_jax.reports import listening, tables
+from msdm_jax.reports.result_page import write_result_page
 
 
 def run(args: Namespace) -> int:
-    output = common.output_folder(args)
+    output, seed = common.output_folder(args), args.seed or 0
     check_shifts(args.shifts)
     if args.estimates and not args.estimates.is_dir():
         raise MsdmError(f"{args.estimates}: no such folder of estimates")
-    chosen = None if args.estimates else common.choose_model(args, args.task)
-    stems, rate, split = common.data_settings(args, chosen and chosen.engine)
-    evaluation = Evaluation(
-        tracks_to_score(common.tracks_folder(args), stems, split),
-        stems,
-        rate,
-        args.seed or 0,
-        args.count,
-        args.whole_chunks,
-        vggish=None if args.task == "separate" else common.vggish_weights(args),
-        journal=Journal(output / "journal", args.page and args.format),
-        listener=functools.partial(_write_page, args, rate) if args.page else None,
-        failed=cli.report,
-    )
-    if chosen:
-        result = evaluation.of_model(chosen.engine, chosen.sampler, args.task, args.shifts)
-    elif args.task == "separate":
-        result = evaluation.of_estimates(args.estimates, common.named_stems(args))
+    engine, sampler = (None, None) if args.estimates else common.choose_model(args, args.task)[:2]
+    settings, journal = scoring.data_settings(args, engine), Journal(output / "journal")
+    stems, rate = tuple(settings.stems), engine.sample_rate if engine else settings.sample_rate
+    listed = [name.strip().lower() for name in (args.stems or "").split(",")]
+    named = [name for name in listed if name not in ("", ALL, BAND)]
+    if engine is None:  # Files may hold any stem that the bundled model has.
+        fixed = listed == [BAND] or "data.stems" in args.overrides
+        stems = tuple(dict.fromkeys([*stems, *([] if fixed else ["vocals", REST]), *named]))
+    elif stems == engine.denoiser.learnt:  # Then only its chosen stems make a mixture.
+        engine = engine if args.task == "separate" else engine.for_making()
+        stems = engine.stems
+    elif args.task == "accompany":
+        raise MsdmError(f"data.stems: to accompany, they must be the model's {engine.stems}")
+    tracks = scoring.tracks(args, stems, engine)
+
+    if args.task != "separate":
+        stems = stems if engine or args.stems else tuple(settings.stems)
+        length, count = engine.chunk if engine else sisdr.CHUNK, args.count or generation.CLIPS
+        clips = data.random_clips(tracks, stems, rate, length, count, seed)
+        reference = generation.Reference(clips, rate, scoring.vggish_weights(args))
+        if engine and sampler:
+            sets = reference.made_by(engine, sampler, args.task, seed, journal)
+        else:
+            songs = (listening.read_clip(c, rate) for c in listening.find_clips(args.estimates))
+            sets = {str(args.estimates): list(map(reference.features, songs))}
+        _publish_distances(output, reference.figures(sets, warn))
+        return 0
+
+    options = rate, args.count, args.whole_chunks, journal, args.page, cli.report
+    if engine and sampler:
+        scores = Scoring(tracks, stems, *options).of_model(engine, sampler, seed, args.shifts)
     else:
-        songs = listening.find_results(args.estimates)
-        mixtures = [listening.read_mixture(paths, rate) for paths in songs]
-        result = evaluation.of_mixtures(str(args.estimates), mixtures)
-    if result.figures and parallel.is_first_host():
-        (_publish_scores if args.task == "separate" else _publish_distances)(output, result)
-    if result.unscored:
-        print(f"Not scored, for want of estimates: {', '.join(result.unscored)}")
-    return int(result.failures > 0)
+        found = Estimates.find(args.estimates, tracks[: args.count], stems)
+        if not args.stems and set(found.stems) <= set(settings.stems):
+            stems = tuple(settings.stems)  # A separator of these alone was given only their sum.
+        scores = Scoring(tracks, stems, *options).of_estimates(found, named)
+    if scores.figures and parallel.is_first_host():
+        print(*scores.notes, sep="\n", end="\n" * bool(scores.notes))
+        if args.page:
+            _publish_tracks(output / "tracks", scores, journal, rate, args.format)
+        _publish_scores(output, scores, rate)
+    return int(scores.failures > 0)
 
 
-def _write_page(
-    args: Namespace,
-    rate: int,
-    track: Recording,
-    stems: Mapping[str, Signal],
-    scores: Mapping[str, float],
-) -> None:
-    folder, block = common.output_folder(args) / "tracks" / track.name, np.stack([*stems.values()])
-    shape = encode.Shape(rate, 1, block.shape[1])
-    common.deliver(args, folder, list(stems), [block[:, None]], shape, None, scores)
+def _publish_tracks(folder: Path, scores: Scores, journal: Journal, rate: int, form: str) -> None:
+    """They are one result, so that another system's audio is never left among them."""
+    with outputs.result(folder) as made:
+        for name, (key, own) in scores.audio.items():
+            if not (stems := journal.read(key)):
+                warn(f"{name}: has no page, since its audio is on another host's disk")
+                continue
+            block = np.stack(list(stems.values()))[:, None]
+            shape = encode.Shape(rate, *block.shape[1:])
+            paths, _ = encode.write_stems(made.draft / name, list(stems), [block], shape, form)
+            write_result_page(made.draft / name, paths, own)
+    print(f"Wrote each track's stems, and an index.html to listen on, in {made.folder}")
 
 
-def _publish_scores(output: Path, result: Result) -> None:
-    metrics = result.figures
-    files.write_json(output / "metrics.json", tables.without_nan(metrics))
-    tables.write_csv(output / "metrics.csv", result.rows)
-
-    def cell(kind: str, stem: str) -> str:
-        value, (low, high) = metrics[kind][stem], metrics["intervals"][kind][stem]
-        interval = f" ({low:.1f} to {high:.1f})" if low < high else ""  # One track gives none.
-        return "-" if math.isnan(value) else f"{value:.2f}{interval}"
-
-    kinds = metrics["intervals"]
-    print(tables.table([{"stem": s, **{k: cell(k, s) for k in kinds}} for s in metrics["active"]]))
-    if metrics["tracks"] == 1:
-        print(f"SI-SDRi in dB, over {metrics['windows']} windows of one track.")
-    else:
-        counts = "{windows} windows of {tracks} tracks".format(**metrics)
-        print(f"SI-SDRi in dB, with 95% intervals, over {counts}.")
-    print(f"Wrote metrics.json and metrics.csv in {output}")
+def _publish_scores(output: Path, scores: Scores, rate: int) -> None:
+    metrics = scores.figures
+    rows: list[dict] = [{"stem": stem} for stem in metrics["active"]]
+    for kind, bounds in metrics["intervals"].items():
+        for row, (stem, ends) in zip(rows, bounds.items(), strict=True):
+            row |= intervals.Estimate(metrics[kind][stem], *ends).fields(kind)
+    print(tables.table(rows))
+    tracks = "one track"
+    if metrics["tracks"] > 1:
+        tracks = f"{metrics['tracks']} tracks, with 95% intervals"
+    print(f"In dB, over {metrics['windows']} windows of {tracks}. Active and paper are SI-SDRi.")
+    print(f"SDR is the Music Demixing Challenge's, of whole tracks in mono at {rate} Hz.")
+    _write(output, "metrics", metrics, scores.rows)
 
 
-def _publish_distances(output: Path, result: Result) -> None:
-    files.write_json(output / "distances.json", result.figures)
-    tables.write_csv(output / "distances.csv", result.rows)
-    print(tables.table(result.rows))
-    clips = result.figures["clips"]
-    print(f"Against {clips} real clips. The log-mel distance is not FAD, which needs --vggish.")
-    print(f"Wrote distances.json and distances.csv in {output}")
+def _publish_distances(output: Path, figures: dict) -> None:
+    if parallel.is_first_host():
+        rows = [{"generated": name, **values} for name, values in figures["generated"].items()]
+        print(tables.table(rows))
+        counts = "{generated_clips} clips against {clips} real clips".format(**figures)
+        print(f"{counts}. The log-mel distances are not FAD and KAD, which need --vggish.")
+        _write(output, "distances", figures, rows)
+
+
+def _write(output: Path, name: str, figures: dict, rows: list[dict]) -> None:
+    with outputs.result(output, shared=name) as made:
+        without_nan = json.loads(json.dumps(figures), parse_constant=lambda _: None)
+        files.write_json(made.draft / f"{name}.json", without_nan)
+        tables.write_csv(made.draft / f"{name}.csv", rows)
+    print(f"Wrote {name}.json and {name}.csv in {made.folder}")

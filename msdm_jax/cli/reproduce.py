@@ -1,126 +1,150 @@
 """--mode=reproduce"""
 
 import contextlib
+import math
 import os
 from argparse import Namespace
 from pathlib import Path
 
 import jax
-from ml_collections import ConfigDict
-from tqdm import tqdm
 
-from msdm_jax import bundled, config, parallel
+from msdm_jax import bundled, config, outputs, parallel
 from msdm_jax.checkpoints import store
-from msdm_jax.cli import common
+from msdm_jax.cli import common, scoring
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import data
-from msdm_jax.inference import loading
+from msdm_jax.evaluation.journal import Journal, digest
+from msdm_jax.evaluation.paper import claims, premise, published
+from msdm_jax.evaluation.paper.examples import examples
+from msdm_jax.evaluation.paper.generation import Generations
+from msdm_jax.evaluation.paper.separation import Separations
+from msdm_jax.evaluation.paper.study import ISDM, MIXTURE, MSDM, Study
+from msdm_jax.evaluation.paper.tables import Table
+from msdm_jax.inference.engine import Engine
 from msdm_jax.reports import tables
-from msdm_jax.reproduction import claims, report, schedule
-from msdm_jax.reproduction.examples import examples
-from msdm_jax.reproduction.generation import Generations
-from msdm_jax.reproduction.separation import Separations
-from msdm_jax.reproduction.study import ISDM, MIXTURE, MSDM, Study
-from msdm_jax.reproduction.tables import Table
+from msdm_jax.reports.reproduction import write_report
 
 _CLIPS, _MINI_CLIPS = 100, 8
 _MOST_CORES = 8
+_SHIPPED = Path(bundled.__file__).parent
 
 
 def run(args: Namespace) -> None:
     output = common.output_folder(args)
-    study, summary = _study(args, output)
+    study, summary = _study(args, Journal(output / "journal"))
+    say = print if parallel.is_first_host() else lambda *_, **__: None
 
-    def say(line: str) -> None:
-        if parallel.is_first_host():
-            tqdm.write(line)
+    def shown(sheet: Table) -> Table:
+        say(f"\n{sheet.title}. {sheet.caption}\n\n{tables.table(sheet.wide())}\n", flush=True)
+        return sheet
 
-    def show(sheet: Table) -> None:
-        say(f"\n{sheet.title}. {sheet.caption}\n\n{tables.table(sheet.wide())}\n")
-        if parallel.is_first_host():
-            tables.write_csv(output / f"{sheet.name}.csv", sheet.long())
-
-    for line in [*summary, report.LEGEND]:
-        say(line)
+    # At full size the grid takes days, so it comes last, and the first table is written at once.
+    say(*summary, sep="\n", flush=True)
     separations, generations = Separations(study), Generations(study)
-    schedule.run_all(separations, generations, say, show)
-    if not parallel.is_first_host():
-        return
-    verdicts = claims.table(separations, generations)
-    others = [separations.speed(), separations.grid(), generations.total(), generations.partial()]
-    for sheet in [*others, verdicts]:
-        show(sheet)
-    sheets = [verdicts, separations.table(), *others]
-    page = report.write_report(output, summary, sheets, separations, examples(study))
-    print(f"Wrote a CSV file for each table in {output}. For plots and audio, open {page}")
+    first = shown(separations.table())
+    origin = digest(first.long(), summary, study.preset, study.vggish)
+    if parallel.is_first_host():
+        with outputs.result(output, origin, "report") as made:
+            tables.write_csv(made.draft / "separation.csv", first.long())
+    minutes = math.ceil(separations.grid_seconds() / 60 / parallel.host_and_count()[1])
+    wait = f"{minutes / 60:.1f} hours" if minutes > 90 else f"{minutes} min"
+    say(f"The longest table, the grid, takes about {wait}. The run resumes if it is stopped.")
+    others = [shown(make()) for make in (separations.speed, generations.total, generations.partial)]
+    others.append(shown(premise.table(study)))
+    verdicts = shown(claims.table(separations, generations, others[-1]))
+    sheets, songs = [verdicts, first, *others, shown(separations.grid())], examples(study)
+    if parallel.is_first_host():
+        with outputs.result(output, origin, "report") as made:
+            write_report(made.draft, summary, sheets, songs, study.rate)
+        print(
+            f"Wrote a CSV file for each table. For plots and audio, open {made.folder}/index.html"
+        )
 
 
-def _study(args: Namespace, output: Path) -> tuple[Study, list[str]]:
-    """Also a few sentences on what is run, and on what."""
+def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
+    """Also returns a few sentences on what is run, and on what."""
     if not (args.config or args.checkpoint):
         raise MsdmError("--mode=reproduce needs --config=mini, --config=msdm or a --checkpoint")
     settings = config.override(config.load_config(args.config or "msdm"), args.overrides)
-    miniature = settings.data.name == "mini" or any(
-        bundled.locate(path) != path for path in args.checkpoint
-    )
-    if miniature:
-        _use_every_core()
-    folders = _by_model(args.checkpoint or _workdirs(args, settings))
-    engines = {
-        name: common.choose_model(Namespace(**vars(args) | {"checkpoint": own}), "generate").engine
-        for name, own in folders.items()
-    }
-    main = engines.get(MSDM) or engines.get(ISDM)
-    if main is None:
-        where = args.checkpoint[0] if args.checkpoint else args.workdir or settings.workdir
+    workdir = args.workdir or Path(settings.workdir)
+    models = _by_model(args.checkpoint or _workdirs(args.config, workdir))
+    if not models.keys() & {MSDM, ISDM}:
         raise MsdmError(
-            f"{where}: there is no MSDM and no whole ISDM to reproduce with; train one, or get"
-            " the authors' with --mode=import"
+            f"{(args.checkpoint or [workdir])[0]}: there is no MSDM and no whole ISDM to reproduce"
+            " with; train one, or get the authors' with --mode=import"
         )
-    shipped = miniature and not (args.input or args.download)
-    root = bundled.MINI_SONGS if shipped else common.tracks_folder(args)
-    tracks = data.tracks_to_score(root, main.stems, common.data_settings(args, main)[2])
+    main, (first, *_) = next(iter(models.items()))
+    if miniature := first.config.data.name == "mini":
+        _use_every_core()
+    overrides = {"inference.normalize": "False", **args.overrides}  # as the authors had it
+
+    def load(paths: list[Path]) -> Engine:
+        flags = dict(checkpoint=list(dict.fromkeys(paths)), overrides=overrides, preset=None)
+        engine = common.choose_model(Namespace(**vars(args) | flags), "generate").engine
+        return engine.for_making()
+
+    engines = {name: load([checkpoint.path for checkpoint in own]) for name, own in models.items()}
+    generator = load([maker]) if (maker := first.path / "generation").is_dir() else None
+    strangers = [name for name, own in models.items() if set(map(_origin, own)) != {_origin(first)}]
     changes = {
-        task: {
-            key: settings[task][key] for key in settings[task] if f"{task}.{key}" in args.overrides
-        }
+        task: {k: v for k, v in settings[task].items() if f"{task}.{k}" in args.overrides}
         for task in config.TASKS
     }
-    count = args.count or (_MINI_CLIPS if miniature else _CLIPS)
-    vggish = common.vggish_weights(args)
-    study = Study(engines, tracks, count, args.seed or 0, output / "journal", vggish, changes)
+    if shipped := miniature and not (args.input or args.download):
+        args.input = [bundled.MINI_SONGS]
+    tracks = scoring.tracks(args, engines[main].stems, engines[main])
+    count, seed = args.count or (_MINI_CLIPS if miniature else _CLIPS), args.seed or 0
+    rest = scoring.vggish_weights(args), changes, generator, strangers, args.preset or ""
+    study = Study(engines, tracks, count, seed, journal, *rest)
+    study.sampler(main, study.preset or "paper")  # A mistake in it should not wait for hours.
 
-    source = "the test songs of one synthetic band, which is not Slakh" if shipped else root
-    clips = f"{len(study.clips)} clips of {main.chunk / study.rate:.1f} s at {study.rate} Hz"
-    summary = [f"Models: {', '.join(engines)}. Separating {clips}, from {source}."]
+    source = "one synthetic band, which is not Slakh" if shipped else args.download or args.input[0]
+    clips = f"{len(study.clips)} clips of {engines[main].chunk / study.rate:.1f} s"
+    redux = ", as many as its later Redux split has" * (len(tracks) == published.REDUX_TRACKS)
+    summary = [
+        f"Models: {', '.join(engines)}. Separating {clips} at {study.rate} Hz, from {source}.",
+        "Our figures have 95% intervals. Those in [brackets] were published by Mariani et al."
+        f" (2024), for their own models on the {published.TRACKS} test tracks of Slakh2100. There"
+        f" are {len(tracks)} tracks here{redux}.",
+    ]
+    if generator:
+        summary.append(f"MSDM generates with the authors' checkpoint for that, in {maker}.")
     if lacking := [name for name in (MSDM, ISDM, MIXTURE) if name not in engines]:
         summary.append(f"There is no {' or '.join(lacking)} model, so those rows stay empty.")
+    for name in strangers:
+        pair = " and ".join(f"{n} was {_origin(models[n][0])}" for n in (main, name))
+        summary.append(f"{pair}, so no claim is judged between them.")
     if changed := [f"{task}.{k}={v}" for task, own in changes.items() for k, v in own.items()]:
         summary.append(f"These are not the paper's samplers: {', '.join(changed)}.")
     return study, summary
 
 
-def _workdirs(args: Namespace, settings: ConfigDict) -> list[Path]:
-    """The config's own, and those of its ISDM and mixture model, which lie beside it."""
-    own, found = args.workdir or Path(settings.workdir), []
-    prefix = "" if own.name == "msdm" else f"{own.name}-"
+def _workdirs(name: str, own: Path) -> list[Path]:
+    """Returns the config's own, and those of its ISDM and mixture model, which lie beside it."""
+    prefix, found = "" if own.name == "msdm" else f"{own.name}-", []
     for workdir in (own, own.parent / f"{prefix}isdm", own.parent / f"{prefix}mixture"):
         with contextlib.suppress(MsdmError):  # The report says which models are lacking.
-            found.append(common.trained_by(args.config, workdir))
+            found.append(common.trained_by(name, workdir))
     return found
 
 
-def _by_model(paths: list[Path]) -> dict[str, list[Path]]:
-    """The folders of each model's checkpoints. An ISDM that lacks a stem is left out."""
+def _by_model(paths: list[Path]) -> dict[str, list[store.Checkpoint]]:
+    """An ISDM that lacks a stem is left out."""
     found: dict[str, list[store.Checkpoint]] = {MSDM: [], ISDM: [], MIXTURE: []}
-    for checkpoint in loading.find_checkpoints(paths) if paths else ():
+    for checkpoint in (checkpoint for path in paths for checkpoint in store.find(path)):
         model = {"": MSDM, config.MIXTURE: MIXTURE}.get(checkpoint.config.data.target, ISDM)
         if found[model] and model != ISDM:
-            raise MsdmError(f"{checkpoint.folder}: a second {model} model; give one of each kind")
+            raise MsdmError(f"{checkpoint.path}: a second {model} model; give one of each kind")
         found[model].append(checkpoint)
     if found[ISDM] and len(found[ISDM]) < len(found[ISDM][0].config.data.stems):
         del found[ISDM]
-    return {model: [c.folder for c in own] for model, own in found.items() if own}
+    return {model: own for model, own in found.items() if own}
+
+
+def _origin(checkpoint: store.Checkpoint) -> str:
+    """Models belong together if this is the same for them."""
+    if checkpoint.path.is_relative_to(_SHIPPED):
+        return f"shipped as a model of {checkpoint.config.data.name}"
+    return f"trained by you on {checkpoint.config.data.name}" if checkpoint.step else "imported"
 
 
 def _use_every_core() -> None:

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from msdm_jax import outputs
 from msdm_jax.reports import listening, tables
 
 
@@ -9,5 +10,6 @@ def run(args: Namespace) -> None:
     rows = listening.tally(args.input)
     print(tables.table(rows))
     if args.output:
-        tables.write_csv(args.output / "ratings.csv", rows)
-        print(f"Wrote {args.output / 'ratings.csv'}")
+        with outputs.result(args.output, shared="ratings") as made:
+            tables.write_csv(made.draft / "ratings.csv", rows)
+        print(f"Wrote {made.folder / 'ratings.csv'}")

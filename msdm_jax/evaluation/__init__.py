@@ -1,1 +1,1 @@
-"""Measuring a model: SI-SDRi, Frechet distances, and samplers side by side."""
+"""Scores. `journal.py` runs jobs, `intervals.py` gives every interval, and the rest use both."""

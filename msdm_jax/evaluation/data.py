@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
@@ -13,6 +12,10 @@ from msdm_jax.audio import stream
 from msdm_jax.datasets import folders, layouts
 from msdm_jax.datasets.tracks import Recording, Track
 from msdm_jax.errors import MsdmError
+from msdm_jax.inference.batches import Chunk
+from msdm_jax.inference.engine import BAND, Engine
+
+Songs = Sequence[Mapping[str, ArrayLike]]
 
 
 def tracks_to_score(root: Path, stems: Sequence[str], scheme: str) -> Sequence[Recording]:
@@ -31,13 +34,18 @@ def _homes(tracks: Sequence[Recording]) -> set[str]:
     return {os.path.join(track.folder.parent, "") for track in tracks if track.folder}
 
 
-def clips_of(
-    songs: Sequence[Mapping[str, ArrayLike]], stems: Sequence[str], length: int
-) -> list[Float[np.ndarray, "stem time"]]:
+def for_songs(engine: Engine, songs: Songs) -> Engine:
+    """Returns the model for its band alone, if no other stem sounds in these songs."""
+    sounding = {stem for song in songs for stem, audio in song.items() if np.any(audio)}
+    band = engine.choosing(BAND)
+    return band if sounding <= set(band.stems) < set(engine.stems) else engine
+
+
+def clips_of(songs: Songs, stems: Sequence[str], length: int) -> list[Chunk]:
     """Each song in turn, cut up. A stem that it lacks is silent, and its last clip may be short."""
     clips: list[np.ndarray] = []
     for song in songs:
-        for name in set(song) - set(stems):
+        for name in (name for name in song if name not in stems and np.any(song[name])):
             raise MsdmError(f"unknown stem {name!r}; this model has {', '.join(stems)}")
         shape, *others = {np.shape(audio) for audio in song.values()} or {()}
         if others or len(shape) != 1:
@@ -49,7 +57,7 @@ def clips_of(
 
 def random_clips(
     tracks: Sequence[Track], stems: Sequence[str], rate: int, length: int, count: int, seed: int
-) -> list[Float[np.ndarray, "stem time"]]:
+) -> list[Chunk]:
     """Up to `count` different chunks that are not silent, spread evenly over the tracks."""
     rng = np.random.default_rng(seed)
     clips: list[np.ndarray] = []

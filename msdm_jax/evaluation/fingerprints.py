@@ -1,10 +1,10 @@
-"""Names for priors and samplers that change whenever the code that runs, or its numbers, do.
+"""Digests of a prior and a sampler, which change whenever the code that runs, or its numbers, do.
 
-They are read from the traced program, and not from files. So they also hold for a function in a
-notebook, and for a file that was edited after it was imported. A name has two parts, for the
-program and for its numbers.
+The code is read from the traced program, and not from files. So they also hold for a function in a
+notebook, and for a file that was edited after it was imported.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,47 +12,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from msdm_jax import parallel
-from msdm_jax.diffusion import cost, loop
-from msdm_jax.diffusion.observation import Observed, Stems
-from msdm_jax.diffusion.posterior import Conditioned
+from msdm_jax.diffusion.cost import StandIn
+from msdm_jax.diffusion.loop import sample
+from msdm_jax.diffusion.observation import Observed
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level
 from msdm_jax.diffusion.traced import Traced
+from msdm_jax.evaluation.journal import Journal, digest
+from msdm_jax.inference.batches import observe
+from msdm_jax.inference.engine import Engine
+
+Identify = Callable[[Sampler, Observed], tuple[str, str]]
 
 
-def of_prior(prior: Any, shape: tuple[int, ...]) -> str:
-    def run(prior: Traced) -> Stems:
-        return prior(jnp.zeros(shape), jnp.ones(()))
+def of(prior: Any) -> Identify:
+    """Returns a function of a sampler and an observation, which digests the code and the numbers.
 
-    return _name(jax.jit(run).lower(traced := Traced.of(prior)), traced)
+    A network is slow to trace, so it is traced once, and each sampler is traced on a stand-in.
+    """
+    traced = Traced.of(prior)
+    draw = jax.jit(lambda seen, sampler: sample(jax.random.key(0), StandIn(prior), seen, sampler))
 
+    @functools.cache
+    def of_prior(shape: tuple[int, ...]) -> tuple[str, str]:
+        denoise = jax.jit(lambda traced: traced(jnp.zeros(shape), jnp.ones(())))
+        return digest(denoise.lower(traced).as_text()), digest(traced)
 
-def of_samplers(prior: Any) -> Callable[..., str]:
-    """A function of a sampler and, optionally, an observation. The prior's own code is left out."""
-    stand_in = cost.StandIn(prior)
+    def identify(sampler: Sampler, seen: Observed) -> tuple[str, str]:
+        sampler.method(prior, seen)  # It refuses what it cannot run on.
+        bare = Sampler(step=sampler.step, posterior=sampler.posterior, churn=0, corrections=0)
+        network, weights = of_prior(tuple(seen.shape))
+        code = digest(network, draw.lower(seen, bare).as_text())
+        return code, digest(weights, vars(sampler), sampler.plan())
 
-    @jax.jit
-    def run(traced: Traced, plan: Level, observation: Observed) -> Stems:
-        method = traced.unwrap()
-        denoise = Conditioned(stand_in, observation, method.posterior)
-        state = loop.begin(jax.random.key(0), denoise, method, plan.sigma[0])
-        return denoise.finish(loop.descend(state, denoise, method, plan)[0].latest.denoised)
-
-    def of_sampler(sampler: Sampler, observation: Observed | None = None) -> str:
-        method, plan = Traced.of(sampler.method(prior, observation)), sampler.plan()
-        first = jax.tree.map(lambda levels: levels[:1], plan)
-        lowered = run.lower(method, first, observation or stand_in.mixture())
-        return _name(lowered, (method, plan, sampler.samples))
-
-    return of_sampler
+    return identify
 
 
-def program(name: str) -> str:
-    """The part of a name that stays the same when only numbers change."""
-    return name.partition("-")[0]
-
-
-def _name(lowered: Any, numbers: Any) -> str:
-    text = np.frombuffer(lowered.as_text().encode(), np.uint8)
-    return f"{parallel.digest(text)}-{parallel.digest(jax.tree.map(np.asarray, numbers))}"
+def journal_of(journal: Journal, engine: Engine, sampler: Sampler, task: str) -> Journal:
+    """Returns the journal of what this model does with this sampler."""
+    if journal.folder is None:
+        return journal
+    silence = np.zeros((len(engine.stems), engine.chunk), np.float32)
+    seen = observe(silence, [False] * len(silence), silence[0] if task == "separate" else None)
+    return journal.about(engine.fingerprint(), of(engine.denoiser)(sampler, seen), task)

@@ -1,97 +1,121 @@
-"""Frechet distances from real mixtures, of generated songs or of accompaniments."""
+"""Distances from real mixtures, of generated songs or of accompaniments."""
 
 import dataclasses
 import functools
 import itertools
-import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
-from msdm_jax.errors import warn
-from msdm_jax.evaluation import frechet
-from msdm_jax.evaluation.journal import Arrays, Journal, stamps
+from msdm_jax.diffusion.sampler import Sampler
+from msdm_jax.errors import MsdmError
+from msdm_jax.evaluation import embeddings, fingerprints
+from msdm_jax.evaluation.distances import frechet_distance, kernel_distance
+from msdm_jax.evaluation.journal import Arrays, Journal, in_batches
+from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.composition import Composition
+from msdm_jax.inference.engine import Engine
 
-CLIPS = 100  # unless asked for another number
-Clip = Float[np.ndarray, "stem time"]
 Job = tuple[tuple[str, ...], int]  # the stems to generate, and the number of the clip
-Distances = dict[str, dict[str, float]]  # {what was generated: {measure: distance}}
+Sets = Mapping[str, Sequence[Arrays]]  # by what was generated, the features of each clip
+
+CLIPS = 100  # unless asked for another number; fewer bias a Frechet distance
+_LEVEL_GAP = 2.0  # dB; that alone adds about 3 to a log-mel distance
+_KERNEL_COLUMNS = {  # An embedding goes by the name of its Frechet distance.
+    "log_mel_distance": "log_mel_kernel_distance",
+    "fad": "kad",
+    "frechet_distance": "kernel_distance",
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Reference:
-    """Real clips to measure from. With VGGish's weights, FAD is among the measures."""
+    """Real clips to measure from, on log-mels, on VGGish and on an embedding of the user's own."""
 
-    clips: Sequence[Clip]
+    clips: Sequence[Chunk]
     rate: int
     vggish: Path | None = None
-    warn: Callable[[str], object] = warn  # told why a distance may mislead
-
-    def of_model(self, composition: Composition, task: str, journal: Journal) -> Distances:
-        return self.distances(self.features(composition, task, journal))
-
-    def features(
-        self, composition: Composition, task: str, journal: Journal
-    ) -> dict[str, list[Arrays]]:
-        """Of whole songs, or to "accompany", of every proper subset of the stems.
-
-        Each clip has what `embed` gives for its mixture, and "stem_powers", its stems' variances.
-        """
-        stems, length = composition.engine.stems, composition.engine.chunk
-        silence = np.zeros((len(stems), length), np.float32)
-
-        def start(job: Job) -> Clip:
-            return silence if job[0] == stems else self.clips[job[1]]
-
-        def make(batch: list[Job]) -> Iterator[Arrays]:
-            for (subset, _), alike in itertools.groupby(batch, lambda j: (j[0], start(j).shape)):
-                numbers, known = zip(*((job[1], start(job)) for job in alike), strict=True)
-                given = [stem not in subset for stem in stems]
-                songs = composition.compose(numbers, np.stack(known), given, lambda _: None)
-                for song in songs:
-                    yield {**self.embed(song.sum(axis=0)), "stem_powers": song.var(axis=1)}
-
-        sizes = [len(stems)] if task == "generate" else range(1, len(stems))
-        subsets = [subset for size in sizes for subset in itertools.combinations(stems, size)]
-        weights = stamps([self.vggish]) if "fad" in self._embedders and self.vggish else []
-        clips = [zlib.crc32(clip.tobytes()) for clip in self.clips]
-        jobs = {(s, n): (s, n, clip, weights) for s in subsets for n, clip in enumerate(clips)}
-        sets: dict[str, list[Arrays]] = {}
-        results = journal.gather(jobs, make, composition.engine.batch, "generating")
-        for (subset, _), result in results.items():
-            sets.setdefault("+".join(subset), []).append(result)
-        return sets
-
-    def of_mixtures(self, name: str, mixtures: Sequence[np.ndarray]) -> Distances:
-        return self.distances({name: list(map(self.embed, mixtures))})
-
-    @property
-    def measures(self) -> list[str]:
-        return list(self._embedders)
+    embed: embeddings.Embed | None = None
 
     @functools.cached_property
-    def _embedders(self) -> dict[str, frechet.Embedder]:
-        fad = {"fad": frechet.load_vggish(self.vggish)} if self.vggish else {}
-        return {"log_mel_distance": frechet.log_mel_statistics, **fad}
+    def real(self) -> list[Arrays]:
+        return [self.features(clip.sum(axis=0)) for clip in self.clips]
 
-    def embed(self, mixture: np.ndarray) -> Arrays:
-        """A mixture's embeddings for each measure, and its "power"."""
-        patches = frechet.log_mel_patches(mixture, self.rate)
-        embeddings = {name: embedder(patches) for name, embedder in self._embedders.items()}
-        return embeddings | {"power": np.asarray(frechet.power(mixture))}
+    def features(self, mixture: np.ndarray) -> Arrays:
+        """Returns a mixture's embeddings, and its "power"."""
+        found = {name: np.asarray(f(mixture, self.rate)) for name, f in self._embedders.items()}
+        for wrong in (rows.shape for rows in found.values() if rows.ndim != 2):
+            raise MsdmError(f"embed: must return [frame, feature], not {list(wrong)}")
+        return found | {"power": np.var(mixture, dtype=np.float64)}
 
-    def distances(self, sets: Mapping[str, Sequence[Arrays]]) -> Distances:
-        real = [self.embed(clip.sum(axis=0)) for clip in self.clips]
-        # One warning speaks for all the sets, which are of one size.
-        made = np.mean([[clip["power"] for clip in fake] for fake in sets.values()], axis=0)
-        for line in frechet.caveats([float(clip["power"]) for clip in real], made):
-            self.warn(line)
+    def made_by(
+        self, engine: Engine, sampler: Sampler, task: str, seed: int, journal: Journal
+    ) -> Sets:
+        """Returns the features of new songs, or to "accompany", of every proper subset of stems.
 
-        def distance(fake: Sequence[Arrays], name: str) -> float:
-            sides = [np.concatenate([clip[name] for clip in side]) for side in (real, fake)]
-            return frechet.frechet_distance(*sides)
+        They also hold "stem_powers", the variances of a clip's stems.
+        """
+        stems, composition = engine.stems, Composition(engine, sampler, seed)
+        silence = np.zeros((len(stems), engine.chunk), np.float32)
+        known = self.clips if task == "accompany" else [silence] * len(self.clips)
 
-        return {key: {n: distance(fake, n) for n in self.measures} for key, fake in sets.items()}
+        def make(jobs: list[Job]) -> Iterator[tuple[Job, Arrays]]:
+            for (subset, _), alike in itertools.groupby(jobs, lambda j: (j[0], known[j[1]].shape)):
+                given = [stem not in subset for stem in stems]
+                for numbers in in_batches([number for _, number in alike], engine.batch):
+                    starts = np.stack([known[number] for number in numbers])
+                    songs = composition.compose(numbers, starts, given, lambda _: None)
+                    for number, song in zip(numbers, songs, strict=True):
+                        powers = {"stem_powers": song.var(axis=1)}
+                        yield (subset, number), {**self.features(song.sum(axis=0)), **powers}
+
+        sizes = range(1, len(stems)) if task == "accompany" else [len(stems)]
+        subsets = [subset for size in sizes for subset in itertools.combinations(stems, size)]
+        jobs = {(s, n): (s, n, known[n]) for s in subsets for n in range(len(known))}
+        journal = fingerprints.journal_of(journal, engine, sampler, task)
+        results = journal.about(seed, self.vggish).run(jobs, make, "generating")
+        return {"+".join(s): [results[s, n] for n in range(len(known))] for s in subsets}
+
+    def figures(self, sets: Sets, warn: Callable[[str], object]) -> dict[str, Any]:
+        """Returns each set's distances. `warn` is told why they may mislead."""
+        distances: dict[str, dict[str, float]] = {key: {} for key in sets}
+        for (key, made), name in itertools.product(sets.items(), self._embedders):
+            sides = joined(self.real, name), joined(made, name)
+            if min(map(len, sides)) >= 2:
+                pair = frechet_distance(*sides), kernel_distance(*sides)
+                distances[key] |= zip((name, _KERNEL_COLUMNS[name]), pair, strict=True)
+        if not all(distances.values()):
+            raise MsdmError("a distance needs at least 2 s of audio on each side")
+        powers = np.mean([[clip["power"] for clip in made] for made in sets.values()], axis=0)
+        for line in caveats([clip["power"] for clip in self.real], powers):
+            warn(line)
+        return {"clips": len(self.clips), "generated_clips": len(powers), "generated": distances}
+
+    @functools.cached_property
+    def _embedders(self) -> dict[str, embeddings.Embed]:
+        fad = {"fad": embeddings.load_vggish(self.vggish)} if self.vggish else {}
+        own = {"frechet_distance": self.embed} if self.embed else {}
+        return {"log_mel_distance": embeddings.log_mel_statistics, **fad, **own}
+
+
+def joined(clips: Iterable[Arrays], name: str) -> np.ndarray:
+    return np.array([row for clip in clips for row in clip[name]])
+
+
+def caveats(real: Sequence[Any], others: Sequence[Any]) -> list[str]:
+    """Returns what to warn of beside a distance between two sets, given each clip's power."""
+    lines = []
+    if (clips := min(len(real), len(others))) < CLIPS:
+        lines.append(
+            f"a Frechet distance from so few clips ({clips}) is biased upwards; use"
+            f" {CLIPS} or more, and compare only distances from equal counts"
+        )
+    gap = 10 * np.log10((np.mean(others) + 1e-20) / (np.mean(real) + 1e-20))
+    if abs(gap) > _LEVEL_GAP:
+        lines.append(
+            f"the two sets differ in level: the real clips are {abs(gap):.1f} dB"
+            f" {'quieter' if gap > 0 else 'louder'}, which by itself raises a Frechet distance"
+        )
+    return lines

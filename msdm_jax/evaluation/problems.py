@@ -1,11 +1,11 @@
-"""The one path from clips to scores: observe each clip, sample, and measure the draws."""
+"""From clips to scores: observe each clip, sample, and measure the draws."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-import os
-from collections.abc import Callable, Sequence
-from pathlib import Path
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,11 +18,11 @@ from msdm_jax.diffusion.measurement import Measurement
 from msdm_jax.diffusion.observation import Observed
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.evaluation import calibration, fingerprints, sisdr, tasks
-from msdm_jax.evaluation.journal import Arrays, Journal, stamps
-from msdm_jax.evaluation.stopwatch import stopwatch
+from msdm_jax.evaluation.calibration import Draws
+from msdm_jax.evaluation.journal import Arrays, Journal, in_batches
 from msdm_jax.inference.batches import Chunk, DivergenceError, Progress, observe, sample_all
-
-Folder = str | os.PathLike[str]
+from msdm_jax.inference.engine import Engine
+from msdm_jax.progress import progress_bar
 
 MEASURES = ("score", "distance", "spread", "si_sdri", "mixture_error", "seconds")
 
@@ -32,18 +32,9 @@ _SI_SDR_DRAWS = 8
 
 
 class Trained(Protocol):
-    """What is needed of a `Model`."""
+    """A `Model`, which lies in a layer above this one."""
 
-    @property
-    def denoiser(self) -> Any: ...
-    @property
-    def sample_rate(self) -> int: ...
-    @property
-    def level(self) -> float | None: ...
-    @property
-    def chunk(self) -> int: ...
-    def fill(self, audio: Chunk, length: int) -> Chunk: ...
-    def sampler(self, preset: Sampler | str | None = None, task: str = "separate") -> Sampler: ...
+    _engine: Engine
 
 
 class Case(NamedTuple):
@@ -57,155 +48,153 @@ class Case(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Problem:
     prior: Any
-    task: str = "separate"
+    task: tasks.Task = tasks.TASKS["separate"]
     draws: int = 1  # for each clip
     seed: int = 0
     rate: int = 0  # 0 for an exact prior
     level: float | None = None  # the RMS that the prior expects of a mixture
     pad: Callable[[Chunk], Chunk] = np.asarray
     batch: int = 0
-    journal: Folder | None = None
+    journal: Journal = dataclasses.field(default_factory=Journal)
 
     @classmethod
-    def of_model(cls, model: Trained, length: int, **settings: Any) -> "Problem":
+    def of_model(cls, engine: Engine, length: int, batch: int = 0, **settings: Any) -> "Problem":
         """A clip shorter than `length` is padded as `separate` would pad it."""
-        settings |= dict(rate=model.sample_rate, level=model.level)
-        return cls(model.denoiser, pad=lambda clip: model.fill(clip, length), **settings)
-
-    @property
-    def exact(self) -> bool:
-        """Whether there are exact draws of the posterior to compare with."""
-        return isinstance(self.prior, GaussianMixture) and tasks.TASKS[self.task].exact
+        settings |= dict(rate=engine.sample_rate, batch=batch or engine.config.inference.batch)
+        pad = functools.partial(engine.family.fill, length=length)
+        return cls(engine.denoiser, level=engine.level, pad=pad, **settings)
 
     def exact_clips(self, count: int) -> list[Chunk]:
         _, stems, size = self.prior.means.shape
         nothing = observe(np.zeros((stems, _EXACT_FRAMES * size), np.float32), [False] * stems)
-        return list(self._exact_draws(nothing, count, 0))
+        return list(self.exact_draws(nothing, 0, count))
 
-    def cases(self, clips: Sequence[Chunk]) -> list[Case]:
-        task, cases = tasks.TASKS[self.task], []
-        for number, clip in enumerate(clips):
-            rng = np.random.default_rng([self.seed, number])
-            hidden, gain = task.hide(rng, clip), np.float32(1)
-            if self.level:
-                heard = self._heard(hidden)
-                measure = stream.measure([clip[heard].sum(axis=0)], self.rate)
-                gain = np.float32(measure.gain_to(self.level * heard.mean() ** 0.5))
-            observation = task.observe(rng, self.pad(clip * gain), hidden)
-            cases.append(Case(number, clip, gain, hidden, observation))
-        return cases
+    def exact_draws(self, seen: Observed, stream: int, count: int = 0) -> Any:
+        """Returns draws of the true posterior, or None where it is not known."""
+        if not (isinstance(self.prior, GaussianMixture) and seen.linear):
+            return None
+        key = jax.random.fold_in(jax.random.key(self.seed), stream)
+        draws = np.asarray(_draw_all(self.prior, jax.random.split(key, count or self.draws), seen))
+        return draws if np.isfinite(draws).all() else None
+
+    def case(self, number: int, clip: Chunk) -> Case:
+        rng = np.random.default_rng([self.seed, number])
+        hidden, gain = self.task.hide(rng, clip), np.float32(1)
+        if self.level:
+            measure = stream.measure([clip[hidden.heard].sum(axis=0)], self.rate)
+            gain = np.float32(measure.gain_to(self.level * hidden.heard.mean() ** 0.5))
+        seen = self.task.observe(rng, self.pad(clip * gain), hidden)
+        return Case(number, clip, gain, hidden, seen)
 
     def results(
-        self, cases: Sequence[Case], sampler: Sampler | None, progress: Progress = lambda _: None
+        self, cases: Sequence[Case], sampler: Sampler | None, label: str = ""
     ) -> list[Arrays]:
-        """Each case's `MEASURES`, and more. With no sampler, they are those of exact draws."""
-        journal, version = self._journal(sampler, cases[0].observation)
+        """Returns each case's `MEASURES`, and more. With no sampler, those of exact draws."""
+        code, numbers = "", self.prior
+        if sampler and self.journal.folder:
+            code, numbers = self._identify(sampler, cases[0].observation)
+        by_number = {case.number: case for case in cases}
 
-        def compute(places: list[int]) -> list[dict[str, Any]]:
-            group, share = [cases[place] for place in places], len(places) / len(cases)
+        def attempt(group: Sequence[Case], progress: Progress) -> Iterator[tuple[int, Any]]:
             try:
-                with stopwatch() as times:
-                    draws = self.sample(group, sampler, lambda n: progress(n * share), version)
+                with _stopwatch() as times:
+                    draws = self.sample(group, sampler, lambda n: progress(n * len(group)), code)
             except DivergenceError:
-                if len(group) > 1:  # One clip's divergence must not be kept as another's.
-                    return [found for place in places for found in compute([place])]
-                return [dict.fromkeys(MEASURES, math.nan) | {"diverged": True}]
-            seconds = times.running / len(group) / self.draws
-            spent = {"seconds": seconds, "compile_seconds": times.compiling / len(group)}
-            return [self._measure(*pair) | spent for pair in zip(group, draws, strict=True)]
+                if len(group) == 1:
+                    yield group[0].number, dict.fromkeys(MEASURES, math.nan) | {"diverged": True}
+                for case in group if len(group) > 1 else ():  # to find which of them it was
+                    yield from attempt([case], progress)
+                return
+            running, compiling = np.divide(times, len(group))
+            spent = {"seconds": running / self.draws, "compile_seconds": compiling}
+            for case, own in zip(group, draws, strict=True):
+                yield case.number, self._measure(case, own) | spent
 
-        jobs = {place: _identity(case) for place, case in enumerate(cases)}
-        together = max(1, parallel.inference_batch(self.batch) // self.draws)
-        return list(journal.gather(jobs, compute, together).values())
+        def compute(left: list[int]) -> Iterator[tuple[int, Any]]:
+            together = max(1, parallel.inference_batch(self.batch) // self.draws)
+            with progress_bar(label, bool(label)) as progress:
+                for group in in_batches([by_number[number] for number in left], together):
+                    yield from attempt(group, lambda done: progress(done / len(left)))
+
+        settings = self.task, self.draws, self.seed, self.rate, parallel.platform()
+        return list(self.journal.about(code, numbers, settings).run(by_number, compute).values())
 
     def sample(
         self, cases: Sequence[Case], sampler: Sampler | None, progress: Progress, version: str
-    ) -> list[calibration.Draws]:
+    ) -> list[Draws]:
         if sampler is None:
-            return [self._exact_draws(c.observation, self.draws, 2 * c.number + 1) for c in cases]
+            return [self.exact_draws(case.observation, 2 * case.number + 1) for case in cases]
         seed, draws = self.seed, range(self.draws)
         chunks = [((seed, n, case.number), case.observation) for case in cases for n in draws]
         batch = self.batch if self.rate else -(-self.draws // parallel.inference_batch(1))
         found = sample_all(self.prior, chunks, sampler, progress, batch, version=version)
         return np.split(np.stack(found), len(cases))
 
-    def _measure(self, case: Case, raw: calibration.Draws) -> dict[str, Any]:
+    def _measure(self, case: Case, raw: Draws) -> dict[str, Any]:
         """Sizes are in units of the RMS of the audio that was heard."""
-        task, truth = tasks.TASKS[self.task], case.truth
+        task, truth, seen = self.task, case.truth, case.observation
         draws = decode.fit(raw, truth.shape[1]) / case.gain
-        unit = tasks.level(truth[self._heard(case.hidden)]) or 1.0
+        unit = tasks.level(truth[case.hidden.heard]) or 1.0
 
         def asked(x: np.ndarray) -> np.ndarray:
             part = x[..., case.hidden.rows, case.hidden.span] / unit
             return part.sum(axis=-2, keepdims=True) if task.restores else part
 
         found: dict[str, Any] = dict.fromkeys(MEASURES, math.nan) | {"diverged": False}
-        found["mixture_error"] = _error(case.observation, raw) / case.gain / unit
+        found["mixture_error"] = _error(seen, raw) / case.gain / unit
         if self.draws > 1:
             phaseless = self.rate and task.phaseless
             points = calibration.spectra if phaseless else lambda x: calibration.frames(x, _FRAME)
             found["score"] = calibration.energy_score(points(asked(draws)), points(asked(truth)))
             found["spread"] = calibration.spread_over_error(asked(draws), asked(truth))
-        if self.exact:
-            exact = self._exact_draws(case.observation, self.draws, 2 * case.number + 2)
-            size = self.prior.means.shape[2]
-            sides = (calibration.frames(asked(side), size) for side in (draws, exact))
+        if (exact := self.exact_draws(seen, 2 * case.number + 2)) is not None:
+            sides = (
+                calibration.frames(asked(x), self.prior.means.shape[2]) for x in (draws, exact)
+            )
             found["distance"] = calibration.sliced_wasserstein(*sides)
-        if task.restores:
-            damaged: Any = case.observation
-            before = sisdr.si_sdr(damaged.y[: truth.shape[1]], truth.sum(axis=0))
+        if task.restores and isinstance(seen, Measurement):
+            before = sisdr.si_sdr(seen.y[: truth.shape[1]], truth.sum(axis=0))
             found["si_sdri"] = np.mean(sisdr.si_sdr(draws.sum(axis=1), truth.sum(axis=0)) - before)
         elif task.presets == "separate":
             rate = self.rate or truth.shape[1]
             windows = [sisdr.score_windows(draw, truth, rate) for draw in draws[:_SI_SDR_DRAWS]]
             names = list(map(str, range(len(truth))))
-            found["si_sdri"] = sisdr.summarise(windows, names)["active"]["all"]
-            found |= {f"window_{name}": part for name, part in windows[0]._asdict().items()}
+            found["si_sdri"] = sisdr.estimates(windows, names, "active")["all"].value
+            found |= windows[0]._asdict()
         return found
 
-    def _heard(self, hidden: tasks.Hidden) -> np.ndarray:
-        """The stems whose level a user would know: all, unless some are hidden throughout."""
-        whole = hidden.span == slice(None) and not hidden.rows.all()
-        return ~hidden.rows if whole else np.ones_like(hidden.rows)
-
-    def _journal(self, sampler: Sampler | None, like: Observed) -> tuple[Journal, str]:
-        """The journal of this sampler's results, and the version of the code that they are for."""
-        if self.journal is None:
-            return Journal(), ""
-        of_prior, of_sampler, measures = self._fingerprints
-        names = of_prior(like.shape), of_sampler(sampler, like) if sampler else ""
-        settings = self.task, self.draws, self.seed, self.rate, parallel.platform()
-        journal = Journal(Path(self.journal).expanduser(), (names, measures, settings))
-        return journal, "".join(map(fingerprints.program, names))
-
     @functools.cached_property
-    def _fingerprints(self) -> tuple[Callable[..., str], Callable[..., str], object]:
-        measures = __file__, calibration.__file__, sisdr.__file__, tasks.__file__
-        of_prior = functools.cache(functools.partial(fingerprints.of_prior, self.prior))
-        return of_prior, fingerprints.of_samplers(self.prior), stamps(map(Path, measures))
-
-    def _exact_draws(self, observation: Observed, count: int, stream: int) -> calibration.Draws:
-        key = jax.random.fold_in(jax.random.key(self.seed), stream)
-        return np.asarray(_draw_all(self.prior, jax.random.split(key, count), observation))
+    def _identify(self) -> fingerprints.Identify:
+        return fingerprints.of(self.prior)
 
 
-def windows_of(result: Arrays) -> sisdr.Windows:
-    """The scored windows of a separation's first draw."""
-    parts = {k.removeprefix("window_"): v for k, v in result.items() if k.startswith("window_")}
-    return sisdr.Windows(**parts)
-
-
-def _identity(case: Case) -> tuple[int, str]:
-    return case.number, parallel.digest(jax.tree.map(np.asarray, (case.truth, case.observation)))
-
-
-def _error(observation: Any, draws: calibration.Draws) -> float:
-    """The RMS of what was heard, less what the draws would sound like."""
-    if isinstance(observation, Measurement):
-        errors = _residuals(observation, draws)
+def _error(seen: Any, draws: Draws) -> float:
+    """Returns the RMS of what was heard, less what the draws would sound like."""
+    if isinstance(seen, Measurement):
+        errors = _residuals(seen, draws)
     else:
-        errors = observation.kind.summed * (observation.mixture - draws.sum(axis=1))
+        errors = seen.kind.summed * (seen.mixture - draws.sum(axis=1))
     return float(np.sqrt(np.mean(np.square(errors))))
+
+
+@contextlib.contextmanager
+def _stopwatch() -> Iterator[list[float]]:
+    """Yields a list that gets the seconds of running, and of JAX's tracing and compiling."""
+    spans, times, began = [], list[float](), time.time()
+
+    def listen(event: str, start_time: float, end_time: float, **_: object) -> None:
+        if event.startswith("/jax/core/compile/"):
+            spans.append((start_time, end_time))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        yield times
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+    compiling, counted = 0.0, began
+    for start, end in sorted(spans):  # One function's tracing holds that of those it calls.
+        compiling, counted = compiling + max(0, end - max(start, counted)), max(counted, end)
+    times += [time.time() - began - compiling, compiling]
 
 
 _draw_all = jax.jit(jax.vmap(GaussianMixture.draw, in_axes=(None, 0, None)))

@@ -1,114 +1,200 @@
-"""SI-SDRi over a set of tracks, of our model or of any other separator."""
+"""SI-SDRi and SDR over whole tracks, of a model or of any other separator."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from msdm_jax.datasets.tracks import Recording
-from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import sisdr
-from msdm_jax.evaluation.journal import Arrays, Journal, stamps
+from msdm_jax.diffusion.sampler import Sampler
+from msdm_jax.errors import MsdmError, warn
+from msdm_jax.evaluation import fingerprints, intervals, sisdr
+from msdm_jax.evaluation.estimates import Estimates, Stems
+from msdm_jax.evaluation.journal import Arrays, Journal, digest
+from msdm_jax.evaluation.sisdr import Windows
+from msdm_jax.inference.engine import REST, Engine
+from msdm_jax.inference.jobs import Job, job_for, separate_all
+from msdm_jax.progress import progress_bar
 
-Signal = Float[np.ndarray, " time"]
-# Told of a track, its estimates, and their scores.
-Listener = Callable[[Recording, Mapping[str, Signal], Mapping[str, float]], object]
+Groups = Mapping[str, Sequence[str]]  # each output, with the true stems that it should hold
 
 
-class Separator(NamedTuple):
-    name: str
-    outputs: Mapping[str, Sequence[str]]  # each with the true stems that it should hold
-    # From a track, its mixture, and its whole length, of which that may be only a part.
-    separate: Callable[[Recording, Signal, int], Mapping[str, Signal]]
-    paths: Callable[[Recording], list[Path]] = lambda _: []  # what else its answer depends on
+class Take(NamedTuple):
+    number: int  # of its track
+    truth: Stems
+    length: int  # of the whole track, of which `truth` may be only a part
+
+
+# Yields each take with a function that returns its estimates, and anything to say about them.
+Separator = Callable[[Iterable[Take]], Iterator[tuple[Take, Callable[[], tuple[Stems, str]]]]]
+
+
+class Scores(NamedTuple):
+    figures: dict[str, Any]  # empty if no track could be scored
+    rows: list[dict[str, Any]]  # one for each window and stem
+    notes: list[str]
+    failures: int  # tracks
+    audio: dict[str, tuple[str, dict[str, float]]]  # by track, its key in the journal, and scores
 
 
 @dataclasses.dataclass(frozen=True)
 class Scoring:
-    """All of `stems` make the mixture. Those that the separator also has are scored."""
+    """All of `stems` make the mixture. Those that the separator and any track have are scored."""
 
-    separator: Separator
+    tracks: Sequence[Recording]
     stems: Sequence[str]
     rate: int
-    journal: Journal
+    count: int | None = None  # of tracks
     whole_chunks: bool = False  # drop each track's last partial chunk, as the authors do
-    listener: Listener | None = None
+    journal: Journal = dataclasses.field(default_factory=Journal)
+    keeps_audio: bool = False  # put the estimates in the journal too
+    failed: Callable[[Exception], object] | None = None  # told of a bad track; by default it raises
+    warn: Callable[[str], object] = warn
 
-    def __post_init__(self) -> None:
-        if not self.scored:
-            raise MsdmError(f"{self.separator.name}: has none of {', '.join(self.stems)}")
+    def of_model(self, engine: Engine, sampler: Sampler, seed: int, shifts: int = 1) -> Scores:
+        takes: dict[Job, Take] = {}
 
-    @property
-    def groups(self) -> dict[str, list[int]]:
-        """The rows of the true stems that each output, or each unscored stem, is the sum of."""
-        owners = {stem: name for name, held in self.separator.outputs.items() for stem in held}
-        groups: dict[str, list[int]] = {}
-        for row, stem in enumerate(self.stems):
-            groups.setdefault(owners.get(stem, stem), []).append(row)
-        return groups
+        def start(take: Take) -> Job:
+            mixture = np.sum(list(take.truth.values()), axis=0)[None]
+            job = job_for(engine, sampler, seed, mixture, self.rate, {}, shifts, advance)
+            takes[job] = take
+            return job
 
-    @property
-    def scored(self) -> list[str]:
-        return [name for name in self.groups if name in self.separator.outputs]
+        def finish(blocks: Iterable[np.ndarray]) -> tuple[Stems, str]:
+            stems = np.concatenate(list(blocks), axis=-1)[:, 0]
+            return dict(zip(engine.outputs, stems, strict=True)), ""
 
-    def score(self, track: Recording) -> sisdr.Windows:
-        return self._scored(self.journal.recall(self._inputs(track), lambda: self._windows(track)))
+        def separate(given: Iterable[Take]) -> Iterator[Any]:
+            for job, blocks in separate_all(map(start, given)):
+                yield takes.pop(job), functools.partial(finish, blocks)
 
-    def score_all(
-        self, tracks: Sequence[Recording], failed: Callable[[Exception], object] | None = None
-    ) -> dict[str, sisdr.Windows]:
-        """Hosts share the tracks. With `failed`, that is told of a bad one, and the rest go on."""
-        jobs = {}
-        for index, track in enumerate(tracks):
-            try:
-                jobs[index] = self._inputs(track)
-            except (MsdmError, OSError) as error:
-                if failed is None:
-                    raise
-                failed(error)
-        saved = self.journal.gather(
-            jobs, lambda group: [self._windows(tracks[i]) for i in group], 1, "evaluating", failed
-        )
-        return {tracks[index].name: self._scored(arrays) for index, arrays in saved.items()}
+        def advance(done: float) -> None:
+            progress(done / len(self.tracks[: self.count]))
 
-    def metrics(self, results: Mapping[str, sisdr.Windows]) -> dict[str, Any]:
-        """The "active" and "paper" means by stem, their "intervals", and what they are over."""
-        tracks = [windows for windows in results.values() if len(windows.seconds)]
-        if not tracks:
-            where = f"a whole chunk of {sisdr.CHUNK} samples" if self.whole_chunks else "any track"
-            raise MsdmError(f"{next(iter(results))}: no window of {where} has two stems sounding")
-        return {
-            **sisdr.summarise(tracks, self.scored),
-            "intervals": sisdr.intervals(tracks, self.scored),
-            "tracks": len(tracks),
-            "windows": sum(len(track.seconds) for track in tracks),
+        journal = fingerprints.journal_of(self.journal, engine, sampler, "separate")
+        with progress_bar("separating") as progress:
+            return self._score("the model", engine.outputs, separate, journal.about(seed, shifts))
+
+    def of_estimates(self, found: Estimates, named: Sequence[str] = ()) -> Scores:
+        """Of every stem in another separator's files, or of those `named` and of the rest."""
+        outputs = {s: [s] for s in found.stems if not named or (s in named and s != REST)}
+        if len(outputs) < len(found.stems):
+            outputs[REST] = [stem for stem in self.stems if stem not in named or stem == REST]
+
+        def separate(takes: Iterable[Take]) -> Iterator[Any]:
+            for take in takes:
+                yield take, functools.partial(found.read, *take, self.rate)
+
+        return self._score(str(found.root), outputs, separate, self.journal, found.songs)
+
+    def _score(
+        self, name: str, outputs: Groups, separate: Separator, journal: Journal, files: Any = ()
+    ) -> Scores:
+        """`files` are each track's further inputs."""
+        held = {stem for track in self.tracks for stem in track.stems if stem in self.stems}
+        lacking = [output for output, group in outputs.items() if held.isdisjoint(group)]
+        owners = {stem: output for output, group in outputs.items() for stem in group}
+        if REST in held and REST in outputs:  # It holds whatever has no stem in these tracks.
+            owners |= {stem: REST for output in lacking for stem in outputs[output]}
+        names = list(dict.fromkeys(owners.get(stem, stem) for stem in self.stems))
+        if not (scored := [name for name in names if name in outputs and name not in lacking]):
+            raise MsdmError(f"{name}: has none of {', '.join(s for s in self.stems if s in held)}")
+
+        tracks = self.tracks[: self.count]
+        jobs = {n: (t.name, dict(t.streams), files and files[n]) for n, t in enumerate(tracks)}
+        journal = journal.about(list(self.stems), self.rate, self.whole_chunks, owners)
+        compute = functools.partial(self._compute, separate, owners, names)
+        results = journal.run(jobs, compute, "scoring", self._has_audio)
+
+        notes = [f"{tracks[n].name}: {r['note']}" for n, r in results.items() if r["note"]]
+        if wanting := [name for name in names if name not in outputs]:
+            notes.append(f"Not scored, for want of estimates: {', '.join(wanting)}")
+        if lacking:
+            fate = f"Scored as part of {REST}" if lacking[0] not in names else "Not scored"
+            notes.append(f"{fate}, since no track has them: {', '.join(lacking)}")
+        figures, rows = self._tabulate(results, names, scored) if results else ({}, [])
+        audio = {
+            tracks[n].name: (str(r["audio"]), sisdr.summarise([Windows.of(r)], names)["active"])
+            for n, r in results.items()
+            if "audio" in r
         }
+        return Scores(figures, rows, notes, len(tracks) - len(results), audio)
 
-    def _inputs(self, track: Recording) -> object:
-        files = stamps([*track.paths, *self.separator.paths(track)])
-        sizes = {stem: len(streams) for stem, streams in track.streams.items()}
-        return track.name, files, sizes, self.groups, self.whole_chunks
+    def _compute(
+        self, separate: Separator, owners: Mapping[str, str], names: list[str], numbers: list[int]
+    ) -> Iterator[tuple[int, dict[str, Any]]]:
+        too_short = []
 
-    def _scored(self, saved: Arrays) -> sisdr.Windows:
-        columns = [list(self.groups).index(name) for name in self.scored]
-        by_stem = {key: array[:, columns] for key, array in saved.items() if key != "seconds"}
-        return sisdr.Windows(saved["seconds"], **by_stem)
+        def takes() -> Iterator[Take]:
+            for number in numbers:
+                with self._going_on():
+                    audio = self.tracks[number].read(self.stems, self.rate)
+                    length = audio.shape[1]
+                    if end := length - self.whole_chunks * (length % sisdr.CHUNK):
+                        truth = dict(zip(self.stems, audio[:, :end], strict=True))
+                        yield Take(number, truth, length)
+                    else:
+                        too_short.append(number)
 
-    def _windows(self, track: Recording) -> Arrays:
-        audio, names = track.read(self.stems, self.rate), list(self.groups)
-        length = audio.shape[1]
-        audio = audio[:, : length - self.whole_chunks * (length % sisdr.CHUNK)]
-        if not audio.size:
-            none = np.zeros((0, len(names)))
-            return sisdr.Windows(np.zeros(0), none, none > 0)._asdict()
-        truth = np.stack([audio[rows].sum(axis=0) for rows in self.groups.values()])
-        estimates = self.separator.separate(track, audio.sum(axis=0), length)
-        estimate = np.stack([estimates.get(name, np.zeros_like(truth[0])) for name in names])
-        windows = sisdr.score_windows(estimate, truth, self.rate)
-        if self.listener:
-            scores = sisdr.summarise([windows], names)["active"]
-            self.listener(track, {name: estimates[name] for name in self.scored}, scores)
-        return windows._asdict()
+        def merged(stems: Stems) -> sisdr.Stems:
+            rows = np.zeros((len(names), max(map(len, stems.values()))), np.float32)
+            for stem, signal in stems.items():
+                if (name := owners.get(stem, stem)) in names:
+                    rows[names.index(name)] += signal
+            return rows
+
+        for take, finish in separate(takes()):
+            with self._going_on():
+                stems, note = finish()
+                estimate, truth = merged(stems), merged(take.truth)
+                windows = sisdr.score_windows(estimate, truth, self.rate)
+                pairs = zip(estimate, truth, strict=True)
+                ratios = [sisdr.sdr(guess, true) if true.any() else np.nan for guess, true in pairs]
+                result = {**windows._asdict(), "sdr": ratios, "note": note}
+                if self.keeps_audio:
+                    own = {n: estimate[row] for row, n in enumerate(names) if n in owners.values()}
+                    self.journal.write(key := digest(own), own)
+                    result["audio"] = key
+                yield take.number, result
+        yield from ((number, {"starts": [], "note": ""}) for number in too_short)
+
+    def _has_audio(self, result: Arrays) -> bool:
+        return not self.keeps_audio or bool(self.journal.read(str(result.get("audio"))))
+
+    @contextlib.contextmanager
+    def _going_on(self) -> Iterator[None]:
+        try:
+            yield
+        except (MsdmError, OSError) as error:
+            if self.failed is None:
+                raise
+            self.failed(error)
+
+    def _tabulate(
+        self, results: Mapping[int, Arrays], names: list[str], stems: list[str]
+    ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        columns = [names.index(stem) for stem in stems]
+        if not (results := {n: result for n, result in results.items() if len(result["starts"])}):
+            where = f"a whole chunk of {sisdr.CHUNK} samples" if self.whole_chunks else "any track"
+            raise MsdmError(f"{self.tracks[0].name}: no window of {where} has two stems sounding")
+        tracks = [Windows.of(result).of_stems(columns) for result in results.values()]
+        for line in sisdr.caveats(tracks, stems):
+            self.warn(line)
+        ratios = np.ma.masked_invalid([result["sdr"][columns] for result in results.values()])
+        ratios = np.ma.column_stack([ratios, ratios.mean(axis=1)]).filled(np.nan)
+        kinds = {kind: sisdr.estimates(tracks, stems, kind) for kind in sisdr.KINDS}
+        kinds["sdr"] = dict(zip([*stems, "all"], map(intervals.mean, ratios.T), strict=True))
+        figures: dict[str, Any] = {k: {s: e.value for s, e in kinds[k].items()} for k in kinds}
+        bounds = {k: {s: [e.low, e.high] for s, e in kinds[k].items()} for k in kinds}
+        rows = [
+            dict(track=self.tracks[n].name, start_seconds=start, stem=stem)
+            | dict(si_sdri=value, sounding=int(on))
+            for n, windows in zip(results, tracks, strict=True)
+            for start, values, sounding, _ in zip(*windows, strict=True)
+            for stem, value, on in zip(stems, values, sounding, strict=True)
+        ]
+        counts = {"tracks": len(tracks), "windows": len(rows) // len(stems)}
+        return figures | {"intervals": bounds} | counts, rows

@@ -1,39 +1,42 @@
-"""SI-SDR improvement by the paper's protocol, and over sounding stems only."""
+"""SI-SDR improvement by the paper's protocol and over sounding stems only, and plain SDR."""
 
-import dataclasses
-import sys
-from collections.abc import Sequence
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.evaluation import intervals
 
-T = TypeVar("T")
 Stems = Float[np.ndarray, "stem time"]
-Summary = dict[str, dict[str, float]]  # {"active" or "paper": {stem or "all": dB}}
 
 CHUNK = 262_144  # samples. The authors score only a track's whole chunks.
-_EPSILON = 1e-8
+KINDS = ("active", "paper")
+_EPSILON, _SDR_EPSILON = 1e-8, 1e-7
 _WINDOW, _HOP = 4, 2  # seconds
 _SILENT = 1.5e-5  # a stem's L2 norm over its sample count
 _FAINT = 1e-3  # a window's energy, below which the epsilons may decide its score
 _TOO_QUIET, _SLAKH_LEVEL = 0.015, 0.08  # RMS of a mixture
 
 
-@dataclasses.dataclass(frozen=True)
-class Windows:
+class Windows(NamedTuple):
     """The scored windows of one track."""
 
-    seconds: Float[np.ndarray, " window"]
+    starts: Float[np.ndarray, " window"]  # in seconds
     improvement: Float[np.ndarray, "window stem"]  # as the authors compute it
     sounding: Bool[np.ndarray, "window stem"]
-    blank: Bool[np.ndarray, "window stem"] | np.bool_ = np.False_  # the estimate is silent
+    blank: Bool[np.ndarray, "window stem"]  # the estimate is silent
 
-    def _asdict(self) -> dict[str, np.ndarray]:
-        return {**vars(self), "blank": self.blank & np.ones_like(self.sounding)}
+    @classmethod
+    def of(cls, result: Mapping[str, np.ndarray]) -> "Windows":
+        return cls(*(result[field] for field in cls._fields))
+
+    def of_stems(self, columns: Sequence[int]) -> "Windows":
+        return Windows(self.starts, *(part[:, columns] for part in self[1:]))
 
 
 def si_sdr(estimate: ArrayLike, truth: ArrayLike) -> Float[np.ndarray, "*rows"]:
@@ -42,22 +45,31 @@ def si_sdr(estimate: ArrayLike, truth: ArrayLike) -> Float[np.ndarray, "*rows"]:
     The epsilons are where MSDM's authors put them, so an estimate of silence scores 0 dB. It is
     computed in float64, or inside a JAX transformation, in float32.
     """
-    jax = sys.modules.get("jax")  # Scoring files does not need it imported.
-    traced = jax and any(isinstance(x, jax.core.Tracer) for x in (estimate, truth))
-    xp, dtype = (jax.numpy, np.float32) if jax and traced else (np, np.float64)
+    traced = any(isinstance(x, jax.core.Tracer) for x in (estimate, truth))
+    xp: Any = jnp if traced else np
     try:
-        guess, true = xp.asarray(estimate, dtype), xp.asarray(truth, dtype)
+        guess, true = xp.asarray(estimate, float), xp.asarray(truth, float)
         np.broadcast_shapes(guess.shape, true.shape)
     except (TypeError, ValueError) as error:
         raise MsdmError(f"si_sdr: needs two arrays of one shape ({one_line(error)})") from error
     if not true.shape or guess.shape[-1:] != true.shape[-1:]:
-        raise MsdmError(
-            f"si_sdr: the shapes {guess.shape} and {true.shape} need one length in time"
-        )
+        raise MsdmError(f"si_sdr: the shapes {guess.shape} and {true.shape} differ in time")
     scale = (xp.sum(guess * true, -1) + _EPSILON) / (xp.sum(true**2, -1) + _EPSILON)
     target = scale[..., None] * true
     signal, noise = xp.sum(target**2, -1), xp.sum((target - guess) ** 2, -1)
     return 10 * xp.log10((signal + _EPSILON) / (noise + _EPSILON))
+
+
+def sdr(estimate: ArrayLike, truth: ArrayLike) -> float:
+    """One stem's SDR in dB, as the Music Demixing Challenge defines it (Mitsufuji et al. 2022).
+
+    It is the truth's energy over the error's, each summed over all samples of all channels.
+    """
+    guess, true = np.asarray(estimate, float), np.asarray(truth, float)
+    if guess.shape != true.shape:
+        raise MsdmError(f"sdr: needs two arrays of one shape, not {guess.shape} and {true.shape}")
+    signal, noise = np.sum(true**2), np.sum((true - guess) ** 2)
+    return float(10 * np.log10((signal + _SDR_EPSILON) / (noise + _SDR_EPSILON)))
 
 
 def score_windows(estimate: Stems, truth: Stems, rate: int) -> Windows:
@@ -82,27 +94,37 @@ def score_windows(estimate: Stems, truth: Stems, rate: int) -> Windows:
     return Windows(np.array(seconds), np.reshape(scores, shape), *masks)
 
 
-def summarise(tracks: Sequence[Windows], stems: Sequence[str]) -> Summary:
-    """The mean over windows for each stem, then over stems. A stem never heard is NaN.
+def estimates(
+    tracks: Sequence[Windows], stems: Sequence[str], kind: str
+) -> dict[str, intervals.Estimate]:
+    """The mean over windows for each stem, and over stems for "all". A stem never heard is NaN.
 
-    In the active figure, a silent estimate improves on nothing: it scores 0 dB at most.
+    Intervals are over tracks, since a track's windows are much alike. In the "active" figure, a
+    silent estimate improves on nothing: it scores 0 dB at most.
     """
-    means = _means(tracks, np.ones((1, len(tracks))))
-    return {name: _by_stem(values[0].tolist(), stems) for name, values in means.items()}
+    sums, counts = np.zeros((2, len(tracks), len(stems)))
+    for row, (_, scores, sounding, blank) in enumerate(tracks):
+        counted = sounding | (kind == "paper")
+        scores = np.where(blank & (kind == "active"), np.minimum(scores, 0), scores)
+        sums[row], counts[row] = np.sum(scores * counted, axis=0), counted.sum(axis=0)
+
+    def over(columns: list[int]) -> intervals.Estimate:
+        heard = np.flatnonzero(counts[:, columns].any(axis=1))
+
+        def mean(rows: np.ndarray) -> float:
+            total, count = (part[heard[rows]].sum(axis=0)[columns] for part in (sums, counts))
+            return np.mean(total[count > 0] / count[count > 0])
+
+        return intervals.jackknife(mean, len(heard))
+
+    every = list(range(len(stems)))
+    return {stem: over([column]) for column, stem in enumerate(stems)} | {"all": over(every)}
 
 
-def intervals(
-    tracks: Sequence[Windows], stems: Sequence[str], draws: int = 2000
-) -> dict[str, dict[str, list[float]]]:
-    """95% bootstrap intervals. Tracks are resampled, since a track's windows are much alike."""
-    odds = np.full(len(tracks), 1 / len(tracks))
-    means = _means(tracks, np.random.default_rng(0).multinomial(len(tracks), odds, draws))
-
-    def bounds(values: np.ndarray) -> list[float]:
-        values = values[~np.isnan(values)]
-        return np.percentile(values if len(values) else np.nan, [2.5, 97.5]).tolist()
-
-    return {name: _by_stem([bounds(v) for v in values.T], stems) for name, values in means.items()}
+def summarise(tracks: Sequence[Windows], stems: Sequence[str]) -> dict[str, dict[str, float]]:
+    """Returns {"active" or "paper": {stem or "all": dB}}."""
+    figures = {kind: estimates(tracks, stems, kind).items() for kind in KINDS}
+    return {kind: {stem: figure.value for stem, figure in figures[kind]} for kind in KINDS}
 
 
 def caveats(tracks: Sequence[Windows], stems: Sequence[str]) -> list[str]:
@@ -123,26 +145,3 @@ def _is_blank(estimate: Stems, truth: Stems) -> Bool[np.ndarray, " stem"]:
     estimate, truth = estimate.astype(np.float64), truth.astype(np.float64)
     share = np.sum(estimate * truth, -1) ** 2 / (np.sum(truth**2, -1) + _EPSILON)
     return (share < 10 * _EPSILON) & (np.sum(estimate**2, -1) < _FAINT)
-
-
-def _means(
-    tracks: Sequence[Windows], weights: Float[np.ndarray, "draw track"]
-) -> dict[str, Float[np.ndarray, "draw stem+1"]]:
-    result = {}
-    for name in ("active", "paper"):
-        masks = [track.sounding | (name == "paper") for track in tracks]
-        ceilings = [np.where(track.blank & (name == "active"), 0, np.inf) for track in tracks]
-        sums = [
-            np.sum(np.minimum(track.improvement, ceiling) * mask, axis=0)
-            for track, ceiling, mask in zip(tracks, ceilings, masks, strict=True)
-        ]
-        counts = weights @ np.array([mask.sum(axis=0) for mask in masks])
-        with np.errstate(invalid="ignore"):
-            stems = weights @ np.array(sums) / counts
-            overall = np.nansum(stems, axis=1) / np.count_nonzero(counts, axis=1)
-        result[name] = np.column_stack([stems, overall])
-    return result
-
-
-def _by_stem(values: Sequence[T], stems: Sequence[str]) -> dict[str, T]:
-    return dict(zip([*stems, "all"], values, strict=True))

@@ -1,7 +1,8 @@
 """The tasks that samplers are compared on: what each shows of a clip, and what it asks for."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from msdm_jax.diffusion.observation import Observed, Scalar, Stems, mix
 from msdm_jax.inference.batches import Chunk, observe, observe_mask
 
 Rng = np.random.Generator
+Forward = Callable[[Stems], Array]
 
 _NOISE = 0.1  # of a noisy mixture, over its RMS
 _BAND = 0.25  # the share of the spectrum that is kept
@@ -24,6 +26,12 @@ class Hidden(NamedTuple):
 
     rows: Bool[np.ndarray, " stem"]
     span: slice = slice(None)
+
+    @property
+    def heard(self) -> Bool[np.ndarray, " stem"]:
+        """The stems whose level a user would know: all, unless some are hidden throughout."""
+        whole = self.span == slice(None) and not self.rows.all()
+        return ~self.rows if whole else np.ones_like(self.rows)
 
     def known(self, clip: Chunk) -> Bool[np.ndarray, "stem time"]:
         known = np.ones(clip.shape, bool)
@@ -37,7 +45,11 @@ class Task(NamedTuple):
     observe: Callable[[Rng, Chunk, Hidden], Observed]
     restores: bool = False  # it is scored on the mixture, and not on the stems
     phaseless: bool = False  # in audio, the phase of what is hidden is all but free
-    exact: bool = True  # an exact prior can draw from its posterior
+
+
+def measuring(forward: Forward, noise: float = 0.0, **traits: bool) -> Task:
+    """Returns the task of finding the stems from `forward` of them, with this much white noise."""
+    return Task("separate", _everything, functools.partial(_measured, forward, noise), **traits)
 
 
 def sounding(clip: Chunk) -> np.ndarray:
@@ -82,24 +94,19 @@ def _masked(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
 
 
 def _noisy(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
-    noise = _NOISE * level(clip)
-    return Measurement(mix, rng.normal(clip.sum(axis=0), noise), clip.shape, noise)
-
-
-def _stereo(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
-    return _measured(_panned, clip)
-
-
-def _narrow(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
-    return _measured(_low_passed, clip)
+    return _measured(mix, _NOISE * level(clip), rng, clip, hidden)
 
 
 def _overdriven(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
-    return _measured(jax.tree_util.Partial(_clipped, np.float32(_CEILING * level(clip))), clip)
+    forward = jax.tree_util.Partial(_clipped, np.float32(_CEILING * level(clip)))
+    return _measured(forward, 0, rng, clip, hidden)
 
 
-def _measured(forward: Any, clip: Chunk) -> Measurement:
-    return Measurement(forward, np.asarray(forward(clip)), clip.shape)
+def _measured(forward: Forward, noise: float, rng: Rng, clip: Chunk, _: Hidden) -> Observed:
+    y = np.asarray(forward(jnp.asarray(clip)))
+    for part in (1, 1j) if np.iscomplexobj(y) else (1,):
+        y = y + part * rng.normal(0, noise, y.shape)
+    return Measurement(forward, y, clip.shape, noise)
 
 
 def _panned(x: Stems) -> Float[Array, "2 time"]:
@@ -123,7 +130,7 @@ TASKS = {
     "gap": Task("accompany", _gap, _masked, phaseless=True),
     "continuation": Task("accompany", _ending, _masked, phaseless=True),
     "noisy": Task("separate", _everything, _noisy),
-    "stereo": Task("separate", _everything, _stereo),
-    "bandwidth": Task("separate", _everything, _narrow, restores=True, phaseless=True, exact=False),
-    "declipping": Task("separate", _everything, _overdriven, restores=True, exact=False),
+    "stereo": measuring(_panned),
+    "bandwidth": measuring(_low_passed, restores=True, phaseless=True),
+    "declipping": Task("separate", _everything, _overdriven, restores=True),
 }

@@ -3,7 +3,8 @@
 import bisect
 import dataclasses
 import inspect
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -33,34 +34,53 @@ class Tuner:
             return self.prior.aware
         return "kind" in inspect.signature(self.prior).parameters
 
+    def every_preset(
+        self, settings: Mapping[str, object], left_out: Callable[[str, str], object]
+    ) -> dict[str, dict[str, Sampler]]:
+        """Returns the candidates of each preset that can run. `left_out` is told of the others."""
+        tried, refusal = {}, MsdmError("no preset can run this")
+        for name in presets.names(self.task):
+            try:
+                if presets.look_up(name, self.task) is not None:
+                    if preset(name, self.task).needs_aware() and not self.aware:
+                        raise MsdmError("it needs an observation-aware prior")
+                    tried[name] = self.candidates(presets.join(name, settings))
+            except MsdmError as error:
+                left_out(name, str(refusal := error))
+        if not tried:
+            raise refusal
+        return tried
+
     def candidates(self, entry: Entry) -> dict[str, Sampler]:
-        """A preset's are named as `--preset` takes them.
+        """Returns at most `trials` samplers. A preset's are named as `--preset` takes them.
 
         They are its defaults, the published values of what is tuned, and then a Halton sequence.
         """
         if not isinstance(entry, str):
             listed = {"": entry} if isinstance(entry, Sampler) else entry
-            return {name: self.within_budget(sampler) for name, sampler in listed.items()}
+            samplers = listed.values() if isinstance(listed, Mapping) else ()
+            if not samplers or not all(isinstance(sampler, Sampler) for sampler in samplers):
+                raise MsdmError("samplers: each must be a preset, a Sampler, or a dict of Samplers")
+            if len(listed) > self.trials:
+                first = f"only the first {self.trials} of {len(listed)} candidates are tried"
+                warnings.warn(f"{first}, as for a preset; raise trials for all", stacklevel=2)
+            return {name: self.within_budget(listed[name]) for name in list(listed)[: self.trials]}
 
         traits = getattr(self.prior, "independent", False), self.aware
         (name, fixed), base = presets.split(entry), preset(entry, self.task, *traits)
         found = presets.find(name, self.task, *traits)
         settled = {*fixed, *(found.published if presets.PUBLISHED in fixed else ())}
         base.method(self.prior, self.observation)
-        steps = (
-            {}
-            if "steps" in settled or base.steps == 1
-            else {"steps": self.within_budget(base).steps}
-        )
+        fills = "steps" not in settled and base.steps > 1
+        steps = {"steps": self.within_budget(base).steps} if fills else {}
         ranges = {key: ends for key, ends in found.ranges.items() if key not in settled}
         tried: list[dict[str, str]] = [{}]
         if published := {key: found.published[key] for key in ranges if key in found.published}:
             tried.append(published)
         if ranges:
             low, high = np.transpose(list(ranges.values()))
-            for place in scipy.stats.qmc.Halton(len(ranges), scramble=False).random(self.trials)[
-                1:
-            ]:
+            places = scipy.stats.qmc.Halton(len(ranges), scramble=False).random(self.trials)
+            for place in places[1:]:
                 values = zip(ranges, low * (high / low) ** place, strict=True)
                 tried.append({key: f"{float(f'{value:.2g}'):g}" for key, value in values})
         texts = [presets.join(name, steps | fixed | settings) for settings in tried[: self.trials]]

@@ -2,6 +2,7 @@
 
 import collections
 import hashlib
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,9 @@ import soundfile
 
 from msdm_jax import files
 from msdm_jax.audio import decode, encode, stream
+from msdm_jax.datasets.folders import Sorting, streams
+from msdm_jax.datasets.names import is_mixture
+from msdm_jax.datasets.stems import open_song
 from msdm_jax.errors import MsdmError
 from msdm_jax.reports import tables
 
@@ -21,55 +25,67 @@ QUESTIONS = {
     "density": "Density: how much do the generated instruments play?",
 }
 KEY = "key.json"
+_STEMS = ("bass", "drums", "guitar", "piano", "vocals", "other")
 # Every clip gets the same form, so that neither its format nor its level gives a system away.
 _RATE, _LEVEL, _SECONDS = 44_100, 0.08, 30
 
 
-def find_results(root: Path) -> list[list[Path]]:
-    """The audio files of each result under `root`: each folder that has any."""
-    groups = [[path for path in paths if decode.is_audio(path)] for _, paths in files.walk(root)]
-    if not any(groups):
-        raise MsdmError(f"{root}: holds no results, which are folders of stems or a mixture.wav")
-    return [group for group in groups if group]
+def find_clips(root: Path) -> list[list[Path]]:
+    """Returns the files of each clip under `root`: those of a song, or one that stands alone."""
+    sorting, clips = Sorting(root, _STEMS), list[list[Path]]()
+    folders = {f: list(filter(decode.is_audio, paths)) for f, paths in files.walk(root)}
+    folders = {folder: paths for folder, paths in folders.items() if paths}
+    mixed = {f for f, paths in folders.items() if any(is_mixture(path.stem) for path in paths)}
+    for folder, paths in folders.items():
+        if folder.parent in mixed - {root}:  # It holds the stems of that mixture.
+            continue
+        songs = list(sorting.songs(names := sorting.names(paths)).values())
+        if folder in mixed or any(sorting.exact(path.stem) for path in paths):
+            clips.append(paths)
+        elif all(names.values()) and songs and all(len(song) > 1 for song in songs):
+            clips += [[path for parts in song.values() for path in parts] for song in songs]
+        elif len(folders) == 1 or len(paths) == 1:
+            clips += [[path] for path in paths]
+        else:
+            raise MsdmError(
+                f"{folder}: its files may be clips, or the stems of one; put all clips in one"
+                " folder, or give each song a mixture.wav"
+            )
+    if not clips:
+        raise MsdmError(f"{root}: holds no results, which are audio files or folders of stems")
+    return clips
 
 
-def read_mixture(paths: Sequence[Path], rate: int) -> np.ndarray:
-    """A result's mixture file, or else the sum of its stems."""
-    chosen = [path for path in paths if path.stem.lower() in ("mixture", "mix")][:1] or paths
-    signals = [decode.read_mono(path, rate) for path in chosen]
-    return np.sum([decode.fit(signal, max(map(len, signals))) for signal in signals], axis=0)
+def read_clip(paths: Sequence[Path], rate: int) -> np.ndarray:
+    """Returns a clip's mixture file, or else the sum of its stems."""
+    chosen = [path for path in paths if is_mixture(path.stem)][:1] or paths
+    return open_song(streams({"clip": list(chosen)}))["clip"].read_mono(rate)
 
 
 def make_test(
     systems: Sequence[Path], output: Path, asked: Sequence[str], count: int, seed: int
-) -> Path:
+) -> None:
     """Listeners get `output/test`. The key to which clip is whose stays outside it."""
     for question in set(asked) - set(QUESTIONS):
         raise MsdmError(f"--ask: unknown question {question!r}; choose from {', '.join(QUESTIONS)}")
-    if (output / KEY).exists() or (output / "test").exists():
-        raise MsdmError(f"{output}: holds a test, whose answers need its key; use another --output")
     rng, picked = np.random.default_rng(seed), []
     for system in systems:
-        results = find_results(system)
+        results = find_clips(system)
         picked += [(system, results[i]) for i in rng.permutation(len(results))[:count]]
     key, clips, digest = {}, [], hashlib.sha256()
-    with files.atomic(output / "test") as partial:
-        partial.mkdir()
-        for number, index in enumerate(rng.permutation(len(picked))):
-            (system, paths), name = picked[index], f"clip{number:03d}"
-            audio = read_mixture(paths, _RATE)[: _SECONDS * _RATE]
-            audio *= 0.99 * stream.measure([audio], _RATE).gain_to(_LEVEL)
-            with (partial / f"{name}.wav").open("wb") as file:
-                soundfile.write(file, audio, _RATE, format="WAV")
-            digest.update(audio.tobytes())
-            key[name] = {"system": str(system), "result": str(paths[0].parent)}
-            clips.append({"id": name, "generated": _generated(paths) if "density" in asked else []})
-        test, questions = digest.hexdigest()[:12], {name: QUESTIONS[name] for name in asked}
-        tables.write_page(
-            partial / "index.html", "test.html", test=test, clips=clips, questions=questions
-        )
-        files.write_json(output / KEY, {"test": test, "questions": list(questions), "clips": key})
-    return output / "test" / "index.html"
+    (folder := output / "test").mkdir()
+    for number, index in enumerate(rng.permutation(len(picked))):
+        (system, paths), name = picked[index], f"clip{number:03d}"
+        audio = read_clip(paths, _RATE)[: _SECONDS * _RATE]
+        audio *= 0.99 * stream.measure([audio], _RATE).gain_to(_LEVEL)
+        with (folder / f"{name}.wav").open("wb") as file:
+            soundfile.write(file, audio, _RATE, format="WAV")
+        digest.update(audio.tobytes())
+        key[name] = {"system": str(system), "result": os.path.commonpath(paths)}
+        clips.append({"id": name, "generated": _generated(paths) if "density" in asked else []})
+    test, questions = digest.hexdigest()[:12], {name: QUESTIONS[name] for name in asked}
+    tables.write_page(folder / "index.html", "test.html", test=test, clips=clips, asked=questions)
+    files.write_json(output / KEY, {"test": test, "questions": list(questions), "clips": key})
 
 
 def _generated(paths: Sequence[Path]) -> list[str]:
@@ -112,12 +128,7 @@ def tally(inputs: Sequence[Path]) -> list[dict[str, Any]]:
     if not marks:
         raise MsdmError(f"--input: no answers yet; put the listeners' files beside {KEY}")
     return [
-        dict(
-            system=system,
-            question=question,
-            mean=float(np.mean(m)),
-            std=float(np.std(m)),
-            marks=len(m),
-        )
-        for (system, question), m in sorted(marks.items())
+        {"system": system, "question": question}
+        | {"mean": float(np.mean(own)), "std": float(np.std(own)), "marks": len(own)}
+        for (system, question), own in sorted(marks.items())
     ]

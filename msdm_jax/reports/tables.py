@@ -1,4 +1,4 @@
-"""Tables for the terminal, CSV files and HTML pages. Names stay plain text in all of them."""
+"""Tables for the terminal, for papers and as CSV, and HTML pages. Names stay plain text in all."""
 
 import csv
 import html
@@ -10,52 +10,76 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
+from tabulate import tabulate
 
 from msdm_jax import files
+from msdm_jax.errors import MsdmError
+from msdm_jax.evaluation import intervals
 
 Row = Mapping[str, Any]
 
+_DIGITS = {"score": 3, "distance": 3, "mixture_error": 3, "seconds": 4}  # else 2
+_HEADINGS = {"si_sdri": "SI-SDRi, dB", "active": "SI-SDRi, dB", "score": "energy score"}
 
-def table(rows: Sequence[Row]) -> str:
-    """Markdown, aligned so that it also reads well as it is."""
 
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return "-" if math.isnan(value) else f"{value:.2f}"
-        return _as_markdown(str(value))
+def table(rows: Sequence[Row], format: str = "markdown") -> str:
+    """Returns rows as "markdown", as "latex" for the booktabs package, or as "csv".
 
-    lines = [list(map(cell, line)) for line in [rows[0], *(row.values() for row in rows)]]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+    A figure stands beside its 95% interval. The rows of `compare` and `benchmark` also get their
+    paired difference from whichever of them comes first. Only CSV keeps an empty column.
+    """
+    if format not in ("markdown", "latex", "csv") or not rows:
+        raise MsdmError(f"table: needs some rows, and markdown, latex or csv; not {format!r}")
+    rows = intervals.paired(rows) if all({"goal", "clips"} <= row.keys() for row in rows) else rows
+    columns = [key for key in {k: v for row in rows for k, v in row.items()} if _is_flat(rows, key)]
+    if format == "csv":
+        lines = [columns, *([row.get(column, "") for column in columns] for row in rows)]
+        csv.writer(text := io.StringIO()).writerows(map(_defused, line) for line in lines)
+        return text.getvalue()
+
+    cells = {
+        column: [_cell(row, column) for row in rows]
+        for column in columns
+        if column != "goal" and not column.endswith("_interval")
+    }
+    cells = {
+        column: [text or "-" for text in texts] for column, texts in cells.items() if any(texts)
+    }
+    if format == "latex":
+        named = {_HEADINGS.get(key, key).replace("_", " "): own for key, own in cells.items()}
+        latex = tabulate(named, "keys", "latex_booktabs", disable_numparse=True)
+        return re.sub(r"(?<= )-(?=\d)", "$-$", latex).replace("±", r"$\pm$")
+    safe = {_as_markdown(column): list(map(_as_markdown, own)) for column, own in cells.items()}
+    return tabulate(safe, "keys", "github", disable_numparse=True)
+
+
+def _is_flat(rows: Sequence[Row], column: str) -> bool:
+    return not any(isinstance(row.get(column), Mapping) for row in rows)
+
+
+def _cell(row: Row, column: str) -> str:
+    if not isinstance(value := row.get(column, ""), float | np.floating):
+        return str(value)
+    digits = _DIGITS.get(row.get("goal", "") if column == "difference" else column, 2)
+    return intervals.written(float(value), row.get(f"{column}_interval", math.nan), digits)
 
 
 def _as_markdown(text: str) -> str:
-    """Text that stays in its cell, and is shown as it is: never as HTML, a link or a picture."""
+    """Returns text that stays in its cell, and is never taken for HTML, a link or a picture."""
     text = re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
     text = re.sub(r"\||\\(?![^\W_])|\](?=[(\[])", r"\\\g<0>", text)
     return re.sub(r"&(?=#?\w+;)|<(?=[^\s\d=])", lambda match: html.escape(match[0]), text)
 
 
-def write_csv(path: Path, rows: Sequence[Row]) -> None:
+def _defused(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def cell(value: Any) -> Any:
-        risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
-        return f"'{value}" if risky else value
-
-    text = io.StringIO()
-    csv.writer(text).writerows(map(cell, line) for line in [rows[0], *(r.values() for r in rows)])
-    files.write_text(path, text.getvalue())
+    risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
+    return f"'{value}" if risky else value
 
 
-def without_nan(value: Any) -> Any:
-    """JSON has no NaN, so a missing figure is null."""
-    if isinstance(value, dict):
-        return {key: without_nan(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [without_nan(item) for item in value]
-    return None if isinstance(value, float) and math.isnan(value) else value
+def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    files.write_text(path, table(rows, "csv"))
 
 
 def write_page(path: Path, template: str, **values: Any) -> Path:

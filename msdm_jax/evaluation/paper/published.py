@@ -1,21 +1,24 @@
 """Figures from Mariani et al. (ICLR 2024), measured by its authors on Slakh2100."""
 
-STEMS = ("bass", "drums", "guitar", "piano")
-GAMMAS = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
+import itertools
 
-# Table 3: SI-SDRi in dB for each stem and for all, by model, likelihood and correction steps.
+STEMS = ("bass", "drums", "guitar", "piano")
+COLUMNS = (*STEMS, "all")
+TRACKS, REDUX_TRACKS = 225, 151  # in the test split that the paper used, and in the later one
+
+# Table 3: SI-SDRi in dB for each stem and for all.
 SEPARATION = {
-    ("MSDM", "Dirac", 1): (17.12, 18.68, 15.38, 14.73, 16.48),
-    ("MSDM", "Dirac", 0): (16.21, 17.47, 12.71, 13.29, 14.92),
-    ("MSDM", "Gaussian", 1): (13.93, 17.92, 14.19, 12.11, 14.54),
-    ("MSDM", "Gaussian", 0): (12.53, 16.82, 12.98, 9.29, 12.90),
-    ("ISDM", "Dirac", 1): (19.36, 20.90, 14.70, 14.13, 17.27),
-    ("ISDM", "Dirac", 0): (18.44, 20.19, 13.34, 13.25, 16.30),
-    ("ISDM", "Gaussian", 1): (14.27, 19.10, 12.74, 12.20, 14.58),
-    ("ISDM", "Gaussian", 0): (13.48, 18.09, 11.93, 11.17, 13.67),
+    "MSDM Dirac (correction)": (17.12, 18.68, 15.38, 14.73, 16.48),
+    "MSDM Dirac": (16.21, 17.47, 12.71, 13.29, 14.92),
+    "MSDM Gaussian (correction)": (13.93, 17.92, 14.19, 12.11, 14.54),
+    "MSDM Gaussian": (12.53, 16.82, 12.98, 9.29, 12.90),
+    "ISDM Dirac (correction)": (19.36, 20.90, 14.70, 14.13, 17.27),
+    "ISDM Dirac": (18.44, 20.19, 13.34, 13.25, 16.30),
+    "ISDM Gaussian (correction)": (14.27, 19.10, 12.74, 12.20, 14.58),
+    "ISDM Gaussian": (13.48, 18.09, 11.93, 11.17, 13.67),
 }
 
-# Table 5: SI-SDRi by model and churn, for Dirac with each of STEMS pinned and then for GAMMAS.
+# Table 5: SI-SDRi by model and churn, for Dirac with each of STEMS pinned and then each gamma.
 GRID = {
     ("MSDM", 0): (4.41, 5.05, 3.28, 2.87, -41.54, 6.37, 6.05, 5.67, 5.729, 5.13, 4.33),
     ("MSDM", 1): (7.90, 8.18, 7.03, 7.05, -47.24, 6.79, 6.51, 6.15, 6.19, 5.66, 4.45),
@@ -32,19 +35,6 @@ GRID = {
 GENERATION = {"MSDM": 6.55, "mixture": 6.67}
 
 # Table 2: MSDM's sub-FAD, by the stems that it generated.
-ACCOMPANIMENT = {
-    "bass": 0.45,
-    "drums": 1.09,
-    "guitar": 0.11,
-    "piano": 0.76,
-    "bass+drums": 2.09,
-    "bass+guitar": 1.00,
-    "bass+piano": 2.32,
-    "drums+guitar": 1.45,
-    "drums+piano": 1.82,
-    "guitar+piano": 1.65,
-    "bass+drums+guitar": 2.93,
-    "bass+drums+piano": 3.30,
-    "bass+guitar+piano": 4.90,
-    "drums+guitar+piano": 3.10,
-}
+_SUBSETS = ["+".join(some) for size in (1, 2, 3) for some in itertools.combinations(STEMS, size)]
+_SUB_FADS = (0.45, 1.09, 0.11, 0.76, 2.09, 1.00, 2.32, 1.45, 1.82, 1.65, 2.93, 3.30, 4.90, 3.10)
+ACCOMPANIMENT = dict(zip(_SUBSETS, _SUB_FADS, strict=True))

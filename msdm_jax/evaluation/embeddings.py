@@ -1,6 +1,6 @@
-"""Frechet distances between sets of clips: FAD on VGGish, and a weight-free one on log-mels."""
+"""What distances between sets of clips are taken on: VGGish, or statistics of its log-mels."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -14,51 +14,12 @@ from msdm_jax.errors import MsdmError
 from msdm_jax.networks.vggish import VGGish
 
 Patches = Float[np.ndarray, "patch 96 64"]
-Embeddings = Float[np.ndarray, "patch feature"]
-Embedder = Callable[[Patches], Embeddings]
+Embeddings = Float[np.ndarray, "frame feature"]
+Embed = Callable[[Float[np.ndarray, " time"], int], Embeddings]  # of audio, and its rate
 
 RATE = 16_000
 _WINDOW, _HOP, _FFT, _BANDS, _FRAMES = 400, 160, 512, 64, 96
 _BATCH = 12  # patches, so that VGGish compiles once
-_ENOUGH_CLIPS = 100
-_LEVEL_GAP = 2.0  # dB; that alone adds about 3 to a log-mel distance
-
-
-def frechet_distance(a: Embeddings, b: Embeddings) -> float:
-    """Between the Gaussians fitted to two sets of rows.
-
-    With covariances A'A and B'B, the trace of the root of their product is the sum of the singular
-    values of AB'. That needs no matrix root, and is exact for singular covariances too.
-    """
-    if min(len(a), len(b)) < 2:
-        raise MsdmError("a Frechet distance needs at least 2 s of audio on each side")
-    a, b = np.asarray(a, np.float64), np.asarray(b, np.float64)
-    first, second = (
-        np.asarray(np.linalg.qr((x - x.mean(0)) / np.sqrt(len(x) - 1), mode="r")) for x in (a, b)
-    )
-    spread = np.sum(first**2) + np.sum(second**2) - 2 * np.linalg.norm(first @ second.T, "nuc")
-    return max(0.0, float(np.sum((a.mean(0) - b.mean(0)) ** 2) + spread))
-
-
-def power(mixture: Float[np.ndarray, " time"]) -> float:
-    return float(np.var(mixture, dtype=np.float64))
-
-
-def caveats(real: Sequence[float], others: Sequence[float]) -> list[str]:
-    """What to warn of beside a distance between two sets, given the `power` of each clip."""
-    lines = []
-    if (clips := min(len(real), len(others))) < _ENOUGH_CLIPS:
-        lines.append(
-            f"a Frechet distance from so few clips ({clips}) is biased upwards; use"
-            f" {_ENOUGH_CLIPS} or more, and compare only distances from equal counts"
-        )
-    gap = 10 * np.log10((np.mean(others) + 1e-20) / (np.mean(real) + 1e-20))
-    if abs(gap) > _LEVEL_GAP:
-        lines.append(
-            f"the two sets differ in level: the real clips are {abs(gap):.1f} dB"
-            f" {'quieter' if gap > 0 else 'louder'}, which by itself raises a Frechet distance"
-        )
-    return lines
 
 
 def log_mel_patches(audio: Float[np.ndarray, " time"], rate: int) -> Patches:
@@ -72,12 +33,13 @@ def log_mel_patches(audio: Float[np.ndarray, " time"], rate: int) -> Patches:
     return np.log(mels + 0.01).reshape(-1, _FRAMES, _BANDS).astype(np.float32)
 
 
-def log_mel_statistics(patches: Patches) -> Embeddings:
+def log_mel_statistics(audio: Float[np.ndarray, " time"], rate: int) -> Embeddings:
     """Each band's mean and spread over a patch. Distances on these are not FAD."""
+    patches = log_mel_patches(audio, rate)
     return np.concatenate([patches.mean(axis=1), patches.std(axis=1)], axis=1)
 
 
-def load_vggish(path: Path) -> Embedder:
+def load_vggish(path: Path) -> Embed:
     """From `vggish-10086976.pth`, or any file with the same names and shapes."""
     network, patches = VGGish(), np.zeros((_BATCH, _FRAMES, _BANDS), np.float32)
     shapes = jax.eval_shape(network.init, jax.random.key(0), patches)["params"]
@@ -89,15 +51,15 @@ def load_vggish(path: Path) -> Embedder:
             kernel = np.moveaxis(saved[f"{name}.weight"].numpy(), (0, 1), (-1, -2))
             if kernel.shape != wanted["kernel"].shape:
                 raise MsdmError(f"{path}: not VGGish's weights; {name}.weight has another shape")
-            weights[name] = jax.device_put(
-                {"kernel": kernel, "bias": saved[f"{name}.bias"].numpy()}
-            )
+            weights[name] = {"kernel": kernel, "bias": saved[f"{name}.bias"].numpy()}
+        variables = jax.device_put({"params": weights})
     apply = jax.jit(network.apply)
 
-    def embed(patches: Patches) -> Embeddings:
+    def embed(audio: Float[np.ndarray, " time"], rate: int) -> Embeddings:
+        patches = log_mel_patches(audio, rate)
         padded = np.pad(patches, ((0, _BATCH - len(patches) % _BATCH), (0, 0), (0, 0)))
         batches = padded.reshape(-1, _BATCH, _FRAMES, _BANDS)[: max(1, -(-len(patches) // _BATCH))]
-        return np.concatenate([apply({"params": weights}, b) for b in batches])[: len(patches)]
+        return np.concatenate([apply(variables, b) for b in batches])[: len(patches)]
 
     return embed
 

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-from msdm_jax.reproduction.intervals import Estimate
+from msdm_jax.evaluation.intervals import Estimate
 
 
 class Cell(NamedTuple):
@@ -13,12 +13,8 @@ class Cell(NamedTuple):
     note: str = ""  # stands in place of our figure
 
     def __str__(self) -> str:
-        value, low, high, _ = self.ours
-        ours = self.note or ("" if math.isnan(value) else f"{value:.2f}")
-        if not self.note and not math.isnan(low):
-            even = math.isclose(value - low, high - value, abs_tol=1e-9)
-            ours += f" ± {high - value:.2f}" if even else f" ({low:.2f} to {high:.2f})"
-        return (ours + ("" if math.isnan(self.published) else f" [{self.published:.2f}]")).strip()
+        theirs = "" if math.isnan(self.published) else f" [{self.published:.2f}]"
+        return ((self.note or str(self.ours)) + theirs).strip()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,47 @@
+"""What the modes that score share: the true stems, and VGGish's weights."""
+
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from msdm_jax import download, files, hosts, parallel
+from msdm_jax.cli.flags import one_input
+from msdm_jax.config import dataset_folder, load_config, override, restore_config
+from msdm_jax.datasets.tracks import Recording
+from msdm_jax.errors import MsdmError
+from msdm_jax.evaluation.data import tracks_to_score
+from msdm_jax.inference.engine import Engine
+
+
+def data_settings(args: Namespace, engine: Engine | None = None) -> ConfigDict:
+    """Returns the `data` section of --config, else of the model, else of the paper."""
+    base = engine.config if engine and not args.config else load_config(args.config or "msdm")
+    return override(restore_config(base.to_dict()), args.overrides).data
+
+
+def tracks(args: Namespace, stems: Sequence[str], engine: Engine | None) -> Sequence[Recording]:
+    """Returns the tracks of --input, or those that --download fetches."""
+    if args.download and args.input:
+        raise MsdmError("--download: it fetches the tracks, so leave out --input")
+    if args.download:
+        config = override(load_config(args.config or "msdm"), args.overrides)
+        folder = dataset_folder(config).parent / "downloads"
+        root = _fetched(lambda: download.dataset(args.download, folder))
+    else:
+        root = one_input(args, "a folder of tracks with true stems; or use --download=slakh-test")
+    return tracks_to_score(root, stems, data_settings(args, engine).split)
+
+
+def vggish_weights(args: Namespace) -> Path | None:
+    if args.vggish == "download":
+        return _fetched(lambda: download.fetch("vggish", files.cache_folder()))
+    return Path(args.vggish).expanduser() if args.vggish else None
+
+
+def _fetched(fetch: Callable[[], Path]) -> Path:
+    """The first host goes first, so that hosts which share a disk download only once."""
+    path = fetch() if parallel.is_first_host() else None
+    hosts.exchange(b"")
+    return path or fetch()
