@@ -12,7 +12,7 @@ from tqdm import tqdm
 from msdm_jax import files
 from msdm_jax.datasets import copies, outliers, store, workers
 from msdm_jax.datasets.tracks import SPLITS, ReadNotes, Track
-from msdm_jax.errors import MsdmError, warn
+from msdm_jax.errors import MsdmError
 from msdm_jax.lock import exclusive
 
 _MAX_SHARDS = 128  # a split; the loader holds them all open
@@ -114,7 +114,7 @@ def prepare(
             and len(leaks) == len(training)
             and {*leaks.values()} & {*_sketches([folder], "validation")}
         ):
-            warn(f"{folder}: its tracks are copies of one another, so validation shows nothing")
+            print(f"{folder}: its tracks are copies of one another, so validation shows nothing")
             leaks = {}
         cleared = [
             dataclasses.replace(s, tracks=[t for t in s.tracks if t.name not in leaks])
