@@ -41,7 +41,7 @@ def main() -> None:
     parser.add_argument("--checkpoint")
     parser.add_argument("--presets", nargs="+", default=["fast"])
     args = parser.parse_args()
-    model, rows = msdm_jax.load(args.checkpoint), []
+    model, rows = msdm_jax.load(args.checkpoint, "band"), []
     for preset in args.presets:
         pairs = list(fills(model, args.tracks, preset))
         levels = np.array([20 * np.log10(new.std() / true.std()) for new, true in pairs])

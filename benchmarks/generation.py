@@ -18,7 +18,7 @@ import numpy as np
 
 import msdm_jax
 from msdm_jax.datasets.store import Split
-from msdm_jax.evaluation import frechet
+from msdm_jax.evaluation import embeddings
 from msdm_jax.evaluation.data import tracks_to_score
 
 SECONDS, SONGS = 12, 12
@@ -32,8 +32,7 @@ def mixed(song: Song, *stems: str) -> np.ndarray:
 
 
 def log_mel(mixtures: list[np.ndarray]) -> np.ndarray:
-    patches = [frechet.log_mel_patches(mixture, musical.RATE) for mixture in mixtures]
-    return frechet.log_mel_statistics(np.concatenate(patches))
+    return np.concatenate([embeddings.log_mel_statistics(mix, musical.RATE) for mix in mixtures])
 
 
 def free(generate: Callable[..., Song], prepared: Path) -> None:
@@ -50,7 +49,7 @@ def free(generate: Callable[..., Song], prepared: Path) -> None:
     for name, clips in {"generated": made, "held out": real}.items():
         clarity = np.mean([musical.pulse(clip)[0] for clip in clips])
         print(f"{name}: pulse clarity {clarity:.2f}, RMS {np.median(np.std(clips, axis=1)):.3f}")
-    distance = frechet.frechet_distance(log_mel(real), log_mel(made))
+    distance = msdm_jax.frechet_distance(log_mel(real), log_mel(made))
     print(f"log-mel distance from {len(real)} held-out mixtures: {distance:.1f}")
     low, middle, high = np.percentile(seconds[1:], [0, 50, 100])
     print(f"seconds for {SECONDS} s, once compiled: {middle:.1f} ({low:.1f} to {high:.1f})")
@@ -93,10 +92,13 @@ def main() -> None:
     parser.add_argument("--checkpoint", type=Path)
     parser.add_argument("--preset")
     args = parser.parse_args()
-    model, options = msdm_jax.load(args.checkpoint), dict(sampler=args.preset, progress=False)
+    model, options = (
+        msdm_jax.load(args.checkpoint, "band"),
+        dict(sampler=args.preset, progress=False),
+    )
     generate = functools.partial(model.generate, **options)
     free(generate, args.prepared)
-    if model.denoiser.cued:
+    if model.denoiser.band:
         controlled(generate)
     drumming(functools.partial(model.accompany, **options), args.tracks, model.stems)
 

@@ -52,7 +52,7 @@ def main() -> None:
     parser.add_argument("--preset")
     parser.add_argument("--picture", type=Path)
     args = parser.parse_args()
-    model, rows = msdm_jax.load(args.checkpoint), []
+    model, rows = msdm_jax.load(args.checkpoint, "band"), []
     rate = model.sample_rate
     start, end = (rate * time for time in SPAN)
     tracks = tracks_to_score(args.input, model.stems, "leak-free")[: args.count]

@@ -11,7 +11,7 @@ import soundfile
 
 from msdm_jax import load_config
 from msdm_jax.evaluation.data import tracks_to_score
-from msdm_jax.reproduction.baselines import oracle_mask
+from msdm_jax.evaluation.paper.baselines import oracle_mask
 
 
 def main() -> None:

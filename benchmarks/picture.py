@@ -34,7 +34,7 @@ def titled(stems: Mapping[str, np.ndarray], kind: str) -> dict[str, np.ndarray]:
 
 
 def main() -> None:
-    model, (truth, rate) = msdm_jax.load(), example()
+    model, (truth, rate) = msdm_jax.load(stems="band"), example()
     mixture = np.sum(list(truth.values()), axis=0)
     rows = [titled(truth, "true"), titled(model.separate(mixture, rate), "separated")]
     clips = {"mixture": mixture, **rows[0], **rows[1]}

@@ -20,7 +20,6 @@ import msdm_jax
 from msdm_jax import files
 from msdm_jax.audio import decode
 from msdm_jax.cli.runtime import tune_cpu
-from msdm_jax.datasets.layouts import stem_files
 from msdm_jax.evaluation.sisdr import si_sdr
 from msdm_jax.reports.tables import table
 
@@ -31,7 +30,7 @@ Separate = Callable[[np.ndarray, int], Mapping[str, np.ndarray]]
 def clips(root: Path) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray], int]]:
     """Each one's mixture, true stems and rate, in mono."""
     for _, paths in files.walk(root):
-        if named := stem_files(paths, (*STEMS, "mixture")):
+        if named := {path.stem: path for path in paths if path.stem in (*STEMS, "mixture")}:
             rate = decode.probe(next(iter(named.values()))).rate
             truth = {stem: decode.read_mono(path, rate) for stem, path in named.items()}
             mixture = truth.pop("mixture") if "mixture" in truth else np.sum([*truth.values()], 0)

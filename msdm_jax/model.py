@@ -17,8 +17,8 @@ from msdm_jax.config import TASKS
 from msdm_jax.diffusion.observation import Scalar, Stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation.data import tracks_to_score
-from msdm_jax.evaluation.protocol import Evaluation
+from msdm_jax.evaluation import protocol
+from msdm_jax.evaluation.embeddings import Embed
 from msdm_jax.family import Wishes
 from msdm_jax.inference import arguments, editing, loading
 from msdm_jax.inference.arguments import Sound
@@ -214,20 +214,17 @@ class Model:
         *,
         sampler: Sampler | str | None = None,
         count: int | None = None,
+        embed: Embed | None = None,
     ) -> dict[str, Any]:
-        """What `--mode=evaluate` writes as JSON, for a folder of tracks with true stems."""
+        """Returns what `--mode=evaluate` writes as JSON, for a folder of tracks with true stems.
+
+        New music is compared with theirs through `embed(audio, rate) -> [frame, feature]`.
+        """
         if task not in TASKS:
             raise MsdmError(f"no task {task!r} to evaluate; choose from {', '.join(TASKS)}")
-        engine, chosen = self._engine, self.sampler(sampler, task)
-        evaluation = Evaluation(
-            tracks_to_score(paths.local(tracks, "tracks"), engine.stems, engine.config.data.split),
-            engine.stems,
-            self.sample_rate,
-            arguments.seed(seed),
-            arguments.whole("count", count, 1) if count else None,
-            warn=warnings.warn,
-        )
-        return evaluation.of_model(engine, chosen, task).figures
+        folder, chosen = paths.local(tracks, "tracks"), self.sampler(sampler, task)
+        seed, count = arguments.seed(seed), arguments.whole("count", count, 1) if count else None
+        return protocol.evaluate(self._engine, chosen, folder, task, seed, count, embed)
 
     def _composition(
         self, task: str, sampler: Sampler | str | None, seed: int, wishes: Wishes, loud: bool

@@ -216,9 +216,3 @@ def _stretch(rows: Float[np.ndarray, "row frame"], hop: float, length: int) -> I
     along = np.arange(length, dtype=np.float32) - np.repeat(edges[:-1].astype(np.float32), spans)
     for row in np.pad(rows, ((0, 0), (1, 1)), "edge"):
         yield np.repeat(row[:-1], spans) + np.repeat(np.diff(row) / np.float32(hop), spans) * along
-
-
-def separate_whole(*args):  # TEMPORARY
-    from msdm_jax.inference import jobs
-
-    return jobs.separate_whole(jobs.job_for(*args))
