@@ -11,13 +11,14 @@ from jaxtyping import Float
 
 from msdm_jax.audio.decode import fit
 
-Sketch = Mapping[str, Sequence[Sequence[float]]]  # for each stem that sounds, [view, number]
+Sketch = Mapping[str, str]  # for each stem that sounds, int8 [view, number] in hexadecimal
 
-_FRAMES = 32  # of a quarter of a second
+_FRAMES = 16  # of a quarter of a second
 _BINS = 512  # up to 2 kHz, which every codec keeps
 _NUMBERS = 128
+_SIGNS = np.random.RandomState(0).choice([-1, 1], _FRAMES * _BINS)  # the same in every NumPy
 _STEADY = 0.2  # A sound that changes by less than this share, such as a test tone, is no song.
-_SAME = 0.9  # the mean cosine between the stems of two copies
+_SAME = 0.8  # the mean cosine between the stems of two copies; other songs stay under 0.4
 
 
 def sketch(audio: Float[np.ndarray, "stem time"], stems: Sequence[str], rate: int) -> Sketch:
@@ -26,20 +27,20 @@ def sketch(audio: Float[np.ndarray, "stem time"], stems: Sequence[str], rate: in
     last, loudness = audio.shape[1] - size, np.abs(audio.sum(axis=0))
     first = min(last, int(np.argmax(loudness >= loudness.max() / 10)))
     views = np.linspace(0, last, _FRAMES, dtype=int), np.arange(first, last + 1, size)[:_FRAMES]
-    signs = np.random.RandomState(0).choice([-1, 1], _FRAMES * _BINS)  # stable across releases
+    window = np.hanning(size).astype(np.float32)
 
-    def view(row: np.ndarray, starts: np.ndarray) -> list[float]:
-        frames = row[starts[:, None] + np.arange(size)] * np.hanning(size)
+    def view(row: np.ndarray, starts: np.ndarray) -> str:
+        frames = np.stack([row[start : start + size] for start in starts]) * window
         spectra = fit(np.abs(np.fft.rfft(frames)), _BINS)
         changes = spectra - spectra.mean(axis=0)
         if np.linalg.norm(changes) <= _STEADY * np.linalg.norm(spectra):
-            return [0.0] * _NUMBERS
+            return "00" * _NUMBERS
         # Sums with random signs keep the angles between vectors.
-        folded = (changes.ravel() * signs[: changes.size]).reshape(-1, _NUMBERS).sum(axis=0)
-        return np.round(folded / np.linalg.norm(folded), 3).tolist()
+        folded = (changes.ravel() * _SIGNS[: changes.size]).reshape(-1, _NUMBERS).sum(axis=0)
+        return np.rint(127 * folded / np.linalg.norm(folded)).astype(np.int8).tobytes().hex()
 
     rows = zip(stems, audio, strict=True)
-    return {stem: [view(row, starts) for starts in views] for stem, row in rows if row.any()}
+    return {stem: "".join(view(row, at) for at in views) for stem, row in rows if row.any()}
 
 
 def find(training: Mapping[str, Sketch], held_out: Mapping[str, Sketch]) -> dict[str, str]:
@@ -47,7 +48,8 @@ def find(training: Mapping[str, Sketch], held_out: Mapping[str, Sketch]) -> dict
     stems = sorted({stem for own in held_out.values() for stem in own})
 
     def dense(own: Sketch) -> Float[np.ndarray, "stem view number"]:
-        return np.array([own.get(stem, np.zeros((2, _NUMBERS))) for stem in stems])
+        text = "".join(own.get(stem, "00" * 2 * _NUMBERS) for stem in stems)
+        return np.frombuffer(bytes.fromhex(text), np.int8).reshape(-1, 2, _NUMBERS) / 127
 
     names, held = list(held_out), np.array([dense(own) for own in held_out.values()])
     copies = {}

@@ -31,7 +31,7 @@ class _Shard:
     number: int
     tracks: Sequence[Track]
 
-    def write(self, stems: Sequence[str], rate: int, read_notes: ReadNotes) -> _Written:
+    def write(self, stems: Sequence[str], rate: int) -> _Written:
         """Writes the shard, unless its receipt shows that it was made from the same files."""
         path = store.shard_path(self.folder, self.split, self.number)
         receipt = self.folder / "receipts" / f"{self.split}-{self.number}.json"
@@ -63,13 +63,6 @@ class _Shard:
             entries = store.write_shard(path, stems, decoded())
             stored = [entry.to_json() for entry in entries]
             files.write_json(receipt, {"sources": sources, "tracks": stored, "sketches": sketches})
-        by_name = {track.name: track for track in self.tracks}
-        for index, entry in enumerate(entries):
-            try:
-                notes = by_name[entry.name].notes(read_notes)
-                entries[index] = dataclasses.replace(entry, notes=notes)
-            except MsdmError as error:
-                skipped.append(f"{error}; its track is kept, with its audio alone")
         return _Written(entries, skipped)
 
 
@@ -97,12 +90,12 @@ def prepare(
     written: dict[tuple[str, int], _Written] = {}
 
     def write(shards: Sequence[_Shard]) -> None:
-        jobs = [(shard, stems, rate, read_notes) for shard in shards]
+        jobs = [(shard, stems, rate) for shard in shards]
         results = workers.run(_Shard.write, jobs, memory)
         for result, shard in zip(
             tqdm(results, "preparing", len(jobs), disable=None), shards, strict=True
         ):
-            written[shard.split, shard.number] = result
+            written[shard.split, shard.number] = _noted(result, shard.tracks, read_notes)
 
     with exclusive(folder, "preparing"):
         _claim(folder, _digest((tracks, list(stems), rate)))
@@ -131,6 +124,17 @@ def prepare(
     stored = {split: [e for entries in own for e in entries] for split, own in groups.items()}
     loud = outliers.too_loud({e.name: e.levels for entries in stored.values() for e in entries})
     return stored, skipped + [f"{name}: {fault}" for name, fault in loud.items()]
+
+
+def _noted(written: _Written, tracks: Sequence[Track], read: ReadNotes) -> _Written:
+    by_name = {track.name: track for track in tracks}
+    for index, entry in enumerate(written.entries):
+        try:
+            notes = by_name[entry.name].notes(read)
+            written.entries[index] = dataclasses.replace(entry, notes=notes)
+        except MsdmError as error:
+            written.skipped.append(f"{error}; its track is kept, with its audio alone")
+    return written
 
 
 def _sketches(folders: Sequence[Path], *splits: str) -> dict[str, copies.Sketch]:
