@@ -311,6 +311,8 @@ def test_many_jobs_run_in_processes_as_far_as_memory_allows(monkeypatch):
     monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
     assert os.getpid() not in set(workers.run(os.getpid, [()] * 40))
     assert set(workers.run(os.getpid, [()] * 40, memory=1 << 50)) == {os.getpid()}
+    with pytest.raises(MsdmError, match="a worker was killed"):
+        list(workers.run(os._exit, [(1,)] * 40))
 
 
 FONT = "/usr/share/sounds/sf2/FluidR3_GM.sf2"

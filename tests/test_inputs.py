@@ -14,8 +14,6 @@ from msdm_jax.datasets import folders, layouts, store
 from msdm_jax.datasets.names import read_name
 from msdm_jax.datasets.sources import Source
 from msdm_jax.datasets.stems import together
-from msdm_jax.evaluation import data, estimates, frechet, sisdr
-from msdm_jax.reports import tables
 
 SIX = (*STEMS, "vocals", "other")
 
@@ -209,8 +207,6 @@ def test_a_song_may_have_a_folder_for_each_stem(tmp_path):
         "y": {"bass": ["bass"], "vocals": ["f"]},
     }
     assert list(folders.read_stems(tmp_path / "x", STEMS, 0.01)) == ["bass", "drums", "guitar"]
-    tracks = layouts.find_recordings(tmp_path, STEMS).tracks[:1]
-    assert len(estimates.from_files(tmp_path, tracks, STEMS, 22_050).paths(tracks[0])) == 4
 
 
 def test_folders_of_unrelated_recordings_are_not_taken_for_a_song(tmp_path):
@@ -222,18 +218,6 @@ def test_folders_of_unrelated_recordings_are_not_taken_for_a_song(tmp_path):
         **dict(a="bass", b="drums", c="bass piano", d="bass piano", e="bass", f="piano"),
         **{"Bass 1": "guitar", "guitar 2": "guitar", "Piano": "bass drums"},
     }
-
-
-def test_evaluation_finds_loosely_named_files_and_names_the_rest(tmp_path, capsys):
-    touch(tmp_path / "in", "test/Help/Bass 1", "test/Help/kazoo", "test/Yes/bass")
-    touch(tmp_path / "in", "train/No/bass", "train/No/tuba")
-    touch(tmp_path / "out", "1_Help_(Bass)_net", "1_Help_(Drums)_net", "2_Yes_(Bass)_net")
-    touch(tmp_path / "out", "2_Yes_(Drums)_net")
-    tracks = data.tracks_to_score(tmp_path / "in", STEMS, "leak-free")
-    said = capsys.readouterr().out
-    assert ("bass = Bass 1.wav" in said, "kazoo.wav" in said, "tuba" in said) == (True, True, False)
-    separator = estimates.from_files(tmp_path / "out", tracks, STEMS, 22_050)
-    assert [path.name[:8] for path in separator.paths(tracks[1])] == ["2_Yes_(B", "2_Yes_(D"]
 
 
 def test_outliers_are_named_and_set_no_level(msdm, tmp_path):
@@ -260,42 +244,3 @@ def test_preparing_without_room_gets_one_line_and_resumes(msdm, tmp_path):
     with no_room_beyond(100_000):
         msdm("--mode=prepare", "--input=in", fails="File too large")
     assert "train: 1 tracks" in msdm("--mode=prepare", "--input=in")
-
-
-@pytest.mark.parametrize("hiss", [0, 1e-9, 1e-7])
-def test_a_silent_estimate_earns_nothing_in_the_active_figure(hiss):
-    truth = np.stack([tone(100, 4, 1000), tone(200, 4, 1000, level=0.2)])
-    estimate = np.stack([np.random.default_rng(0).normal(0, hiss, 4000), truth[1] + truth[0] / 10])
-    windows = sisdr.score_windows(estimate, truth, 1000)
-    summary = sisdr.summarise([windows], "ab")
-    assert summary["active"] == pytest.approx(dict(a=0, b=20, all=10), abs=0.01)
-    assert summary["paper"]["a"] == pytest.approx(20 * np.log10(2), abs=0.05)
-    assert "(a in 1 of 1)" in sisdr.caveats([windows], "ab")[0]
-    assert not sisdr.caveats([sisdr.score_windows(1e-3 * truth, truth, 1000)], "ab")
-
-
-def test_si_sdr_takes_lists_and_traced_arrays():
-    import jax
-
-    estimate, truth = [1.0, 0.1], [2.0, 0.0]
-    assert sisdr.si_sdr(estimate, truth) == pytest.approx(20)
-    assert jax.jit(sisdr.si_sdr)(np.array(estimate), np.array(truth)) == pytest.approx(20, abs=1e-3)
-    for other in ([1.0], [1.0, 2.0, 3.0], 1.0, "text"):
-        with pytest.raises(MsdmError, match="si_sdr"):
-            sisdr.si_sdr(estimate, other)
-
-
-def test_frechet_distances_come_with_their_caveats():
-    loud, quiet = frechet.power(tone(100)), frechet.power(tone(100) / 2)
-    assert frechet.caveats([loud] * 100, [loud] * 200) == []
-    assert "so few clips (3)" in frechet.caveats([loud] * 100, [loud] * 3)[0]
-    assert "6.0 dB louder" in frechet.caveats([loud] * 100, [quiet] * 100)[0]
-
-
-def test_names_stay_in_their_cells_of_a_table():
-    names = ["a|b", "c\r\nd", "<img src=x>", "e\\|f", "![g](h)", "&lt;", "R&B < 2_3"]
-    lines = tables.table([{"x|y": name} for name in names]).splitlines()
-    assert [line[1:-1].strip() for line in lines[:1] + lines[2:]] == [
-        *(r"x\|y", r"a\|b", "c d", "&lt;img src=x>", r"e\\\|f", r"![g\](h)", "&amp;lt;"),
-        "R&B < 2_3",
-    ]

@@ -61,7 +61,6 @@ class AudioFile:
                 wave = container.format.name in ("wav", "w64")
         check_limits(path, self.rate, self.channels, self.seconds * self.rate)
         self._tags = {name.lower(): text for name, text in tags.items()}
-        self.source = self
         stamp = tags.get("time_reference", "")
         # Where a Broadcast WAV file lay in its session, in seconds.
         self.start = int(stamp) / self.rate if wave and stamp.isdecimal() else None

@@ -18,7 +18,7 @@ _BINS = 512  # up to 2 kHz, which every codec keeps
 _NUMBERS = 128
 _SIGNS = np.random.RandomState(0).choice([-1, 1], _FRAMES * _BINS)  # the same in every NumPy
 _STEADY = 0.2  # A sound that changes by less than this share, such as a test tone, is no song.
-_SAME = 0.8  # the mean cosine between the stems of two copies; other songs stay under 0.4
+_SAME = 0.8  # the mean cosine between the stems of two copies; other songs reach about 0.4
 
 
 def sketch(audio: Float[np.ndarray, "stem time"], stems: Sequence[str], rate: int) -> Sketch:

@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from tqdm import tqdm
 
@@ -30,6 +30,9 @@ class _Shard:
     split: str
     number: int
     tracks: Sequence[Track]
+
+    def without(self, names: Container[str]) -> Self:
+        return dataclasses.replace(self, tracks=[t for t in self.tracks if t.name not in names])
 
     def write(self, stems: Sequence[str], rate: int) -> _Written:
         """Writes the shard, unless its receipt shows that it was made from the same files."""
@@ -77,8 +80,8 @@ def prepare(
 ) -> tuple[dict[str, list[store.Entry]], list[str]]:
     """Returns the stored tracks of each split, and a line for each track that is left out.
 
-    Training gets no copy of a song that is held out, here or in the datasets of `others`. But
-    if the validation songs were `drawn` by us, they do not leave it with nothing.
+    Training gets no copy of a song that is held out, here or in the datasets of `others`.
+    `drawn` says that we chose the validation songs, and not the user.
     """
     plan = []
     for split in SPLITS:
@@ -92,29 +95,15 @@ def prepare(
     def write(shards: Sequence[_Shard]) -> None:
         jobs = [(shard, stems, rate) for shard in shards]
         results = workers.run(_Shard.write, jobs, memory)
-        for result, shard in zip(
-            tqdm(results, "preparing", len(jobs), disable=None), shards, strict=True
-        ):
+        progress = tqdm(results, "preparing", len(jobs), unit="shard", disable=None)
+        for result, shard in zip(progress, shards, strict=True):
             written[shard.split, shard.number] = _noted(result, shard.tracks, read_notes)
 
     with exclusive(folder, "preparing"):
         _claim(folder, _digest((tracks, list(stems), rate)))
         write(plan)
-        held_out = _sketches([*others, folder], "validation", "test")
-        leaks = copies.find(training := _sketches([folder], "train"), held_out)
-        if (
-            drawn
-            and len(leaks) == len(training)
-            and {*leaks.values()} & {*_sketches([folder], "validation")}
-        ):
-            print(f"{folder}: its tracks are copies of one another, so validation shows nothing")
-            leaks = {}
-        cleared = [
-            dataclasses.replace(s, tracks=[t for t in s.tracks if t.name not in leaks])
-            for s in plan
-        ]
-        if leaks:
-            write([shard for shard, before in zip(cleared, plan, strict=True) if shard != before])
+        if leaks := _leaks(folder, others, drawn):
+            write([cleared for shard in plan if (cleared := shard.without(leaks)) != shard])
         skipped = [line for result in written.values() for line in result.skipped]
         skipped += [f"{name}: the same song is held out, as {own}" for name, own in leaks.items()]
         groups = {s: [w.entries for (own, _), w in written.items() if own == s] for s in SPLITS}
@@ -135,6 +124,16 @@ def _noted(written: _Written, tracks: Sequence[Track], read: ReadNotes) -> _Writ
         except MsdmError as error:
             written.skipped.append(f"{error}; its track is kept, with its audio alone")
     return written
+
+
+def _leaks(folder: Path, others: Sequence[Path], drawn: bool) -> dict[str, str]:
+    """Returns each training track that is a held-out one again, with that one's name."""
+    training, validation = _sketches([folder], "train"), _sketches([folder], "validation")
+    leaks = copies.find(training, _sketches([*others, folder], "validation", "test"))
+    if drawn and len(leaks) == len(training) and any(own in validation for own in leaks.values()):
+        print(f"{folder}: its tracks are copies of one another, so validation shows nothing")
+        return {}  # Or our own choice would leave nothing to train on.
+    return leaks
 
 
 def _sketches(folders: Sequence[Path], *splits: str) -> dict[str, copies.Sketch]:

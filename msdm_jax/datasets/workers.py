@@ -2,11 +2,14 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
 import psutil
+
+from msdm_jax.errors import MsdmError
 
 _IDLE = 400 << 20  # bytes that a worker takes before it does anything
 _FEW = 32  # So few jobs get threads, since a process takes seconds to start.
@@ -23,4 +26,8 @@ def run(work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], memory: int = 0
     count = max(1, min(joblib.cpu_count(), len(jobs), room // (_IDLE + memory) - 1))
     kind = "threads" if len(jobs) <= _FEW else "processes"
     pool = joblib.Parallel(count, prefer=kind, return_as="generator")
-    return pool(joblib.delayed(work)(*job) for job in jobs)
+    try:
+        yield from pool(joblib.delayed(work)(*job) for job in jobs)
+    except BrokenExecutor as error:
+        advice = "set LOKY_MAX_CPU_COUNT=1, and run the command again to resume"
+        raise MsdmError(f"a worker was killed, perhaps for lack of memory; {advice}") from error
