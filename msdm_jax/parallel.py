@@ -14,47 +14,56 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, one_line
 
 ACCELERATOR_BATCH = 4  # the chunks that one samples at once, by default
 _AXIS = "devices"
 _NVIDIA_FILES = ("/dev/nvidiactl", "/dev/dxg")  # Linux, and WSL
+_REMEDY = (
+    f'install the CUDA build with pip install "jax[cuda12]=={jax.__version__}" and check the driver'
+    " with nvidia-smi, or set JAX_PLATFORMS=cpu"
+)
 _UNANNOUNCED = threading.Lock()  # taken once, and never released
 _users: set[int] = set()  # the process that has used the devices; a fork inherits this
 _log = logging.getLogger(__name__)
 T = TypeVar("T")
+Mapped = Callable[[PyTree, PyTree], PyTree]
+
+
+def devices() -> list[Any]:
+    """Returns this host's devices. The first call starts JAX, which fails if a GPU is unusable."""
+    try:
+        return jax.local_devices()
+    except (RuntimeError, AssertionError) as error:  # It asserts if it has no backend at all.
+        raise MsdmError(f"JAX cannot use its devices ({one_line(error)}); {_REMEDY}") from error
 
 
 def announce() -> None:
     """Log the devices, once. `scatter` calls this, so it comes after any check of the input."""
     if not _UNANNOUNCED.acquire(blocking=False):
         return
-    kinds = collections.Counter(device.device_kind for device in jax.local_devices())
+    kinds = collections.Counter(device.device_kind for device in devices())
     host, hosts = host_and_count()
     where = f", on host {host} of {hosts}" if hosts > 1 else ""
     _log.info("devices: %s%s", ", ".join(f"{n} x {kind}" for kind, n in kinds.items()), where)
     setting = os.environ.get
     chosen = setting("JAX_PLATFORMS") or setting("CUDA_VISIBLE_DEVICES") in ("", "-1")
     if platform() == "cpu" and not chosen and any(map(os.path.exists, _NVIDIA_FILES)):
-        _log.warning(
-            "there seems to be an NVIDIA GPU, but JAX is not using it. Install its CUDA build with"
-            ' pip install "jax[cuda12]==%s"; if you have, check the driver with nvidia-smi',
-            jax.__version__,
-        )
+        _log.warning("there seems to be an NVIDIA GPU, but JAX is not using it; %s", _REMEDY)
 
 
 def platform() -> str:
     """Of the devices that `replicate` and `scatter` put arrays on: "cpu", "gpu" or "tpu"."""
-    return jax.local_devices()[0].platform
+    return devices()[0].platform
 
 
 def host_and_count() -> tuple[int, int]:
-    return jax.process_index(), jax.process_count()
+    return devices()[0].process_index, jax.process_count()
 
 
 def is_first_host() -> bool:
     """The one that writes files and reports."""
-    return jax.process_index() == 0
+    return devices()[0].process_index == 0
 
 
 def check_not_forked() -> None:
@@ -69,7 +78,12 @@ def check_not_forked() -> None:
 
 def device_count() -> int:
     """Over all hosts."""
-    return jax.device_count()
+    return jax.device_count(devices()[0].platform)
+
+
+def memory() -> int:
+    """Returns the bytes that JAX may use on each local accelerator, or 0 on a CPU."""
+    return min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices())
 
 
 def inference_batch(each: int = 0) -> int:
@@ -80,7 +94,7 @@ def inference_batch(each: int = 0) -> int:
 def replicate(tree: T) -> T:
     """A copy on each local device, with no leading device axis."""
     check_not_forked()
-    mesh = jax.sharding.Mesh(np.array(jax.local_devices()), (_AXIS,))
+    mesh = jax.sharding.Mesh(np.array(devices()), (_AXIS,))
     return jax.device_put(tree, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec()))
 
 
@@ -103,13 +117,12 @@ def scatter(batch: T) -> T:
     """[batch, ...] to [local device, share, ...], repeating the last example to fill the shares."""
     check_not_forked()
     announce()
-    devices = jax.local_device_count()
 
     def split(leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)
-        if missing := -len(leaf) % devices:
+        if missing := -len(leaf) % len(devices()):
             leaf = np.concatenate([leaf, np.repeat(leaf[-1:], missing, axis=0)])
-        return leaf.reshape(devices, -1, *leaf.shape[1:])
+        return leaf.reshape(len(devices()), -1, *leaf.shape[1:])
 
     return jax.tree.map(split, batch)
 
@@ -119,9 +132,7 @@ def gather(scattered: Any, count: int) -> np.ndarray:
     return np.asarray(scattered).reshape(-1, *scattered.shape[2:])[:count]
 
 
-def map_examples(
-    function: Callable[[PyTree, PyTree], PyTree], devices: Sequence[Any] | None = None
-) -> Any:
+def map_examples(function: Mapped, devices: Sequence[Any] | None = None) -> Any:
     """Compile `function(shared, example)` for scattered batches on these devices, or this host's.
 
     Asking for the devices starts JAX, so this must not be called before `hosts.connect`.
@@ -130,11 +141,7 @@ def map_examples(
     return jax.pmap(batched, in_axes=(None, 0), devices=devices or jax.local_devices())
 
 
-def map_shares(
-    function: Callable[[PyTree, PyTree], PyTree],
-    donate: bool = False,
-    devices: Sequence[Any] | None = None,
-) -> Any:
+def map_shares(function: Mapped, donate: bool = False, devices: Sequence[Any] | None = None) -> Any:
     """Compile `function(shared, share)` for these devices, or for every device of every host.
 
     It must return the same on all of them, which `mean` sees to.

@@ -9,8 +9,7 @@ import scipy.special
 import scipy.stats
 from helpers import FIXTURES
 
-from msdm_jax import GaussianMixture, MsdmError, load
-from msdm_jax.diffusion.likelihood import log_likelihood
+from msdm_jax import GaussianMixture, MsdmError, load, log_likelihood
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

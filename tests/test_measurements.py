@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 from helpers import ROOT, gaussian_denoiser
 
-from msdm_jax import GaussianMixture, MsdmError, Observation, Sampler, sample
-from msdm_jax.diffusion import draws
-from msdm_jax.diffusion.loop import trajectory
+from msdm_jax import GaussianMixture, MsdmError, Observation, Sampler, sample, trajectory
+from msdm_jax.diffusion import kit
 from msdm_jax.diffusion.measurement import Measurement
 from msdm_jax.evaluation.calibration import sliced_wasserstein
 from msdm_jax.inference.batches import observe_mask, sample_all
@@ -128,7 +127,7 @@ def test_a_complex_measurement_is_projected_on():
 def test_langevin_steps_draw_what_the_linear_rule_does():
     for linear in (True, False):
         heard = Measurement(stereo, stereo(TRUTH), TRUTH.shape, noise=0.1, linear=linear)
-        x = draws.near(KEY, heard, jnp.zeros(TRUTH.shape), 0.1, 50, 0.0)
+        x = kit.near(KEY, heard, jnp.zeros(TRUTH.shape), 0.1, (50, 0.0, None))
         assert_posterior(np.asarray(x), WHITE, PANS, 0.1)
 
 
@@ -184,6 +183,76 @@ def test_a_method_refuses_what_its_mathematics_does_not_cover(preset, heard, cau
 def test_an_exact_draw_is_not_offered_across_frames():
     delayed = Measurement(lambda x: x + jnp.roll(x, 1, axis=1), np.zeros((3, 8)), (3, 8), 0.1)
     assert np.isnan(jax.jit(one_gaussian(WHITE).draw)(KEY, delayed)).all()
+    with pytest.raises(MsdmError, match="ties no frame"):
+        one_gaussian(WHITE).draw(KEY, delayed)
+
+
+def measured(forward, **options):
+    return Measurement(
+        forward, np.ones(jax.eval_shape(forward, TRUTH[:, :8]).shape), (3, 8), **options
+    )
+
+
+def rounded(x):
+    return jnp.round(16 * x.sum(0)) / 16
+
+
+@pytest.mark.parametrize(
+    ("forward", "linear"),
+    [
+        (lambda x: x.sum(0) + 1, True),
+        (lambda x: jnp.where(np.arange(8) < 4, jnp.roll(x, 1), 0), True),
+        (lambda x: jax.lax.scan(lambda last, now: (0.9 * last + now,) * 2, 0.0, x[0])[1], True),
+        (lambda x: x[0] + rounded(x), False),
+        (lambda x: x[0] + jax.lax.stop_gradient(rounded(x) - x[0]), False),
+        (lambda x: x % 0.5, False),
+        (lambda x: x[0] * x[1], False),
+        (lambda x: jax.nn.relu(x - 0.3), False),
+    ],
+)
+def test_linearity_is_read_from_the_program(forward, linear):
+    assert measured(forward).linear == linear
+
+
+@pytest.mark.parametrize(
+    ("forward", "cause"),
+    [
+        (rounded, "no gradient"),
+        (lambda x: jnp.sign(x.sum(0)), "no gradient"),
+        (lambda x: (32767 * x).astype(jnp.int16) / 32767, "no gradient"),
+        (lambda x: x - x % 0.01, "no gradient"),
+        (lambda x: jax.pure_callback(np.tanh, x, x), "no gradient"),
+        (lambda x: jnp.sqrt(jnp.maximum(x.sum(0), 0)), "gradient is NaN"),
+    ],
+)
+def test_an_operator_that_cannot_be_followed_is_refused(forward, cause):
+    with pytest.raises(MsdmError, match=cause):
+        measured(forward)
+    with pytest.raises(MsdmError, match=cause):
+        jax.jit(lambda noise: measured(forward, noise=noise, linear=True))(0.1)
+
+
+def test_red_diff_follows_a_magnitude_that_has_no_gradient_at_silence():
+    def magnitude(x):
+        spectrum = jnp.fft.rfft(x.sum(0))
+        return jnp.sqrt(spectrum.real**2 + spectrum.imag**2)
+
+    heard = measured(magnitude)
+    x = sample(KEY, gaussian_denoiser(WHITE), heard, "red_diff")
+    np.testing.assert_allclose(magnitude(x), heard.y, atol=0.1)
+
+
+def test_a_sample_is_never_nan_in_silence():
+    """This gradient is finite for quiet stems, but a draw begins with loud noise."""
+    heard = measured(lambda x: jnp.sqrt(jnp.maximum(0.5 + x, 0)))
+
+    def draw(key):
+        return sample(key, lambda x, sigma: x, heard, "diffpir:steps=2")
+
+    with pytest.raises(MsdmError, match="holds NaN"):
+        draw(KEY)
+    with pytest.raises((MsdmError, jax.errors.JaxRuntimeError), match="holds NaN"):
+        jax.jit(jax.vmap(draw))(KEY[None]).block_until_ready()
 
 
 @pytest.mark.parametrize(

@@ -1,20 +1,22 @@
 """The published samplers, against Azula, closed forms, and their papers' algorithms in NumPy."""
 
 import dataclasses
+import re
+import shutil
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FIXTURES, gaussian_denoiser
+from helpers import FIXTURES, ROOT, gaussian_denoiser
 
 from msdm_jax import GaussianMixture, MsdmError, Observation, Sampler, sample, trajectory
 from msdm_jax.config import load_config
-from msdm_jax.diffusion import methods, presets
+from msdm_jax.diffusion import kit, methods, presets
+from msdm_jax.diffusion.kit import Guided, Level
 from msdm_jax.diffusion.methods import dps, mmps
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.stepper import Level
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -36,13 +38,15 @@ def project(x):
 
 @pytest.mark.parametrize(
     ("name", "settings"),
-    [("dps", f"zeta={0.2 / np.sqrt(8) / (1 - KEPT)}"), ("pigdm", "published")],
+    [
+        ("dps", f"zeta={0.2 / np.sqrt(8) / (1 - KEPT)}"),
+        ("dps", f"published,step_size={0.2 * np.sqrt(3) / (1 + SIGMA**2)}"),
+        ("pigdm", "published"),
+    ],
 )
 def test_a_guided_step_matches_azulas(name, settings):
     sampler = Sampler.preset(f"{name}:{settings}")
-    move = sampler.step(
-        KEY, Conditioned(prior, SEEN, sampler.posterior), X, 1.0, Level(SIGMA, NEXT)
-    )
+    move = sampler.step(KEY, Guided(prior, SEEN, sampler.posterior), X, 1.0, Level(SIGMA, NEXT))
     noise = NEXT * np.sqrt(1 - KEPT) * jax.random.normal(KEY, X.shape)
     np.testing.assert_allclose((move.x - noise).ravel(), AZULA[name], atol=1e-5)
 
@@ -139,7 +143,16 @@ def near(key, mean, radius):
     return project(mean + radius * normal(jax.random.split(key)[0]))
 
 
-def daps(x, levels):
+def langevin(key, mean, radius):
+    """Five steps of 1e-5, with a tau of 0.005 on the mixture."""
+    x = mean
+    for each in jax.random.split(jax.random.split(key)[1], 5):
+        score = (mean - x) / radius**2 + (Y - x.sum(axis=0)) / (3 * 0.0025**2)
+        x = x + 1e-5 * score + np.sqrt(2e-5) * normal(each)
+    return x
+
+
+def daps(x, levels, near=near):
     for sigma, after, key in levels:
         middle = ((sigma ** (1 / 7) + 0.01 ** (1 / 7)) / 2) ** 7
         for high, low in ((sigma, middle), (middle, 0.01), (0.01, 0)):
@@ -227,7 +240,11 @@ def projdiff(x, levels, restricted=False):
         ("ddnm:eta=0.85", ddnm),
         ("ddnm:travel=3,repeats=2", ddnm_with_time_travel),
         ("diffpir:zeta=0.4,tolerance=0.05", diffpir),
-        ("daps:published,solver_steps=3", daps),
+        ("daps:radius=1,solver_steps=3,solver_floor=0.01", daps),
+        (
+            "daps:published,solver_steps=3,solver_floor=0.01,langevin_steps=5",
+            lambda *start: daps(*start, langevin),
+        ),
         ("pnp_dm:hold=2", pnp_dm),
         ("mgdm:repeats=2,late_steps=3,solver_steps=2,tolerance=0.1", mgdm),
         ("red_diff:rate=0.02,weight=0.25", red_diff),
@@ -270,7 +287,7 @@ def test_gibbs_keeps_a_gaussians_mean_and_finds_a_mixtures_mode():
         ("tds:particles=64", 640, 640),
         ("ddnm:travel=3,repeats=2", 19, 0),
         ("projdiff:published", 51, 0),
-        ("mgdm:published", 1 + 6 * (9 * 15 + 5 * 3 + 4 * 20), 6 * (5 * 3 + 4 * 20)),
+        ("mgdm:published,stop=0", 1 + 6 * (9 * 15 + 5 * 3 + 4 * 20), 6 * (5 * 3 + 4 * 20)),
     ],
 )
 def test_passes_are_counted(preset, forward, backward):
@@ -285,6 +302,19 @@ def test_passes_are_counted_in_forward_mode_and_in_loops():
 
     sampler = Sampler(posterior=posterior, steps=2, corrections=0)
     assert (sampler.evaluations(), sampler.gradients()) == (2, 10)
+
+
+def test_passes_in_a_loop_of_unknown_length_are_refused():
+    def again(prior, observation, x, sigma):
+        return jax.lax.while_loop(lambda x: x.std() > 0.1, lambda x: prior(x, sigma), x)
+
+    def solved(prior, observation, x, sigma):
+        mean, push = jax.linearize(lambda x: prior(x, sigma), x)
+        return jax.scipy.sparse.linalg.cg(push, mean, maxiter=5)[0]
+
+    for posterior in again, solved:
+        with pytest.raises(MsdmError, match="while_loop cannot be counted"):
+            Sampler(posterior=posterior).evaluations()
 
 
 def test_passes_are_counted_for_a_posterior_that_knows_its_stems():
@@ -317,6 +347,23 @@ def test_published_settings_lie_inside_the_tuners_ranges(task):
             assert low <= float(published.get(key, default)) <= high, (name, key)
 
 
+def test_published_levels_are_those_of_janati_et_al():
+    def levels(name):
+        return Sampler.preset(f"{name}:published").plan().sigma
+
+    ladder = np.linspace(20 ** (1 / 3), 0.0005 ** (1 / 3), 1000) ** 3
+    for name in "dps", "pigdm", "ddnm", "diffpir", "red_diff":
+        np.testing.assert_allclose(levels(name), ladder, rtol=1e-5)
+    rungs = 999 - np.linspace(999, 0, 20).astype(int)  # They stop at the last but one, 0.0102.
+    np.testing.assert_allclose(levels("mgdm"), ladder[rungs[:-1]], rtol=0.03)
+    traced = jax.eval_shape(
+        lambda s: trajectory(KEY, prior, SEEN, s), Sampler.preset("mgdm:published")
+    )
+    assert traced.sigma.shape == (19,)
+    np.testing.assert_allclose(np.cbrt(levels("daps")), np.linspace(20 ** (1 / 3), 0.1, 200), 1e-5)
+    np.testing.assert_allclose(levels("pnp_dm"), (10 * 0.9 ** np.arange(100)).clip(0.001), 0.05)
+
+
 def test_a_guided_method_is_not_handed_the_given_stems():
     """With no guidance, DPS is the prior's sampler, whatever is given."""
     sampler = Sampler.preset("dps:zeta=0,steps=5", "accompany")
@@ -332,8 +379,7 @@ def test_a_file_becomes_a_preset_and_a_broken_one_spoils_nothing_else(tmp_path, 
     monkeypatch.setattr(methods, "__path__", [*methods.__path__, str(tmp_path)])
     (tmp_path / "half.py").write_text("def sampler(:")
     (tmp_path / "mine.py").write_text(
-        "from msdm_jax.diffusion.methods import plain\n"
-        "RANGES = {}\n"
+        "from msdm_jax.diffusion.kit import plain\n"
         "def sampler(clip=True):\n"
         "    return plain(steps=3 if clip else 4)\n"
     )
@@ -345,19 +391,65 @@ def test_a_file_becomes_a_preset_and_a_broken_one_spoils_nothing_else(tmp_path, 
 
 
 @pytest.mark.parametrize(
+    "path", sorted(Path(methods.__file__).parent.glob("[a-z]*.py")), ids=lambda path: path.stem
+)
+def test_a_copy_of_a_method_is_that_method_and_uses_public_names_alone(path, tmp_path):
+    text, page = path.read_text(), (ROOT / "docs/samplers.md").read_text("utf-8")
+    assert set(re.findall(r"(?m)^from (msdm_jax\S*)", text)) <= {"msdm_jax.diffusion", kit.__name__}
+    assert re.findall(r"msdm_jax.diffusion import (.*)", text) == ["kit"]
+    used = re.findall(r"\bkit\.(\w+)", text) + re.findall(
+        r"\w+", re.findall("kit import (.*)", text)[0]
+    )
+    assert all(name in kit.__all__ and f"`{name}" in page for name in used)
+
+    copy = shutil.copy(path, tmp_path / "my copy.py")
+    theirs, ours = (Sampler.preset(f"{name}:steps=3") for name in (copy, path.stem))
+    assert repr(theirs) == repr(ours)
+    assert presets.find(str(copy), "separate").ranges == presets.find(path.stem, "separate").ranges
+
+
+def test_the_stepper_in_the_docs_runs_from_its_file(tmp_path, monkeypatch):
+    blocks = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/samplers.md").read_text("utf-8"))
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(next(block for block in blocks if "def sampler" in block))
+    sampler = Sampler.preset("mine.py:rate=0.3,steps=8")
+    (x, levels), estimate = path(sampler), project(0 * X)
+    for sigma, after, key in levels:
+        estimate = project(estimate + 0.3 * (prior(x, sigma, np) - estimate))
+        x = estimate + after * normal(key)
+    np.testing.assert_allclose(sample(KEY, prior, SEEN, sampler), estimate, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("code", "cause"),
+    [
+        ("def sampler(:", "failed .SyntaxError"),
+        ("rate = 1", "no attribute 'sampler'"),
+        ("def sampler(): return 1 / 0", "ZeroDivisionError"),
+        ("def sampler(): return print", "not a Sampler"),
+    ],
+)
+def test_a_wrong_file_is_named(code, cause, tmp_path):
+    (tmp_path / "mine.py").write_text(code)
+    with pytest.raises(MsdmError, match=rf"mine\.py: .*{cause}"):
+        Sampler.preset(str(tmp_path / "mine.py"))
+
+
+@pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("dps:zeat=1", "no setting 'zeat'"),
         ("dps:zeta", "zeta must be like"),
         ("dps:zeta=nan", "zeta must be positive"),
         ("mmps:iterations=0", "iterations must be positive"),
-        ("ddnm:eta=2", "eta must be from 0 to 1"),
+        ("ddnm:eta=2", "eta must be at most 1"),
         ("mmps:iterations=1000", "iterations must be at most 64"),
         ("tds:particles=1000000000", "particles must be at most 10000"),
         ("tds:churn=1", "churn and corrections must be 0 for TDS"),
         ("projdiff:warm=perhaps", "warm must be like True"),
         ("mmps:published", "no published settings"),
         ("fast:steps=0", "steps must be at least 1"),
+        ("nowhere.py:rate=1", "nowhere.py: no such file"),
         ("dsp", "no preset 'dsp'.* dps"),
     ],
 )
@@ -371,5 +463,6 @@ def test_presets_take_settings():
         churn=3.0, constrained="drums"
     )
     assert Sampler.preset("dps:zeta=0.5,steps=7").step == dps.DPS(0.5)
+    assert presets.split(r"C:\my.pyx\mine.py:rate=1") == (r"C:\my.pyx\mine.py", {"rate": "1"})
     assert presets.look_up("gibbs", "accompany") is None
     assert Sampler.preset("projdiff", "accompany").step.restricted

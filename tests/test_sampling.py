@@ -11,13 +11,12 @@ import pytest
 from flax import struct
 from helpers import ROOT, STEMS, gaussian_denoiser
 
-from msdm_jax import GaussianMixture, MsdmError, Sampler, sample
-from msdm_jax.diffusion.loop import trajectory
-from msdm_jax.diffusion.observation import Kind, Observation
+from msdm_jax import GaussianMixture, MsdmError, Sampler, parallel, sample, trajectory
+from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.diffusion.steps import STEPS
 from msdm_jax.evaluation.sisdr import si_sdr
-from msdm_jax.inference.batches import DivergenceError, observe, sample_all
+from msdm_jax.inference.batches import DivergenceError, batch_size, observe, sample_all
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -91,7 +90,7 @@ def test_every_task_matches_the_method_step_for_step(prior, sampler, given, summ
     sampler, given = dataclasses.replace(sampler, steps=30), np.array([g == "1" for g in given])
     truth = np.random.default_rng(0).normal(0, 0.1, (len(given), 16)).astype("f")
     key = jax.random.key(1)
-    observation = Observation.of(truth, Kind(given, np.array(summed)))
+    observation = observe(truth, given, truth.sum(0) if summed else None)
     c = STEMS.index(sampler.constrained) if sampler.constrained else list(given).index(False)
     mixture, first = truth.sum(0) if summed else None, jax.random.fold_in(key, 0)
     points, result = algorithm_1(first, prior, sampler, mixture, truth, given, c)
@@ -207,6 +206,51 @@ def test_a_sample_depends_on_its_seed_and_not_on_its_batch():
     alone = draw(requests, sampler)
     np.testing.assert_allclose(draw(requests[::-1], sampler, batch=3)[::-1], alone, atol=1e-6)
     assert np.abs(alone[0] - alone[1]).max() > 0.01
+
+
+def test_the_batch_follows_the_devices_memory_and_the_chunks_size(monkeypatch):
+    def size(memory, length=4096, asked=0):
+        monkeypatch.setattr(parallel, "memory", lambda: memory)
+        return batch_size(joint, (4, length), Sampler(), asked)
+
+    chunk = 4 * 4096 * 4  # bytes
+    assert [size(0), size(0, asked=3), size(chunk), size(1 << 40, asked=3)] == [1, 3, 1, 3]
+    assert 1000 / 100 < size(1000 * chunk) < 1000 / 8  # A draw holds several copies of its stems.
+    assert size(4000 * chunk) == 4 * size(1000 * chunk)
+    assert size(1 << 40, 262_144) == 32
+
+
+def test_only_the_last_estimates_are_copied_to_the_host(monkeypatch):
+    copies, gather = [], parallel.gather
+    monkeypatch.setattr(parallel, "gather", lambda *given: copies.append(None) or gather(*given))
+    draw([request()], Sampler(steps=50, churn=2.0), (done := []).append)
+    assert (len(copies), len(done), sum(done)) == (1, 10, pytest.approx(1))
+
+
+def test_devices_that_jax_cannot_start_get_one_line(monkeypatch):
+    def fail():
+        raise RuntimeError("Unable to initialize backend 'cuda': the driver is too old\nand more")
+
+    monkeypatch.setattr(jax, "local_devices", fail)
+    with pytest.raises(MsdmError, match=r"too old\); install .* JAX_PLATFORMS=cpu$"):
+        draw([request()], Sampler())
+
+
+@pytest.mark.parametrize(
+    ("task", "seen"),
+    [
+        ("separate", Observation.of_mixture(np.ones(8), 2)),
+        ("accompany", Observation.of_stems(np.ones((2, 8)), [True, False])),
+    ],
+)
+def test_a_presets_name_is_taken_for_the_task_that_is_observed(task, seen):
+    key = jax.random.key(0)
+    wanted = trajectory(key, joint, seen, Sampler.preset("fast", task)).denoised[-1]
+    named = jax.jit(lambda key: sample(key, joint, seen, "fast"))(key)
+    np.testing.assert_allclose(named, wanted, atol=1e-5)
+    assert jax.eval_shape(lambda: trajectory(key, joint, seen, "dps:steps=3")).x.shape == (3, 2, 8)
+    with pytest.raises(MsdmError, match=r"pass Sampler\.preset"):
+        jax.jit(lambda seen: sample(key, joint, seen, "fast"))(seen)
 
 
 def test_context_is_continued():

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from msdm_jax.diffusion.adapters import Method
-from msdm_jax.diffusion.observation import PAPER_STEMS, Observation, Observed, Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned
+from msdm_jax.diffusion.loop import Method
+from msdm_jax.diffusion.measurement import Observed
+from msdm_jax.diffusion.observation import PAPER_STEMS, Observation, Scalar, Stems
+from msdm_jax.diffusion.posterior import Guided
 from msdm_jax.diffusion.stepper import Level
+from msdm_jax.errors import MsdmError
 
 Counts = Int[np.ndarray, "2"]  # of the prior itself, and of products with its Jacobian
 
 _SCOPE = "counted_prior_of_"
-_SAMPLES = 4096
 
 
 class StandIn:
@@ -31,9 +32,12 @@ class StandIn:
         with jax.named_scope(f"{_SCOPE}{x.size}"):
             return jnp.sin(x)  # Either mode of differentiation makes this one multiplication.
 
+    def following(self, hints: object) -> "StandIn":
+        return self
+
     def mixture(self) -> Observation:
-        """Something to trace on, when no observation is given."""
-        return Observation.of_mixture(jnp.ones(_SAMPLES), len(self.stems))
+        """Returns something to trace on, when no observation is given."""
+        return Observation.of_mixture(jnp.ones(4096), len(self.stems))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._prior, name)
@@ -43,8 +47,8 @@ class StandIn:
 class Meter:
     """Counts a method's passes on any plan, tracing each kind of level once.
 
-    A call under `vmap` counts for every example. A loop of unknown length counts once, and a choice
-    that `stepper.when` cannot decide counts as its dearest branch.
+    A call under `vmap` counts for every example. A choice that `when` cannot decide counts as its
+    dearest branch, and a loop of unknown length is refused.
     """
 
     method: Method
@@ -64,7 +68,7 @@ class Meter:
         def run() -> None:
             prior, key, sigma = StandIn(self.prior), jax.random.key(0), jnp.ones(())
             seen = self.observation or prior.mixture()
-            denoise = Conditioned(prior, jax.tree.map(jnp.asarray, seen), self.method.posterior)
+            denoise = Guided(prior, jax.tree.map(jnp.asarray, seen), self.method.posterior)
             x, memory = self.method.step.start(key, denoise, jnp.ones(seen.shape), sigma)
             if kind is not None:
                 self.method.step(key, denoise, x, memory, Level(sigma, kind[0] / 2, kind[1:]))
@@ -81,6 +85,9 @@ def _count(program: Any) -> Counts:
             calls = equation.outvars[0].aval.size // int(scope[1])
             total += [calls * (equation.primitive.name == name) for name in ("sin", "mul")]
         inner = [_count(p) for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns")]
+        if equation.primitive.name == "while" and np.any(inner):
+            remedy = "use lax.scan, or fori_loop with fixed bounds"
+            raise MsdmError(f"calls of the prior in a while_loop cannot be counted; {remedy}")
         if inner:
             total += equation.params.get("length", 1) * np.max(inner, axis=0)
     return total

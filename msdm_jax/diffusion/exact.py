@@ -6,17 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from msdm_jax.diffusion.measurement import linearise
-from msdm_jax.diffusion.observation import (
-    INFINITE_SIGMA,
-    Kind,
-    Observation,
-    Observed,
-    Scalar,
-    Stems,
-)
+from msdm_jax.diffusion.measurement import Observed, linearise
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, Key, Kind, Observation, Scalar, Stems
 from msdm_jax.errors import MsdmError
 
 Frames = Float[Array, "frame stem size"]
@@ -56,11 +49,11 @@ class GaussianMixture:
         gain, offset = (_einsum("fk,kab->fab", chances, part) for part in (gains, offsets))
         return _joined(offset + _apply(gain, frames))
 
-    def draw(self, key: PRNGKeyArray, observation: Observed) -> Stems:
+    def draw(self, key: Key, observation: Observed) -> Stems:
         """An exact sample of the posterior. With nothing observed, that is the prior.
 
-        A `Measurement` must be linear, and must not tie one frame to another. If it does, the
-        answer is NaN.
+        A `Measurement` must be linear, and must not tie one frame to another. One that does is
+        refused, or under `jit` gives NaN.
         """
         if not isinstance(observation, Observation) or observation.known is not None:
             return self._draw_by_frames(key, observation)
@@ -72,11 +65,13 @@ class GaussianMixture:
         free = self.means[chosen] + _apply(roots, jax.random.normal(noise_key, seen.shape))
         return observation.project(_joined(free + _apply(gains[chosen], seen - free)))  # Matheron
 
-    def _draw_by_frames(self, key: PRNGKeyArray, observation: Observed) -> Stems:
+    def _draw_by_frames(self, key: Key, observation: Observed) -> Stems:
         """Slower, since each frame has its own operator, over all of its samples at once."""
         choice_key, free_key, noise_key = jax.random.split(key, 3)
         count, stems, size = self.means.shape
         rows, y, apart = self._operators(observation)
+        if not isinstance(apart, jax.core.Tracer) and not apart:
+            raise MsdmError("an exact draw needs a measurement that ties no frame to another")
         # A row that observes nothing gets a noise of 1, and then changes nothing.
         noise = jnp.where(jnp.abs(rows).sum(axis=-1) > 0, observation.noise, 1)
         means = jnp.asarray(self.means).reshape(count, -1)
@@ -87,11 +82,8 @@ class GaussianMixture:
         distances = _einsum("fkm,fkmn,fkn->fk", errors, precisions, errors)
         logits = jnp.log(self.weights) - (distances + jnp.linalg.slogdet(of_y)[1]) / 2
         chosen = jax.random.categorical(choice_key, logits)
-        roots, draws = (
-            jnp.linalg.cholesky(covariances)[chosen],
-            jax.random.normal(free_key, y.shape),
-        )
-        free = means[chosen] + _einsum("fab,fb->fa", roots, draws)
+        roots = jnp.linalg.cholesky(covariances)[chosen]
+        free = means[chosen] + _einsum("fab,fb->fa", roots, jax.random.normal(free_key, y.shape))
         left = y - _einsum("fma,fa->fm", rows, free) - noise * jax.random.normal(noise_key, y.shape)
         gains = _einsum("fkam,fkmn->fkan", crossed, precisions)[jnp.arange(len(y)), chosen]
         x = _joined((free + _einsum("fam,fm->fa", gains, left)).reshape(-1, stems, size))

@@ -5,9 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from msdm_jax.diffusion.observation import Denoiser, Scalar, Stems, as_stems
+from msdm_jax.diffusion.observation import Denoiser, Key, Scalar, Stems, as_stems
 from msdm_jax.errors import MsdmError
 
 # The classical Runge-Kutta rule: how far ahead each stage looks, and its weight in the step.
@@ -15,7 +15,7 @@ _STAGES = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]], np.
 
 
 def log_likelihood(
-    key: PRNGKeyArray,
+    key: Key,
     prior: Denoiser,
     x: Stems,
     *,
@@ -43,7 +43,7 @@ def log_likelihood(
             trace = jnp.sum(signs * jax.vmap(pull_back)(signs)[0]) / probes  # Hutchinson's estimate
             return slope, (slope, trace)
 
-        parts = jax.lax.scan(stage, jnp.zeros_like(x), _STAGES[:, 0])[1]
+        parts = jax.lax.scan(stage, jnp.zeros_like(x), jnp.asarray(_STAGES[:, 0]))[1]
         move, stretch = (width * jnp.average(part, 0, _STAGES[:, 1]) for part in parts)
         return x + move, stretch
 

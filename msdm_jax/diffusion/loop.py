@@ -1,69 +1,43 @@
 """The one sampling loop: the paper's Algorithm 1, whose line numbers the comments give."""
 
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+import numpy as np
+from flax import struct
+from jaxtyping import Array, PyTree
 
-from msdm_jax.diffusion.adapters import Method
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Observed, Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level
-from msdm_jax.diffusion.steps import Point
+from msdm_jax.diffusion.measurement import Observed
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Key, Scalar, Stems
+from msdm_jax.diffusion.posterior import Guided, Posterior, Traits
+from msdm_jax.diffusion.stepper import Level, Move, Point, Stepper
+
+Keep = Callable[[Point], PyTree]
+
+
+class Method(NamedTuple):
+    """All that the loop needs of a sampler, but for its levels."""
+
+    step: Stepper
+    posterior: Posterior
+    alpha: np.float32  # line 2
+    corrections: np.int32  # R
+    temperature: np.float32  # 1 in the paper
+    imputes: bool  # whether the loop writes the known samples into x
+    gives_mean: bool  # whether it takes just one step, from infinite noise
 
 
 class State(NamedTuple):
-    key: PRNGKeyArray
+    key: Key
     x: Stems
     memory: PyTree  # the step's own
     latest: Point  # where the last step set out from, and its estimate of the clean stems
 
 
-def sample(key: PRNGKeyArray, prior: Denoiser, observation: Observed, sampler: Sampler) -> Stems:
-    """Draw stems that agree with the observation, or the mean of `sampler.samples` draws.
-
-    `prior` is any function `(x, sigma)`. This is pure, so `jit`, `vmap` and `pmap` it.
-    """
-    method, plan = sampler.method(prior, observation), sampler.plan()
-    denoise = Conditioned.of(prior, observation, method.posterior)
-    if sampler.gives_mean():
-        return posterior_mean(denoise)
-
-    def draw(number: Int[Array, ""] | int) -> Stems:
-        state = begin(jax.random.fold_in(key, number), denoise, method, plan.sigma[0])
-        return denoise.finish(descend(state, denoise, method, plan)[0].latest.denoised)  # 21
-
-    if sampler.samples == 1:
-        return draw(0)
-    return jax.lax.map(draw, jnp.arange(sampler.samples)).mean(axis=0)
-
-
-def trajectory(
-    key: PRNGKeyArray,
-    prior: Denoiser,
-    observation: Observed,
-    sampler: Sampler,
-    reduce: Callable[[Point], PyTree] = lambda point: point,
-) -> PyTree:
-    """The path of the first draw that `sample` makes: `.sigma`, `.x` and `.denoised` by level.
-
-    Each `denoised` is finished as a sample would be, so the last one is the sample. A long path may
-    not fit in memory: `reduce` gets each level's point, and only what it returns is stacked.
-    """
-    method, plan = sampler.method(prior, observation), sampler.plan()
-    denoise = Conditioned.of(prior, observation, method.posterior)
-
-    def keep(point: Point) -> PyTree:
-        return reduce(point._replace(denoised=denoise.finish(point.denoised)))
-
-    state = begin(jax.random.fold_in(key, 0), denoise, method, plan.sigma[0])
-    return descend(state, denoise, method, plan, keep)[1]
-
-
-def begin(key: PRNGKeyArray, denoise: Conditioned, method: Method, sigma_max: Scalar) -> State:
+def begin(denoise: Guided, key: Key, method: Method, sigma_max: Scalar) -> State:
     key, noise_key = jax.random.split(key)
     sigma_max, zeros = jnp.asarray(sigma_max), jnp.zeros(denoise.observation.shape)
     x = _add_noise(noise_key, zeros, (method.temperature * sigma_max) ** 2)  # 1
@@ -72,25 +46,19 @@ def begin(key: PRNGKeyArray, denoise: Conditioned, method: Method, sigma_max: Sc
 
 
 def descend(
-    state: State,
-    denoise: Conditioned,
-    method: Method,
-    plan: Level,
-    keep: Callable[[Point], PyTree] = lambda _: None,
-) -> tuple[State, PyTree]:
-    """Take the levels of a plan, or some of them: a draw may be made in several calls."""
-    step, _, alpha, corrections, imputes, _ = method
+    denoise: Guided, state: State, method: Method, plan: Level, keep: Keep
+) -> tuple[State, Stems, PyTree]:
+    """Takes these levels. Returns the new state, its estimate, and what was kept of each level."""
+    step, alpha, corrections = method.step, method.alpha, method.corrections
 
     def one_level(state: State, level: Level) -> tuple[State, PyTree]:
         key, given_key, passes_key = jax.random.split(state.key, 3)
         given_noise = _add_noise(given_key, jnp.zeros_like(state.x), level.sigma**2)
 
-        def keys(done: Int[Array, ""]) -> PRNGKeyArray:
-            return jax.random.split(jax.random.fold_in(passes_key, done), 3)
-
-        def one_pass(done: Int[Array, ""], state: State) -> State:
-            (_, churn_key, step_key), back_key = keys(done), keys(done + 1)[0]
-            x = denoise.observation.impute(state.x, given_noise) if imputes else state.x
+        def one_pass(done: Array, state: State) -> State:
+            _, churn_key, step_key = jax.random.split(jax.random.fold_in(passes_key, done), 3)
+            back_key = jax.random.split(jax.random.fold_in(passes_key, done + 1), 3)[0]
+            x = denoise.observation.impute(state.x, given_noise) if method.imputes else state.x
             r = corrections - done  # 4
             sigma_hat = level.sigma * (1 + alpha)  # 5
             x = _add_noise(churn_key, x, level.sigma**2 * alpha * (2 + alpha))  # 6, 7
@@ -100,18 +68,61 @@ def descend(
             return State(key, x_next, move.memory, Point(x, sigma_hat, move.denoised))
 
         state = jax.lax.fori_loop(0, corrections + 1, one_pass, state)  # 4
-        return state, keep(state.latest)
+        return state, keep(state.latest._replace(denoised=denoise.finish(state.latest.denoised)))
 
-    return jax.lax.scan(one_level, state, plan)  # 3
+    state, path = jax.lax.scan(one_level, state, plan)  # 3
+    return state, denoise.finish(state.latest.denoised), path  # 21
 
 
-def posterior_mean(denoise: Conditioned) -> Stems:
-    """What one step from infinite noise gives. With no loop and no noise, it compiles sooner."""
+@struct.dataclass
+class Euler(Stepper):
+    """The paper's step."""
+
+    traits = Traits()
+
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: None, level: Level) -> Move:
+        denoised = denoise(x, level.sigma)  # 8 to 12, with the Dirac posterior
+        slope = (x - denoised) / level.sigma  # -sigma times the score g
+        return Move(x + (level.next - level.sigma) * slope, denoised)  # 13
+
+
+def posterior_mean(denoise: Guided, key: Key, method: Method) -> Stems:
+    """Returns what one step from infinite noise gives. With no loop, it compiles sooner."""
     infinity: Any = INFINITE_SIGMA  # A plain float lets a network skip what only noise needs.
     return denoise.finish(denoise(jnp.zeros(denoise.observation.shape), infinity))
 
 
-def _add_noise(key: PRNGKeyArray, x: Stems, variance: Scalar) -> Stems:
+def call(part: Callable[..., Any], shared: tuple[Any, ...], own: tuple[Any, Observed]) -> Any:
+    """Runs one of the parts above on one example, which is its key or state and its observation."""
+    (prior, method, *rest), (state, observation) = shared, own
+    return part(Guided.of(prior, observation, method.posterior), state, method, *rest)
+
+
+def drive(
+    key: Key,
+    prior: Denoiser,
+    observation: Observed,
+    method: Method,
+    plan: Level,
+    stride: int,
+    keep: Keep = lambda _: None,
+    call: Callable[..., Any] = call,
+) -> Iterator[tuple[Stems, PyTree]]:
+    """Makes one draw. After every `stride` levels, it yields the estimate and what `keep` took.
+
+    The stride does not change the draw. Another `call` may map each part over a batch and devices.
+    """
+    if method.gives_mean:
+        yield call(posterior_mean, (prior, method), (key, observation)), None
+        return
+    state = call(begin, (prior, method, plan.sigma[0]), (key, observation))
+    for start in range(0, len(plan.sigma), stride):
+        levels = jax.tree.map(operator.itemgetter(slice(start, start + stride)), plan)
+        state, estimate, path = call(descend, (prior, method, levels, keep), (state, observation))
+        yield estimate, path
+
+
+def _add_noise(key: Key, x: Stems, variance: Scalar) -> Stems:
     """Drawing is slow, so it is skipped at zero."""
     return jax.lax.cond(
         variance > 0, lambda: x + jnp.sqrt(variance) * jax.random.normal(key, x.shape), lambda: x

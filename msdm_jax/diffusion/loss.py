@@ -4,13 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
-from msdm_jax.diffusion.observation import Scalar, Stems
+from msdm_jax.diffusion.observation import Key, Scalar, Stems
 
 
 def denoising_loss(
-    key: PRNGKeyArray,
+    key: Key,
     denoise: Callable[..., Stems],
     clean: Stems,
     *,

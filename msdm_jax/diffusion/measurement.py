@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from msdm_jax.diffusion.observation import Observed, Scalar, Stems
+from msdm_jax.diffusion.observation import Observation, Scalar, Stems
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError, one_line
 
@@ -26,7 +26,7 @@ class Measurement:
     take at most `iterations` of conjugate gradients. A complex y has that noise in each of its
     parts. This is a pytree, and a `forward` that is one too has its numbers traced.
 
-    `Observed` says what each method is for.
+    `Observation` says what each method is for. Here A is the Jacobian of `forward` at x.
     """
 
     hints = None
@@ -46,17 +46,19 @@ class Measurement:
         self.y: Any = arrays.asarray(y, np.complex64 if arrays.iscomplexobj(y) else np.float32)
         self.noise: Any = noise if isinstance(noise, jax.Array) else np.float32(noise)
         self._check()
-        self.noisy = isinstance(noise, jax.core.Tracer) or bool(noise)
+        self._check_gradient()
+        self.noisy = isinstance(noise, jax.core.Tracer) or bool(noise)  # known even under `jit`
         self.linear = self._is_linear() if linear is None else linear
+
+    def task(self) -> str:
+        return "separate"
 
     def residual(self, x: Stems) -> Array:
         error = self.y - self.forward(x)
         return jnp.stack([error.real, error.imag]) if jnp.iscomplexobj(error) else error
 
     def leftover(self, x: Stems) -> Stems:
-        """The residual, carried back to the stems by the transpose of A."""
-        residual, _, transposed = linearise(self, x)
-        return transposed(residual)
+        return pull(self, x)
 
     def solve(self, x: Stems, residual: Array, damping: Scalar | float = 0.0) -> Stems:
         """By conjugate gradients for least squares (CGLS), which need no inverse of A."""
@@ -81,7 +83,8 @@ class Measurement:
             direction = slope + _energy(slope) / steepness * direction
             return count + 1, move, left, direction, _energy(slope), enough
 
-        start = 0, jnp.zeros_like(slope), residual, slope, _energy(slope), jnp.float32(1e-30)
+        # A slope that is NaN ends the loop at once, and 0 * slope passes that NaN on.
+        start = 0, 0 * slope, residual, slope, _energy(slope), jnp.float32(1e-30)
         return size * jax.lax.while_loop(unfinished, improve, start)[1]
 
     def gain(self, x: Stems) -> Scalar:
@@ -126,22 +129,36 @@ class Measurement:
         try:
             made = jax.eval_shape(lambda: jnp.asarray(self.forward(jnp.zeros(self.shape))))
         except Exception as error:  # The operator is the user's own code.
-            cause = f"{type(error).__name__}: {one_line(error)}"
+            cause = _cause(error)
             raise MsdmError(f"forward: JAX cannot run it on {self.shape} ({cause})") from error
         if made.shape != self.y.shape:
             shapes = f"{list(made.shape)}, like forward(x), not {list(self.y.shape)}"
             raise MsdmError(f"y: must be {shapes}")
 
+    def _check_gradient(self) -> None:
+        """Every method moves along the gradient, so it must be finite, and not 0 everywhere."""
+        for level in 0.03, 0.001, 1.0:  # of the stems that it is tried on; the first is music's
+            try:
+                with jax.ensure_compile_time_eval():
+                    probe = level * jax.random.normal(jax.random.key(0), self.shape)
+                    residual, _, transposed = linearise(self, probe)
+                    size = _energy(transposed(jax.random.normal(jax.random.key(1), residual.shape)))
+            except Exception as error:
+                raise MsdmError(f"forward: JAX has no gradient of it ({_cause(error)})") from error
+            if isinstance(size, jax.core.Tracer) or float(size) > 0:
+                return
+            if math.isnan(size):
+                remedy = "keep each root or logarithm from 0, as in sqrt(maximum(x, 1e-12))"
+                raise MsdmError(f"forward: its gradient is NaN for some stems; {remedy}")
+        remedy = "leave out a step such as round or sign, and count its error as noise"
+        raise MsdmError(f"forward: it has no gradient, so no sampler could follow y; {remedy}")
+
     def _is_linear(self) -> bool:
-        """Whether the Jacobian is the same at every x, which `vmap` knows without running it."""
-
-        def slope(x: Stems) -> Stems:
-            residual, pull_back = jax.vjp(self.residual, x)
-            return pull_back(jnp.ones(residual.shape))[0]
-
+        """JAX can transpose a program only if every operation that x passes through is linear."""
+        x = jax.ShapeDtypeStruct(self.shape, jnp.float32)
         try:
-            jax.eval_shape(lambda: jax.vmap(slope, out_axes=None)(jnp.zeros((2, *self.shape))))
-        except ValueError:
+            jax.eval_shape(jax.linear_transpose(self.residual, x), jax.eval_shape(self.residual, x))
+        except Exception:  # Each operation refuses in its own way.
             return False
         return True
 
@@ -157,13 +174,26 @@ class Measurement:
         return self
 
 
+Observed = Observation | Measurement
+
+
 def linearise(
     observation: Observed, x: Stems
 ) -> tuple[Array, Callable[[Stems], Array], Callable[[Array], Stems]]:
-    """The residual at x, and products with the operator's Jacobian there and with its transpose."""
+    """Returns the residual at x, and products with the operator's Jacobian and its transpose."""
     residual, pull_back = jax.vjp(observation.residual, jnp.asarray(x, jnp.float32))
     push = jax.linear_transpose(pull_back, residual)
     return residual, lambda move: -push((move,))[0], lambda error: -pull_back(error)[0]
+
+
+def pull(observation: Observed, x: Stems) -> Stems:
+    """Returns minus the gradient of half the squared residual."""
+    residual, _, transposed = linearise(observation, x)
+    return transposed(residual)
+
+
+def _cause(error: Exception) -> str:
+    return f"{type(error).__name__}: {one_line(error)}"
 
 
 def _energy(x: Array) -> Scalar:

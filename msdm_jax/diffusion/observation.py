@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
+from jaxtyping import Array, Bool, Float, Inexact, Int, PRNGKeyArray, PyTree
 
 from msdm_jax.errors import MsdmError
 
 Stems = Float[Array, "stem time"]
 Scalar = Float[Array, ""]
+Key = PRNGKeyArray
 
 # The noise level that stands for infinity: nothing is left but what was observed.
 INFINITE_SIGMA = 1e4
@@ -36,9 +39,7 @@ class Kind(NamedTuple):
     def hidden(self, x: Stems) -> Stems:
         """The orthogonal projection of x on the null space of A."""
         free = (~self.given).astype(x.dtype)
-        projector = jnp.diag(free) - self.summed * jnp.outer(free, free) / jnp.maximum(
-            free.sum(), 1
-        )
+        projector = jnp.diag(free) - self.summed * jnp.outer(free, free) / free.sum().clip(1)
         return jnp.dot(projector, x, precision="highest")
 
     def seen(self, x: Stems) -> Stems:
@@ -49,51 +50,7 @@ class Kind(NamedTuple):
         return jnp.append(self.given, self.summed).astype(jnp.float32)
 
 
-class Observed(Protocol):
-    """y = A(x) + noise * N(0, 1). An `Observation` and a `Measurement` both answer all of this."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of x."""
-
-    @property
-    def noise(self) -> Scalar | float:
-        """The standard deviation of the noise in y."""
-
-    @property
-    def noisy(self) -> bool:
-        """Whether there is any noise. This is known even while the noise itself is traced."""
-
-    @property
-    def linear(self) -> bool: ...
-
-    @property
-    def hints(self) -> PyTree:
-        """Further inputs for a prior that has a method `following(hints)`, or None."""
-
-    def residual(self, x: Stems) -> Array:
-        """y - A(x)."""
-
-    def leftover(self, x: Stems) -> Float[Array, "*#stem time"]:
-        """The pull of the paper's Gaussian likelihood on each stem."""
-
-    def solve(self, x: Stems, residual: Array, damping: Scalar | float = 0.0) -> Stems:
-        """The smallest d that minimises |residual - A d|^2 + damping |d|^2, with A taken at x."""
-
-    def gain(self, x: Stems) -> Scalar | float:
-        """The most that A, near x, multiplies the energy of a change of x by."""
-
-    def project(self, x: Stems) -> Stems:
-        """The nearest stems that agree with y."""
-
-    def impute(self, x: Stems, noise: Stems) -> Stems:
-        """Overwrite the samples that are known with a noisy copy."""
-
-    def restore(self, x: Stems) -> Stems:
-        """Put the given samples back, untouched."""
-
-    def peak(self) -> Scalar:
-        """The largest value that was heard, by which a result can be judged too loud."""
+Observed = Any  # Import it from `measurement`.
 
 
 class Observation(NamedTuple):
@@ -104,14 +61,14 @@ class Observation(NamedTuple):
     `mixture` that `kind` does not give.
 
     As an operator, A is the orthogonal projection on what is observed, so every answer has a closed
-    form. `Observed` says what each method is for.
+    form. A `Measurement` answers the same questions, so one method serves both.
     """
 
     kind: Kind
     stems: Stems
     mixture: Float[Array, " time"]
     context: Int[Array, ""] | int = 0
-    hints: PyTree = None
+    hints: PyTree = None  # further inputs, for a prior that has a method `following(hints)`
     known: Bool[Array, "stem time"] | None = None
 
     @classmethod
@@ -120,16 +77,19 @@ class Observation(NamedTuple):
         mixture = jnp.asarray(mixture, jnp.float32)
         if mixture.ndim != 1:
             raise MsdmError(f"mixture: must be [time], not {list(mixture.shape)}")
-        kind = Kind(jnp.zeros(stems, bool), jnp.asarray(True))
+        with jax.ensure_compile_time_eval():  # So `task` is known under `jit` too.
+            kind = Kind(jnp.zeros(stems, bool), jnp.asarray(True))
         return cls(kind, jnp.zeros((stems, len(mixture))), mixture)
 
     @classmethod
     def of_stems(cls, x: Stems, given: Sequence[bool]) -> "Observation":
         """For accompaniment: the rows of x that are `given`. With none, for generation."""
-        x, rows = as_stems(x), jnp.asarray(given, bool)
+        with jax.ensure_compile_time_eval():  # So `task` is known under `jit` too.
+            kind = Kind(jnp.asarray(given, bool), jnp.asarray(False))
+        x, rows = as_stems(x), kind.given
         if rows.shape != x.shape[:1]:
             raise MsdmError(f"given: must be [{len(x)}], like the stems, not {list(rows.shape)}")
-        return cls(Kind(rows, jnp.asarray(False)), x, jnp.zeros(x.shape[1]))
+        return cls(kind, x, jnp.zeros(x.shape[1]))
 
     @classmethod
     def of_mask(cls, x: ArrayLike, known: ArrayLike) -> "Observation":
@@ -146,16 +106,13 @@ class Observation(NamedTuple):
         kind = Kind(mask.all(axis=1), jnp.asarray(False))
         return cls(kind, jnp.where(mask, stems, 0), jnp.zeros(stems.shape[1]), known=mask)
 
-    @classmethod
-    def of(cls, x: Stems, kind: Kind) -> "Observation":
-        return cls(kind, x, mix(x) * kind.summed)
-
     @property
     def shape(self) -> tuple[int, ...]:
         return self.stems.shape
 
     @property
     def noise(self) -> float:
+        """The standard deviation of the noise in y."""
         return 0.0
 
     @property
@@ -166,39 +123,48 @@ class Observation(NamedTuple):
     def linear(self) -> bool:
         return True
 
+    def task(self) -> str:
+        """Returns the task whose presets suit it."""
+        if self.known is None and self.kind.summed:
+            return "separate"
+        return (
+            "accompany" if self.known is not None or np.array(self.kind.given).any() else "generate"
+        )
+
     def residual(self, x: Stems) -> Stems:
+        """Returns y - A(x)."""
         return self.project(x) - x
 
     def leftover(self, x: Stems) -> Float[Array, " time"]:
-        """The mixture less the sum of x, or zeros if the mixture is not observed."""
+        """Returns the mixture less the sum of x, or zeros if the mixture is not observed."""
         return self.kind.summed * (self.mixture - mix(x))
 
     def solve(self, x: Stems, residual: Stems, damping: Scalar | float = 0.0) -> Stems:
+        """Returns the smallest d that minimises |residual - A d|^2 + damping |d|^2."""
         silent = self._replace(stems=jnp.zeros(self.shape), mixture=jnp.zeros(self.shape[1]))
         return (residual - silent.project(residual)) / (1 + damping)
 
     def gain(self, x: Stems) -> float:
+        """Returns the most that A, near x, multiplies the energy of a change of x by."""
         return 1.0
 
     def project(self, x: Stems) -> Stems:
-        """It shares what is left of the mixture equally among the stems that are not known."""
+        """Returns the nearest stems that agree with y: the unknown ones share the leftover."""
         known = self._known()
         x, free = jnp.where(known, self.stems, x), (~known).astype(jnp.float32)
         return x + free * self.leftover(x) / jnp.maximum(mix(free), 1)
 
     def impute(self, x: Stems, noise: Stems) -> Stems:
+        """Overwrites the samples that are known with a noisy copy."""
         return jnp.where(self._known(), self.stems + noise, x)
 
     def restore(self, x: Stems) -> Stems:
-        """The context is not among the given samples: it only leads in."""
+        """Puts the given samples back, untouched. The context only leads in, and is not given."""
         return jnp.where(self._given(), self.stems, x)
 
     def peak(self) -> Scalar:
+        """Returns the largest value that was heard, by which a result can be judged too loud."""
         return abs(self.mixture).max()
-
-    def whole_stems(self) -> "Observation":
-        """Only what `kind` describes, which is all that an observation-aware prior can be told."""
-        return self._replace(context=0, known=None)
 
     def _given(self) -> Bool[Array, "stem #time"]:
         given = self.kind.given[:, None]

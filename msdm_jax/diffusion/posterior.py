@@ -7,28 +7,33 @@ and Tweedie's formula D = x + sigma^2 * score converts between the two views.
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jaxtyping import Array, Int
 
-from msdm_jax.diffusion.observation import (
-    INFINITE_SIGMA,
-    Denoiser,
-    Observation,
-    Observed,
-    Scalar,
-    Stems,
-)
-from msdm_jax.diffusion.traits import Traits
+from msdm_jax.diffusion.measurement import Observed
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Observation, Scalar, Stems
 
-# (prior, observation, x, sigma) -> denoised stems. It may also have what a `Guide` has.
+# (prior, observation, x, sigma) -> denoised stems
 Posterior = Callable[[Denoiser, Any, Stems, Scalar], Stems]
 Row = Int[Array, ""] | int
 
 
+class Traits(NamedTuple):
+    """What a posterior or a step needs, and asks of the loop. The defaults ask for nothing."""
+
+    linear: bool = False  # it needs a linear operator
+    noiseless: bool = False  # it needs y to be exact
+    stemwise: bool = False  # it needs an `Observation`
+    aware: bool = False  # it passes a `kind` to the prior
+    gives_mean: bool = False  # a single step from infinite noise gives the posterior mean
+    conditions: bool = False  # it conditions on known samples itself, so the loop must not impute
+    own_noise: bool = False  # it cannot take the loop's churn or corrections
+
+
 class Guide:
-    """A posterior as the loop takes it. As it stands here, it leaves the prior's answer alone."""
+    """A posterior that can also finish the sample. This one leaves the prior's answer alone."""
 
     traits: ClassVar[Traits] = Traits()
 
@@ -36,19 +41,18 @@ class Guide:
         return prior(x, sigma)
 
     def finish(self, observation: Any, x: Stems) -> Stems:
-        """Applied once, to the final sample."""
         return x
 
 
-class Conditioned(NamedTuple):
+class Guided(NamedTuple):
     """The `denoise(x, sigma)` that a step gets. Its parts are there for the step to use."""
 
     prior: Denoiser
     observation: Observed
-    posterior: Guide
+    posterior: Posterior
 
     @classmethod
-    def of(cls, prior: Any, observation: Observed, posterior: Guide) -> "Conditioned":
+    def of(cls, prior: Any, observation: Observed, posterior: Posterior) -> "Guided":
         if observation.hints is not None:
             prior = prior.following(observation.hints)
         return cls(prior, observation, posterior)
@@ -57,15 +61,17 @@ class Conditioned(NamedTuple):
         return self.posterior(self.prior, self.observation, x, sigma)
 
     def finish(self, x: Stems) -> Stems:
-        return self.posterior.finish(self.observation, self.observation.restore(x))
+        guide = self.posterior if isinstance(self.posterior, Guide) else Guide()
+        return guide.finish(self.observation, self.observation.restore(x))
 
 
 def dirac_score(
     prior: Denoiser, observation: Observation, x: Stems, sigma: Scalar, constrained: Row = 0
 ) -> Stems:
-    """MSDM Dirac: pin one stem to the mixture less the others, and take its score from theirs."""
-    pinned = _pin(observation, x, constrained)
-    return _dirac_score(observation, pinned, prior(pinned, sigma), sigma, constrained)
+    """MSDM Dirac: pins one stem to the mixture less the others, and takes its score from theirs."""
+    z = _pin(observation, x, constrained)  # Algorithm 1, line 8
+    score = (prior(z, sigma) - z) / sigma**2
+    return score - observation.kind.summed * score[constrained]  # 9 to 12
 
 
 def gaussian_score(
@@ -76,31 +82,21 @@ def gaussian_score(
     return (prior(x, sigma) - x) / sigma**2 + observation.leftover(x) / variance
 
 
-@jax.jit
-def _dirac_score(
-    observation: Observation, pinned: Stems, denoised: Stems, sigma: Scalar, constrained: Row
-) -> Stems:
-    score = (denoised - pinned) / sigma**2
-    return score - observation.kind.summed * score[constrained]
-
-
 def _pin(observation: Observation, x: Stems, constrained: Row) -> Stems:
     return x + (jnp.arange(len(x))[:, None] == constrained) * observation.leftover(x)
 
 
 @struct.dataclass
 class Dirac(Guide):
-    """Lines 8 to 12 of Algorithm 1, and with `finish`, line 14."""
-
     traits = Traits(stemwise=True)
-    preferred: Row = -1  # the stem to pin, unless it is given; then the first that is not
+    preferred: Any  # the row to pin, unless it is given; then the first that is not
 
     def __call__(self, prior: Denoiser, observation: Observation, x: Stems, sigma: Scalar) -> Stems:
-        x, constrained = self.finish(observation, x), self._constrained(observation)
-        return x + sigma**2 * _dirac_score(observation, x, prior(x, sigma), sigma, constrained)
+        score = dirac_score(prior, observation, x, sigma, self._constrained(observation))
+        return self.finish(observation, x) + sigma**2 * score
 
     def finish(self, observation: Observation, x: Stems) -> Stems:
-        return _pin(observation, x, self._constrained(observation))
+        return _pin(observation, x, self._constrained(observation))  # 14
 
     def _constrained(self, observation: Observation) -> Row:
         free = ~observation.kind.given
@@ -110,48 +106,41 @@ class Dirac(Guide):
 @struct.dataclass
 class Gaussian(Guide):
     traits = Traits(linear=True)
-    gamma: Scalar | float = 0.75
+    gamma: float
 
     def __call__(self, prior: Denoiser, observation: Observed, x: Stems, sigma: Scalar) -> Stems:
         return x + sigma**2 * gaussian_score(prior, observation, x, sigma, self.gamma)
 
 
 @struct.dataclass
-class Projected(Guide):
-    """The nearest stems to the prior's answer that agree with the observation."""
-
-    traits = Traits(linear=True, noiseless=True)
-
-    def __call__(self, prior: Denoiser, observation: Any, x: Stems, sigma: Scalar) -> Stems:
-        return observation.project(prior(x, sigma))
-
-    def finish(self, observation: Observed, x: Stems) -> Stems:
-        return observation.project(x)
-
-
-@struct.dataclass
-class Learned(Projected):
-    """Ask an observation-aware denoiser, which needs no approximate likelihood."""
-
-    traits = Traits(stemwise=True, aware=True, gives_mean=True)
-
-    def __call__(self, prior: Denoiser, observation: Observation, x: Stems, sigma: Scalar) -> Stems:
-        x = observation.whole_stems().project(jnp.where(sigma < INFINITE_SIGMA, x, 0))
-        return prior(x, sigma, observation.kind)
-
-
-@struct.dataclass
 class Prior(Guide):
-    """Leave the conditioning to the step. The final sample is projected, if y is exact."""
+    """Leaves the conditioning to the step. The final sample is projected, if y is exact."""
 
     def finish(self, observation: Observed, x: Stems) -> Stems:
         return observation.project(x) if observation.linear and not observation.noisy else x
 
 
-POSTERIORS: dict[str, Guide] = {
-    "dirac": Dirac(),
-    "gaussian": Gaussian(),
-    "projected": Projected(),
-    "learned": Learned(),
-    "prior": Prior(),
-}
+@struct.dataclass
+class Projected(Prior):
+    """Gives the nearest stems to the prior's answer that agree with the observation."""
+
+    traits = Traits(linear=True, noiseless=True)
+
+    def __call__(self, prior: Denoiser, observation: Observed, x: Stems, sigma: Scalar) -> Stems:
+        return observation.project(prior(x, sigma))
+
+
+@struct.dataclass
+class Learned(Prior):
+    """Asks an observation-aware denoiser, which can be told only what `kind` describes."""
+
+    traits = Traits(stemwise=True, aware=True, gives_mean=True)
+
+    def __call__(self, prior: Denoiser, observation: Observation, x: Stems, sigma: Scalar) -> Stems:
+        told = observation._replace(context=0, known=None)
+        return prior(told.project(jnp.where(sigma < INFINITE_SIGMA, x, 0)), sigma, told.kind)
+
+
+def named_posteriors(pinned: int = -1, gamma: float = 0.75) -> dict[str, Guide]:
+    papers = {"dirac": Dirac(np.int32(pinned)), "gaussian": Gaussian(float(gamma))}
+    return papers | {"projected": Projected(), "learned": Learned(), "prior": Prior()}

@@ -1,17 +1,19 @@
 """Settings by name, with any changes after a colon: `fast`, or `dps:zeta=0.1,steps=20`.
 
-The files in `methods/` are plug-ins. Each is imported only when it is asked for, so one that is
-half written spoils nothing else.
+A preset is built in, or is a file: one in `methods/`, or the user's own, as in `mine.py:rate=0.1`.
+A file runs only when it is asked for, so one that is half written spoils nothing else.
 """
 
 import importlib
 import inspect
 import math
 import pkgutil
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from msdm_jax import usercode
 from msdm_jax.errors import MsdmError, one_line
 
 Ranges = Mapping[str, tuple[float, float]]
@@ -63,7 +65,7 @@ def find(name: str, task: str, independent: bool = False, aware: bool = False) -
     found = look_up(_fast(task, aware) if name == "fast" else name, task, independent)
     if found is None:
         others = ", ".join(other for other in [*names(task), "fast"] if other != name)
-        raise MsdmError(f"no preset {name!r} to {task} with; choose from {others}")
+        raise MsdmError(f"no preset {name!r} to {task} with; choose from {others}, or a FILE.py")
     return found
 
 
@@ -71,12 +73,13 @@ def look_up(name: str, task: str, independent: bool = False) -> Preset | None:
     """None if there is no such preset for this task."""
     if name in (built_in := _built_in(task, independent)):
         return built_in[name]
-    return _from_file(name, task) if name in _files() else None
+    return _from_file(name, task) if name.endswith(".py") or name in _files() else None
 
 
 def split(text: str) -> tuple[str, Words]:
-    """The preset's name, and the settings after it."""
-    name, _, rest = text.partition(":")
+    """Returns the preset's name, and the settings after it. A file's path may hold a colon."""
+    file = re.fullmatch(r"(.*?\.py)\s*(?::(.*))?", text)
+    name, rest = file.groups("") if file else text.partition(":")[::2]
     pairs = [item.partition("=") for item in rest.split(",") if item.strip()]
     return name.strip(), {key.strip(): value.strip() for key, _, value in pairs}
 
@@ -132,29 +135,37 @@ def _files() -> list[str]:
 
 
 def _from_file(name: str, task: str) -> Preset | None:
-    def blame(error: Exception) -> MsdmError:  # The file may be the user's own code.
-        cause = f"{type(error).__name__}: {one_line(error)}"
-        return MsdmError(f"{Path('diffusion', 'methods', name)}.py: cannot be used ({cause})")
+    own = name.endswith(".py")
 
-    def make(**knobs: Any) -> Mapping[str, Any]:
+    def blame(cause: str) -> MsdmError:  # The file may be the user's own code.
+        return MsdmError(f"{name.removesuffix('.py')}.py: cannot be used ({cause})")
+
+    def attempt(work: Callable[[], Any]) -> Any:
         try:
-            return vars(file.sampler(**knobs))
+            return work()
         except MsdmError:
             raise
         except Exception as error:
-            raise blame(error) from error
+            raise blame(f"{type(error).__name__}: {one_line(error)}") from error
+
+    def make(**knobs: Any) -> Mapping[str, Any]:
+        if type(made := attempt(lambda: file.sampler(**knobs))).__name__ != "Sampler":
+            raise blame(f"sampler() returns a {type(made).__name__}, and not a Sampler")
+        return vars(made)
 
     def words(attribute: str) -> Words:
         text = getattr(file, attribute, "")
         return split(f":{text if isinstance(text, str) else text.get(task, '')}")[1]
 
-    try:
-        file = importlib.import_module(f"{_METHODS}.{name}")
-        knobs = {key: p.default for key, p in inspect.signature(file.sampler).parameters.items()}
-        found = Preset(make, file.RANGES, knobs, words("DEFAULTS"), words("PUBLISHED"))
-    except Exception as error:
-        raise blame(error) from error
-    return found if task in getattr(file, "TASKS", ("separate", "accompany")) else None
+    if own:
+        file = usercode.run_file(Path(name).expanduser())
+    else:
+        file = attempt(lambda: importlib.import_module(f"{_METHODS}.{name}"))
+    if task not in getattr(file, "TASKS", [task] if own else ["separate", "accompany"]):
+        return None
+    parameters = attempt(lambda: inspect.signature(file.sampler).parameters)
+    knobs = {key: parameter.default for key, parameter in parameters.items()}
+    return Preset(make, getattr(file, "RANGES", {}), knobs, words("DEFAULTS"), words("PUBLISHED"))
 
 
 def _read(key: str, word: str, defaults: Mapping[str, Any]) -> Any:

@@ -10,15 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.diffusion import presets
-from msdm_jax.diffusion.adapters import Method, as_guide, as_stepper, traits_of
 from msdm_jax.diffusion.cost import Counts, Meter
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, PAPER_STEMS, Denoiser, Observed
-from msdm_jax.diffusion.posterior import POSTERIORS, Dirac, Gaussian, Posterior
-from msdm_jax.diffusion.schedule import noise_levels
+from msdm_jax.diffusion.loop import Method
+from msdm_jax.diffusion.measurement import Observed
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, PAPER_STEMS, Denoiser, Observation
+from msdm_jax.diffusion.posterior import Posterior, Traits, named_posteriors
 from msdm_jax.diffusion.stepper import Level, Stepper
-from msdm_jax.diffusion.steps import STEPS, Step
+from msdm_jax.diffusion.steps import STEPS, FunctionStep, Step
 from msdm_jax.diffusion.traced import Traced
-from msdm_jax.diffusion.traits import Traits
 from msdm_jax.errors import MsdmError
 
 LIMITS = {"steps": (1, 100_000), "corrections": (0, 1000), "samples": (1, 1000)}
@@ -46,12 +45,10 @@ class Sampler:
     temperature: float = 1.0  # scales the noise that a draw starts from
 
     def __post_init__(self) -> None:
+        for name, known in ("step", STEPS), ("posterior", named_posteriors()):
+            if not (callable(part := getattr(self, name)) or part in known):
+                raise MsdmError(f"sampler {name} must be one of {', '.join(known)}, not {part!r}")
         rules = {
-            "step": (callable(self.step) or self.step in STEPS, f"one of {', '.join(STEPS)}"),
-            "posterior": (
-                callable(self.posterior) or self.posterior in POSTERIORS,
-                f"one of {', '.join(POSTERIORS)}",
-            ),
             "sigma_max": (0 < self.sigma_max < INFINITE_SIGMA, "between 0 and 10000"),
             "sigma_min": (0 < self.sigma_min < self.sigma_max, "between 0 and sigma_max"),
             "rho": (self.rho > 0, "positive"),
@@ -73,21 +70,27 @@ class Sampler:
 
     @classmethod
     def preset(cls, name: str, task: str = "separate") -> "Sampler":
-        """Such as "daps" or "dps:zeta=0.1", for any prior. `Model.sampler` gives a model's own."""
+        """Returns a preset such as "daps", "dps:zeta=0.1" or "mine.py:rate=0.1", for any prior."""
         return preset(name, task)
 
     def sigmas(self) -> Float[np.ndarray, " level"]:
-        """A single learned step starts from infinite noise, and so gives the posterior mean."""
+        """Returns the levels of Karras et al. (2022), equation 5, and then a final 0."""
+        top, bottom, rho = self.sigma_max, self.sigma_min, self.rho
         if self.steps == 1 and self.traits().gives_mean:
-            return np.array([INFINITE_SIGMA, 0], np.float32)
-        return noise_levels(self.steps, self.sigma_min, self.sigma_max, self.rho)
+            levels = np.array([INFINITE_SIGMA])
+        elif math.isinf(rho):
+            levels = np.geomspace(top, bottom, self.steps)
+        else:
+            levels = np.linspace(top ** (1 / rho), bottom ** (1 / rho), self.steps) ** rho
+        return np.append(levels, 0.0).astype(np.float32)
 
     def plan(self) -> Level:
-        """The turns of the loop: one a level, unless the step goes back or lingers."""
-        return as_stepper(self._parts()[0]).plan(self.sigmas())
+        """Returns the turns of the loop: one a level, unless the step goes back or lingers."""
+        return _as_stepper(self._parts()[0]).plan(self.sigmas())
 
     def traits(self) -> Traits:
-        return Traits.joined(*map(traits_of, self._parts()))
+        """Returns all that its step or its posterior asks for."""
+        return Traits(*map(any, zip(*map(_traits, self._parts()), strict=True)))
 
     def needs_aware(self) -> bool:
         """Whether it passes a `kind` to the prior."""
@@ -98,7 +101,7 @@ class Sampler:
         return self.steps == 1 and not self.corrections and self.traits().gives_mean
 
     def method(self, prior: Denoiser | None = None, observation: Observed | None = None) -> Method:
-        """What the loop runs. This refuses a prior or an observation that it cannot run on.
+        """Returns what the loop runs, or refuses a prior or an observation that it cannot run on.
 
         A prior that does not name its `stems` is taken to have the paper's.
         """
@@ -107,38 +110,35 @@ class Sampler:
             known = ", ".join(stems)
             raise MsdmError(f"constrained: unknown stem {self.constrained!r}; there are {known}")
         step, posterior = self._parts(stems.index(self.constrained) if self.constrained else -1)
-        for part, name in (posterior, _name(self.posterior)), (step, _name(self.step)):
-            if traits_of(part).aware and not _takes_kind(prior):
-                raise MsdmError(f"{name} needs an observation-aware checkpoint")
-            if observation is not None:
-                traits_of(part).check(name, observation)
-        alpha = np.float32(min(self.churn / self.steps, math.sqrt(2) - 1))  # Algorithm 1, line 2
-        passes, imputes = np.int32(self.corrections), not self.traits().conditions
-        temperature = np.float32(self.temperature)
-        return Method(as_stepper(step), as_guide(posterior), alpha, passes, imputes, temperature)
+        _check(_traits(posterior), _name(self.posterior), prior, observation)
+        _check(_traits(step), _name(self.step), prior, observation)
+        alpha = min(self.churn / self.steps, math.sqrt(2) - 1)  # Algorithm 1, line 2
+        numbers = np.float32(alpha), np.int32(self.corrections), np.float32(self.temperature)
+        imputes = not self.traits().conditions
+        return Method(_as_stepper(step), posterior, *numbers, imputes, self.gives_mean())
 
     def evaluations(self, prior: Any = None, observation: Observed | None = None) -> int:
-        """Network evaluations for one chunk, counted by tracing the posterior and the step.
+        """Counts the network evaluations for one chunk, by tracing the posterior and the step.
 
         They are traced on a mixture of the paper's four stems, unless the arguments say otherwise.
         """
         return int(self.passes(self.meter(prior, observation))[0])
 
     def gradients(self, prior: Any = None, observation: Observed | None = None) -> int:
-        """Likewise, the backward passes: products with the network's Jacobian."""
+        """Counts the backward passes: products with the network's Jacobian."""
         return int(self.passes(self.meter(prior, observation))[1])
 
     def meter(self, prior: Any = None, observation: Observed | None = None) -> Meter:
         return Meter(dataclasses.replace(self, constrained="").method(), prior, observation)
 
     def passes(self, meter: Meter) -> Counts:
-        """Forward and backward, by the meter of any sampler that differs only in its levels."""
+        """Counts both, by the meter of any sampler that differs only in its levels."""
         return meter.passes(self.plan()) * self.samples
 
     def _parts(self, pinned: int = -1) -> tuple[Any, Any]:
         """The step and the posterior, whether they are named or given."""
-        own = {"dirac": Dirac(np.int32(pinned)), "gaussian": Gaussian(float(self.gamma))}  # type: ignore[arg-type]
-        return _look_up(self.step, STEPS), _look_up(self.posterior, POSTERIORS | own)
+        posteriors = named_posteriors(pinned, self.gamma)
+        return _look_up(self.step, STEPS), _look_up(self.posterior, posteriors)
 
     def tree_flatten(self) -> tuple[tuple[Traced, Traced], tuple[tuple[str, Any], ...]]:
         rest = dict(vars(self))
@@ -152,7 +152,7 @@ class Sampler:
 
 
 def preset(name: str, task: str, independent: bool = False, aware: bool = False) -> Sampler:
-    """Named settings for a task. `independent` is for ISDM, `aware` for observation-aware."""
+    """Returns a preset. `independent` is for ISDM, and `aware` for an observation-aware model."""
     found = presets.find(presets.split(name)[0], task, independent, aware)
     try:
         return Sampler(**found.settings(name, vars(Sampler())))
@@ -166,10 +166,33 @@ def _look_up(part: Any, named: dict[str, Any]) -> Any:
     return named[part] if isinstance(part, str) else part
 
 
+def _as_stepper(step: Step | Stepper) -> Stepper:
+    return step if isinstance(step, Stepper) else FunctionStep(step)
+
+
+def _traits(part: object) -> Traits:
+    return getattr(part, "traits", Traits())
+
+
 def _name(part: Any) -> str:
     if isinstance(part, str):
         return f"the {part} {'step' if part in STEPS else 'posterior'}"
     return getattr(part, "__name__", type(_look_up(part, {})).__name__)
+
+
+def _check(traits: Traits, name: str, prior: Any, observation: Observed | None) -> None:
+    """Refuses what the mathematics of a step or a posterior does not cover."""
+    if traits.aware and not _takes_kind(prior):
+        raise MsdmError(f"{name} needs an observation-aware checkpoint")
+    if observation is None or isinstance(observation, Observation):
+        return
+    for refused, needed in (
+        (traits.stemwise, "an Observation (stems, a mask or their sum), not a Measurement"),
+        (traits.linear and not observation.linear, "a linear measurement, and this one is not"),
+        (traits.noiseless and observation.noisy, "a measurement without noise, and this has some"),
+    ):
+        if refused:
+            raise MsdmError(f"{name} needs {needed}; presets such as mmps, dps and daps take any")
 
 
 def _takes_kind(prior: Any) -> bool:

@@ -4,9 +4,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from flax import struct
 
 
-@jax.tree_util.register_pytree_node_class
+@struct.dataclass(eq=False, repr=False)
 class Traced:
     """The floats and arrays in a pytree are traced, so new values of them compile nothing again.
 
@@ -14,8 +15,8 @@ class Traced:
     code uses to count and to choose. It can be called and read like the object that it holds.
     """
 
-    def __init__(self, numbers: tuple[Any, ...], fixed: tuple[Any, ...]) -> None:
-        self._numbers, self._fixed = numbers, fixed
+    _numbers: tuple[Any, ...]
+    _fixed: tuple[Any, ...] = struct.field(pytree_node=False)
 
     @classmethod
     def of(cls, tree: Any) -> "Traced":
@@ -41,13 +42,6 @@ class Traced:
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self.unwrap(), name)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return self._numbers, self._fixed
-
-    @classmethod
-    def tree_unflatten(cls, fixed: Any, numbers: Any) -> "Traced":
-        return cls(tuple(numbers), fixed)
 
 
 def _is_number(leaf: object) -> bool:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from msdm_jax.diffusion.cost import StandIn
-from msdm_jax.diffusion.loop import sample
 from msdm_jax.diffusion.observation import Observed
 from msdm_jax.diffusion.sampler import Sampler
+from msdm_jax.diffusion.sampling import sample
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.evaluation.journal import Journal, digest
 from msdm_jax.inference.batches import observe

@@ -2,21 +2,18 @@
 
 import collections
 import functools
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from msdm_jax import parallel
 from msdm_jax.diffusion import loop
-from msdm_jax.diffusion.adapters import Method
-from msdm_jax.diffusion.observation import Denoiser, Kind, Observation, Observed, Stems
-from msdm_jax.diffusion.posterior import Conditioned
+from msdm_jax.diffusion.measurement import Observed
+from msdm_jax.diffusion.observation import Denoiser, Key, Kind, Observation
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
 
@@ -25,6 +22,7 @@ Progress = Callable[[float], object]  # told of each fraction of the work as it 
 Identity = tuple[int, int, int]  # seed, song and chunk number; a chunk's noise depends on no more
 
 _LEVELS_A_CALL = 5  # at most; between calls we can report progress, stop, or see divergence
+_MOST_SAMPLES = 1 << 23  # of time in a device's batch: 32 of the paper's chunks
 _mapped = functools.cache(parallel.map_examples)
 _SIZES: dict[tuple[int, ...], set[int]] = collections.defaultdict(set)  # run, by chunk shape
 
@@ -48,6 +46,23 @@ def observe_mask(stems: Chunk, known: Bool[np.ndarray, "stem time"]) -> Observat
     return observe(np.where(mask, stems, np.float32(0)), mask.all(axis=1))._replace(known=mask)
 
 
+def batch_size(prior: Denoiser, shape: tuple[int, ...], sampler: Sampler, asked: int = 0) -> int:
+    """Returns how many chunks of this shape to sample at once, over this host's devices.
+
+    Each device takes as many as `asked`. With 0, a CPU takes one, since it gains nothing from two.
+    An accelerator takes a power of two that fits in half of the memory that the weights leave.
+    """
+    if asked or not (memory := parallel.memory()):
+        return len(parallel.devices()) * (asked or 1)
+    method, plan = sampler.method(prior), jax.tree.map(lambda levels: levels[:1], sampler.plan())
+    silence = observe(np.zeros(shape, np.float32), [False] * shape[0])
+    program: Any = _one_level.lower(Traced.of((prior, silence, method, plan))).compile()
+    needs = program.memory_analysis()
+    each = needs.temp_size_in_bytes + 4 * needs.output_size_in_bytes  # with the state between calls
+    fits = min((memory - needs.argument_size_in_bytes) // (2 * each), _MOST_SAMPLES // shape[1])
+    return len(parallel.devices()) * 2 ** int(np.log2(max(fits, 1)))
+
+
 def sample_all(
     prior: Denoiser,
     chunks: Sequence[tuple[Identity, Observed]],
@@ -57,12 +72,12 @@ def sample_all(
     *,
     version: str = "",
 ) -> list[Chunk]:
-    """For each chunk, what `sample` gives with the key of its identity. `batch` is a device's.
+    """Returns what `sample` gives for each chunk with its identity's key. `batch` is a device's.
 
     JAX does not notice when a function is edited in place. A new `version` has it traced again.
     """
     draws = [((*who, draw), seen) for who, seen in chunks for draw in range(sampler.samples)]
-    size = parallel.inference_batch(batch)
+    size = batch_size(prior, draws[0][1].shape, sampler, batch) if len(draws) > 1 else 1
     totals: list[Chunk] = []
     for start in range(0, len(draws), size):
         group = draws[start : start + size]
@@ -97,57 +112,48 @@ def _sample_batch(
 ) -> Float[np.ndarray, "batch stem time"]:
     identities, observations = zip(*draws, strict=True)
     method, plan = sampler.method(prior, observations[0]), sampler.plan()
-    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *observations)
-    scattered, turns = parallel.scatter(batch), len(plan.sigma)
-    shared = Traced.of((prior, method, version))
+    turns = len(plan.sigma)
     stride = max(n for n in range(1, _LEVELS_A_CALL + 1) if turns % n == 0)
+    keys: Any = parallel.scatter(np.array(identities, np.uint32))
+    batch = parallel.scatter(jax.tree.map(lambda *leaves: np.stack(leaves), *observations))
+    if not method.gives_mean:  # This also moves the observations to the devices, once for all.
+        keys, batch = _mapped(_keyed)(None, (keys, batch))
 
-    def stages() -> Iterator[Array]:
-        """The estimates after every `stride` levels. The stride does not change the draws."""
-        if sampler.gives_mean():
-            yield _mapped(_posterior_mean)(shared, scattered)
-            return
-        keys = _mapped(_key)(None, parallel.scatter(np.array(identities, np.uint32)))
-        state = _mapped(_begin)((shared, plan.sigma[0]), (keys, scattered))
-        for start in range(0, turns, stride):
-            part = jax.tree.map(operator.itemgetter(slice(start, start + stride)), plan)
-            state, estimates = _mapped(_descend)((shared, part), (state, scattered))
-            yield estimates
+    def call(part: Callable[..., Any], shared: tuple[Any, ...], own: Any) -> Any:
+        return _mapped(_call)(Traced.of((part, shared, version)), own)
 
-    for count, stage in enumerate(stages(), 1):
-        # Audio lies within [-1, 1]. On the way there, a sampler may overshoot and recover.
-        result = parallel.gather(stage, len(draws))
-        ceiling = 3 + batch.peak() if count * stride == turns else 1e6
-        with np.errstate(over="ignore", invalid="ignore"):
-            if not np.einsum("bst,bst->b", result, result).max() < ceiling**2 * result[0].size:
-                raise DivergenceError(_divergence(sampler))
+    stages = loop.drive(keys, prior, batch, method, plan, stride, call=call)
+    for count, (estimates, _) in enumerate(stages, 1):
+        # On the way, a sampler may overshoot and recover. The estimates stay on the devices.
+        if count * stride < turns and not _loudest(estimates) < 1e6:
+            raise DivergenceError(_divergence(sampler))
         progress(share * stride / turns)
-    return result
+    results = parallel.gather(estimates, len(draws))
+    ceilings = np.array([3 + seen.peak() for seen in observations])  # Audio lies within [-1, 1].
+    with np.errstate(over="ignore", invalid="ignore"):
+        if not np.all(np.einsum("bst,bst->b", results, results) < ceilings**2 * results[0].size):
+            raise DivergenceError(_divergence(sampler))
+    return results
 
 
-def _unpack(shared: Traced, observation: Observed) -> tuple[Conditioned, Method]:
-    prior, method, _ = shared.unwrap()
-    return Conditioned.of(prior, observation, method.posterior), method
+def _call(traced: Traced, own: Any) -> Any:
+    part, shared, _ = traced.unwrap()
+    return loop.call(part, shared, own)
 
 
-def _begin(shared: tuple[Traced, Array], example: tuple[PRNGKeyArray, Observed]) -> loop.State:
-    return loop.begin(example[0], *_unpack(shared[0], example[1]), shared[1])
+def _keyed(_: None, example: tuple[UInt32[Array, " part"], Observed]) -> tuple[Key, Observed]:
+    return functools.reduce(jax.random.fold_in, example[0], jax.random.key(0)), example[1]
 
 
-def _descend(
-    shared: tuple[Traced, Level], example: tuple[loop.State, Observed]
-) -> tuple[loop.State, Stems]:
-    denoise, method = _unpack(shared[0], example[1])
-    state = loop.descend(example[0], denoise, method, shared[1])[0]
-    return state, denoise.finish(state.latest.denoised)
+@jax.jit
+def _loudest(estimates: Float[Array, "*batch stem time"]) -> Array:
+    return (estimates**2).mean(axis=(-2, -1)).max() ** 0.5
 
 
-def _posterior_mean(shared: Traced, observation: Observed) -> Stems:
-    return loop.posterior_mean(_unpack(shared, observation)[0])
-
-
-def _key(_: None, identity: UInt32[Array, " part"]) -> PRNGKeyArray:
-    return functools.reduce(jax.random.fold_in, identity, jax.random.key(0))
+@jax.jit
+def _one_level(arguments: Traced) -> Array:
+    prior, observation, method, plan = arguments.unwrap()
+    return next(loop.drive(jax.random.key(0), prior, observation, method, plan, 1))[0]
 
 
 def _denoise(prior: Traced, point: tuple[Array, Array]) -> Array:

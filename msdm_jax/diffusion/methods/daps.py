@@ -2,43 +2,37 @@
 (2025).
 
 At each level it solves the prior's ODE for clean stems, draws from a Gaussian around them given
-the observation, and adds all new noise. The paper draws by Langevin dynamics. So do we, unless the
-observation is linear, when we draw from that chain's limit exactly. The Gaussian's deviation is
+the observation, and adds all new noise. The paper draws by Langevin steps of `langevin_rate`. With
+a rate of 0 we draw from that chain's limit, as `kit.near` describes. The Gaussian's deviation is
 `radius` times sigma. The paper's is 1, which in few steps leaves more noise than a prior of music
-can remove. `draws` describes the other settings.
+can remove.
 """
 
 import jax
 from flax import struct
-from jaxtyping import PRNGKeyArray
 
-from msdm_jax.diffusion import draws
-from msdm_jax.diffusion.methods import Unguided, plain
-from msdm_jax.diffusion.observation import Stems
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level, Move, Stepper
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Guided, Key, Level, Move, Stems
 
 RANGES = dict(radius=(0.1, 1.5), sigma_max=(0.1, 20.0))
-PUBLISHED = "steps=200,sigma_max=20,rho=7,radius=1,solver_steps=5,solver_floor=0.01"
+PUBLISHED = (
+    f"{kit.LADDER},steps=200,sigma_min=0.001,radius=1,solver_steps=5,solver_floor=0.0001,"
+    "langevin_steps=50,langevin_rate=1e-5,tolerance=0.0025"
+)
 
 
 @struct.dataclass
-class DAPS(Stepper):
+class DAPS(kit.Stepper):
     radius: float
-    solver_steps: int
-    solver_floor: float
-    langevin_steps: int
-    tolerance: float
+    solver: tuple[int, float]
+    langevin: tuple[int, float, float | None]
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, x: Stems, memory: None, level: Level
-    ) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: None, level: Level) -> Move:
         near_key, noise_key = jax.random.split(key)
-        mean = draws.from_prior(None, denoise, x, level.sigma, self.solver_steps, self.solver_floor)
-        radius, langevin = self.radius * level.sigma + 1e-12, (self.langevin_steps, self.tolerance)
-        clean = draws.near(near_key, denoise.observation, mean, radius, *langevin)
-        return Move(draws.normal(noise_key, clean, level.next), clean)
+        mean = kit.from_prior(None, denoise, x, level.sigma, *self.solver)
+        radius = self.radius * level.sigma + 1e-12
+        clean = kit.near(near_key, denoise.observation, mean, radius, self.langevin)
+        return Move(kit.normal(noise_key, clean, level.next), clean)
 
 
 def sampler(
@@ -46,7 +40,8 @@ def sampler(
     solver_steps: int = 2,
     solver_floor: float = 0.0,
     langevin_steps: int = 50,
+    langevin_rate: float = 0.0,
     tolerance: float = 0.001,
-) -> Sampler:
-    step = DAPS(radius, solver_steps, solver_floor, langevin_steps, tolerance)
-    return plain(step=step, posterior=Unguided())
+) -> kit.Sampler:
+    langevin = langevin_steps, tolerance, langevin_rate or None
+    return kit.plain(step=DAPS(radius, (solver_steps, solver_floor), langevin))

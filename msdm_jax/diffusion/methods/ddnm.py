@@ -14,22 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
-from msdm_jax.diffusion.methods import Unguided, at_most, plain, share
-from msdm_jax.diffusion.observation import Stems
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level, Move, Stepper
-from msdm_jax.diffusion.traits import Traits
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Guided, Key, Level, Move, Stems
 
 RANGES = dict(eta=(0.3, 1.0), sigma_max=(0.1, 20.0))
-PUBLISHED = "steps=1000,sigma_max=20,eta=0.85"
+PUBLISHED = f"{kit.LADDER},eta=0.85"
 
 
 @struct.dataclass
-class DDNM(Stepper):
-    traits = Traits(linear=True, conditions=True)
+class DDNM(kit.Stepper):
+    traits = kit.Traits(linear=True, conditions=True)
     eta: float
     travel: int
     repeats: int
@@ -45,9 +41,7 @@ class DDNM(Stepper):
         turns = np.array([*order, lowest + 1])
         return Level(sigmas[turns[:-1]], sigmas[turns[1:]], (turns[1:] <= turns[:-1],))
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, x: Stems, memory: None, level: Level
-    ) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: None, level: Level) -> Move:
         observation, sigma, (back,) = denoise.observation, level.next, level.flags
         denoised, fresh = denoise(x, level.sigma), jax.random.normal(key, x.shape)
         kept = jnp.sqrt(1 - self.eta**2)
@@ -63,6 +57,6 @@ class DDNM(Stepper):
         return Move(jnp.where(back, denoised + sigma * fresh, estimate + noise), estimate)
 
 
-def sampler(eta: float = 0.85, travel: int = 1, repeats: int = 1) -> Sampler:
-    step = DDNM(share("eta", eta), travel, at_most("repeats", repeats, 100))
-    return plain(step=step, posterior=Unguided())
+def sampler(eta: float = 0.85, travel: int = 1, repeats: int = 1) -> kit.Sampler:
+    step = DDNM(kit.at_most("eta", eta, 1), travel, kit.at_most("repeats", repeats, 100))
+    return kit.plain(step=step)

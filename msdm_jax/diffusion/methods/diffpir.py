@@ -4,29 +4,22 @@ Algorithm 1 moves the prior's answer by a proximal step on the data term, and th
 `zeta` of the noise. Where the paper has lambda sigma_n^2, we have `weight` times the square of the
 measurement's noise, plus the square of `tolerance`. For an operator that is not linear, the
 proximal step is that of its linearisation.
-
-The published `tolerance` stands for a lambda of 1 and a noise of 1e-4 in a mixture of four stems.
 """
 
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jaxtyping import PRNGKeyArray
 
-from msdm_jax.diffusion.methods import plain, share
-from msdm_jax.diffusion.observation import Denoiser, Observed, Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned, Guide
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.steps import Point
-from msdm_jax.diffusion.traits import Traits
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Denoiser, Guided, Key, Observed, Point, Scalar, Stems
 
 RANGES = dict(zeta=(0.1, 1.0), tolerance=(0.00005, 0.01))
-PUBLISHED = "steps=1000,sigma_max=20,zeta=1,weight=1,tolerance=0.00005"
+PUBLISHED = f"{kit.LADDER},zeta=1,weight=1,tolerance=0.00005"
 
 
 @struct.dataclass
-class Proximal(Guide):
-    traits = Traits(conditions=True)
+class Proximal(kit.Guide):
+    traits = kit.Traits(conditions=True)
     tolerance: float
     weight: float  # lambda
 
@@ -40,13 +33,13 @@ class Proximal(Guide):
 class DiffPIR:
     zeta: float
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, now: Point, before: Point, sigma: Scalar
-    ) -> Stems:
+    def __call__(self, key: Key, _: Guided, now: Point, before: Point, sigma: Scalar) -> Stems:
         implied, fresh = (now.x - now.denoised) / now.sigma, jax.random.normal(key, now.x.shape)
         noise = jnp.sqrt(1 - self.zeta) * implied + jnp.sqrt(self.zeta) * fresh
         return now.denoised + sigma * noise
 
 
-def sampler(zeta: float = 0.7, tolerance: float = 0.001, weight: float = 1.0) -> Sampler:
-    return plain(step=DiffPIR(share("zeta", zeta)), posterior=Proximal(tolerance, weight))
+def sampler(zeta: float = 0.7, tolerance: float = 0.001, weight: float = 1.0) -> kit.Sampler:
+    return kit.plain(
+        step=DiffPIR(kit.at_most("zeta", zeta, 1)), posterior=Proximal(tolerance, weight)
+    )

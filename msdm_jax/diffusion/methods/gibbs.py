@@ -12,15 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jaxtyping import PRNGKeyArray
 
-from msdm_jax.diffusion.methods import Unguided, plain
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level, Move, Stepper, when
-from msdm_jax.diffusion.traits import Traits
-from msdm_jax.errors import MsdmError
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Guided, Key, Level, Move, Scalar, Stems
 
 TASKS = ("separate",)
 RANGES = dict(sigma_min=(0.1, 0.95))
@@ -28,31 +22,27 @@ PUBLISHED = "steps=513"
 
 
 @struct.dataclass
-class Gibbs(Stepper):
-    traits = Traits(stemwise=True, aware=True, conditions=True)
+class Gibbs(kit.Stepper):
+    traits = kit.Traits(stemwise=True, aware=True, conditions=True)
 
-    def start(
-        self, key: PRNGKeyArray, denoise: Conditioned, noise: Stems, sigma: Scalar
-    ) -> tuple[Stems, Stems]:
+    def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
         observation: Any = denoise.observation
         if observation.known is not None:
-            raise MsdmError("Gibbs needs a mixture to separate, not a mask")
+            raise kit.MsdmError("Gibbs needs a mixture to separate, not a mask")
         return noise, observation.project(0 * noise)
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, x: Stems, stems: Stems, level: Level
-    ) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, stems: Stems, level: Level) -> Move:
         observation: Any = denoise.observation
         kind = observation.kind
         hidden = jnp.maximum(2, jnp.round(level.sigma * jnp.sum(~kind.given)))
         rank = jnp.argsort(jnp.argsort(jax.random.uniform(key, kind.given.shape) + kind.given))
         kind = kind._replace(given=kind.given | (rank >= hidden))
-        infinity: Any = INFINITE_SIGMA
-        swept = when(
+        infinity: Any = kit.INFINITE_SIGMA
+        swept = kit.when(
             level.next > 0, lambda: denoise.prior(kind.seen(stems), infinity, kind), lambda: stems
         )
         return Move(swept, swept, swept)
 
 
-def sampler() -> Sampler:
-    return plain(step=Gibbs(), posterior=Unguided(), steps=9, sigma_max=1.0, sigma_min=0.3, rho=1.0)
+def sampler() -> kit.Sampler:
+    return kit.plain(step=Gibbs(), steps=9, sigma_max=1.0, sigma_min=0.3, rho=1.0)

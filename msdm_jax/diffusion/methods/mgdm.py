@@ -8,114 +8,97 @@ At each level t it picks a lower level s, and runs `repeats` sweeps of a Gibbs s
 3. x_t, given x_s and the level above.
 
 As in the authors' code, s is drawn from below the next level for 70% of the run, and then is the
-next level. They draw it uniformly among their timesteps; we do so in the seventh root of sigma,
-down to `floor`. Their `rate` is for x scaled to unit variance, and so is ours. `tolerance` adds to
-the measurement's noise. We also sweep at the first level, where they do not.
+next level. They draw it uniformly among their timesteps, and we in that `root` of sigma, down to
+`floor`. Levels below `stop` are left out. Their `rate` is for x scaled to unit variance, and so is
+ours. `tolerance` adds to the measurement's noise. We also sweep at the first level, where they do
+not.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from flax import struct
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
-from msdm_jax.diffusion import draws
-from msdm_jax.diffusion.methods import Unguided, plain
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level, Move, Stepper, when
-from msdm_jax.diffusion.traits import Traits
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Guided, Key, Level, Move, Scalar, Stems
 
 RANGES = dict(rate=(0.001, 0.1), sigma_max=(0.1, 20.0))
 PUBLISHED = (
-    "steps=20,sigma_max=20,rho=7,repeats=6,solver_steps=15,gradient_steps=3,late_steps=20,"
-    "rate=0.005"
+    f"{kit.LADDER},steps=20,stop=0.01,root=3,floor=0.0005,solver_floor=0.0005,repeats=6,"
+    "solver_steps=15,gradient_steps=3,late_steps=20,rate=0.005,tolerance=5e-5"
 )
 
 _ADAM = optax.scale_by_adam()
 
 
-class Memory(NamedTuple):
-    clean: Stems
-    above: tuple[Stems, Scalar]  # x at the level above, and that level
-
-
 @struct.dataclass
-class MGDM(Stepper):
-    traits = Traits(conditions=True, own_noise=True)
+class MGDM(kit.Stepper):
+    traits = kit.Traits(conditions=True, own_noise=True)
     rate: float
     repeats: int
     gradient_steps: int
     late_steps: int
-    solver_steps: int
+    solver: tuple[int, float, float]
     floor: float
+    root: float
     tolerance: float
+    stop: float = struct.field(pytree_node=False)  # `plan` reads it, so it is not traced.
 
     def plan(self, sigmas: Float[np.ndarray, " level"]) -> Level:
+        sigmas = np.append(sigmas[: max(1, np.sum(sigmas > self.stop))], sigmas[-1])
         done = np.arange(len(sigmas) - 1) / max(len(sigmas) - 2, 1)
         return Level(sigmas[:-1], sigmas[1:], (done >= 0.5, done >= 0.7))
 
-    def start(
-        self, key: PRNGKeyArray, denoise: Conditioned, noise: Stems, sigma: Scalar
-    ) -> tuple[Stems, Memory]:
-        return noise, Memory(denoise(noise, sigma), (0 * noise, jnp.float32(INFINITE_SIGMA)))
+    def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
+        return noise, (denoise(noise, sigma), (0 * noise, jnp.float32(kit.INFINITE_SIGMA)))
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, x: Stems, memory: Memory, level: Level
-    ) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Any, level: Level) -> Move:
         s_key, sweeps_key, next_key = jax.random.split(key, 3)
-        t, (late, settled) = level.sigma, level.flags
-        low, high = jnp.minimum(self.floor, level.next) ** (1 / 7), level.next ** (1 / 7)
-        s = jnp.where(settled, level.next, jax.random.uniform(s_key, minval=low, maxval=high) ** 7)
+        t, (late, settled), root = level.sigma, level.flags, self.root
+        clean, above = memory  # `above` is x at the level above, and that level.
+        low, high = jnp.minimum(self.floor, level.next) ** (1 / root), level.next ** (1 / root)
+        s = jnp.where(settled, level.next, jax.random.uniform(s_key, (), float, low, high) ** root)
 
-        def sweep(state: tuple[Stems, Stems], key: PRNGKeyArray) -> tuple[Any, None]:
+        def sweep(state: tuple[Stems, Stems], key: Key) -> tuple[Any, None]:
             (clean, x_t), (fit_key, clean_key, back_key) = state, jax.random.split(key, 3)
-            mean, deviation = draws.bridge(s, (x_t, t), (clean, 0))
-            x_s = when(
-                late,
-                lambda: self._guided(fit_key, denoise, mean, deviation, s, self.late_steps),
-                lambda: self._guided(fit_key, denoise, mean, deviation, s, self.gradient_steps),
-            )
-            clean = draws.from_prior(clean_key, denoise, x_s, s, self.solver_steps, 0.0)
-            return (clean, draws.normal(back_key, *draws.bridge(t, memory.above, (x_s, s)))), None
+            fit = functools.partial(self._guided, fit_key, denoise, s, (x_t, t), clean)
+            x_s = kit.when(late, lambda: fit(self.late_steps), lambda: fit(self.gradient_steps))
+            clean = kit.from_prior(clean_key, denoise, x_s, s, *self.solver)
+            return (clean, kit.normal(back_key, *kit.bridge(t, above, (x_s, s)))), None
 
-        state, keys = (memory.clean, x), jax.random.split(sweeps_key, self.repeats)
-        clean, x = when(level.next > 0, lambda: jax.lax.scan(sweep, state, keys)[0], lambda: state)
-        x_next = draws.normal(next_key, *draws.bridge(level.next, (x, t), (clean, 0)))
-        return Move(x_next, clean, Memory(clean, (x, t)))
+        state, keys = (clean, x), jax.random.split(sweeps_key, self.repeats)
+        clean, x = kit.when(
+            level.next > 0, lambda: jax.lax.scan(sweep, state, keys)[0], lambda: state
+        )
+        x_next = kit.normal(next_key, *kit.bridge(level.next, (x, t), (clean, 0)))
+        return Move(x_next, clean, (clean, (x, t)))
 
     def _guided(
-        self,
-        key: PRNGKeyArray,
-        denoise: Conditioned,
-        mean: Stems,
-        deviation: Scalar,
-        s: Scalar,
-        steps: int,
+        self, key: Key, denoise: Guided, s: Scalar, high: Any, clean: Stems, steps: int
     ) -> Stems:
-        """A draw near N(mean, deviation^2) times the likelihood, by variational inference."""
+        """Draws x_s from the bridge times the likelihood, by variational inference."""
+        mean, deviation = kit.bridge(s, high, (clean, 0))
 
-        def loss(fit: tuple[Stems, Stems], key: PRNGKeyArray) -> Scalar:
-            x = draws.normal(key, fit[0], jnp.exp(fit[1]))
-            misfit = draws.misfit(denoise.observation, denoise(x, s), self.tolerance**2)
+        def loss(fit: tuple[Stems, Stems], key: Key) -> Scalar:
+            x = kit.normal(key, fit[0], jnp.exp(fit[1]))
+            misfit = kit.misfit(denoise.observation, denoise(x, s), self.tolerance**2)
             return misfit + jnp.sum(((x - mean) / deviation) ** 2 / 2 - fit[1])
 
-        def improve(state: tuple[Any, Any], key: PRNGKeyArray) -> tuple[Any, None]:
+        def improve(state: tuple[Any, Any], key: Key) -> tuple[Any, None]:
             fit, moments = state
             (shift, widen), moments = _ADAM.update(jax.grad(loss)(fit, key), moments)
             fit = fit[0] - self.rate * jnp.sqrt(1 + s**2) * shift, fit[1] - self.rate * widen
             return (fit, moments), None
 
-        fit, keys = (
-            (mean, jnp.full(mean.shape, jnp.log(deviation))),
-            jax.random.split(key, steps + 1),
-        )
+        fit = mean, jnp.full(mean.shape, jnp.log(deviation))
+        keys = jax.random.split(key, steps + 1)
         fit = jax.lax.scan(improve, (fit, _ADAM.init(fit)), keys[1:])[0][0]
-        return draws.normal(keys[0], fit[0], jnp.exp(fit[1]))
+        return kit.normal(keys[0], fit[0], jnp.exp(fit[1]))
 
 
 def sampler(
@@ -124,8 +107,12 @@ def sampler(
     gradient_steps: int = 2,
     late_steps: int = 2,
     solver_steps: int = 1,
+    solver_floor: float = 0.0,
     floor: float = 0.001,
+    root: float = 7.0,
+    stop: float = 0.0,
     tolerance: float = 0.0001,
-) -> Sampler:
-    step = MGDM(rate, repeats, gradient_steps, late_steps, solver_steps, floor, tolerance)
-    return plain(step=step, posterior=Unguided(), steps=20)
+) -> kit.Sampler:
+    solver = solver_steps, solver_floor, root
+    step = MGDM(rate, repeats, gradient_steps, late_steps, solver, floor, root, tolerance, stop)
+    return kit.plain(step=step, steps=20)

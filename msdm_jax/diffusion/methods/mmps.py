@@ -13,25 +13,21 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array
 
-from msdm_jax.diffusion.measurement import linearise
-from msdm_jax.diffusion.methods import at_most, plain
-from msdm_jax.diffusion.observation import Denoiser, Observed, Scalar, Stems
-from msdm_jax.diffusion.posterior import Guide
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.traits import Traits
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Denoiser, Observed, Scalar, Stems
 
 RANGES = dict(tolerance=(0.0003, 0.03), sigma_max=(0.3, 5.0))
 
 
 @struct.dataclass
-class MMPS(Guide):
-    traits = Traits(conditions=True)
+class MMPS(kit.Guide):
+    traits = kit.Traits(conditions=True)
     tolerance: float
     iterations: int
 
     def __call__(self, prior: Denoiser, observation: Observed, x: Stems, sigma: Scalar) -> Stems:
         mean, pull_back = jax.vjp(lambda x: prior(x, sigma), x)
-        error, apply, transposed = linearise(observation, mean)
+        error, apply, transposed = kit.linearise(observation, mean)
         variance = observation.noise**2 + self.tolerance**2
         earlier: list[tuple[Stems, Array]] = []
         for _ in range(self.iterations):
@@ -53,5 +49,7 @@ def _along(direction: Array, x: Array) -> Scalar:
     return jnp.sum(unit * x) / (jnp.sum(unit * unit) + 1e-12) / size
 
 
-def sampler(tolerance: float = 0.001, iterations: int = 2) -> Sampler:
-    return plain(step="ancestral", posterior=MMPS(tolerance, at_most("iterations", iterations, 64)))
+def sampler(tolerance: float = 0.001, iterations: int = 2) -> kit.Sampler:
+    return kit.plain(
+        step="ancestral", posterior=MMPS(tolerance, kit.at_most("iterations", iterations, 64))
+    )

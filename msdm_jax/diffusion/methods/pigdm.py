@@ -8,23 +8,17 @@ paper's algorithm 1 and its authors' code.
 
 import jax
 from flax import struct
-from jaxtyping import PRNGKeyArray
 
-from msdm_jax.diffusion import draws
-from msdm_jax.diffusion.methods import Unguided, plain
-from msdm_jax.diffusion.observation import Denoiser, Observed, Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned, Guide
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level, Move, Stepper
-from msdm_jax.diffusion.traits import Traits
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Denoiser, Guided, Key, Level, Move, Observed, Scalar, Stems
 
 RANGES = dict(scale=(0.03, 3.0), weight=(0.3, 3.0))
-PUBLISHED = "steps=1000,sigma_max=20,direct=true,scale=1,weight=1"
+PUBLISHED = f"{kit.LADDER},direct=true,scale=1,weight=1"
 
 
 @struct.dataclass
-class PiGDM(Guide):
-    traits = Traits(linear=True, conditions=True)
+class PiGDM(kit.Guide):
+    traits = kit.Traits(linear=True, conditions=True)
     scale: float
     weight: float
 
@@ -42,19 +36,17 @@ class PiGDM(Guide):
 
 
 @struct.dataclass
-class DirectPiGDM(Stepper):
+class DirectPiGDM(kit.Stepper):
     traits = PiGDM.traits
     guide: PiGDM
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, x: Stems, memory: None, level: Level
-    ) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: None, level: Level) -> Move:
         denoised, guidance = self.guide.guidance(denoise.prior, denoise.observation, x, level.sigma)
-        mean, deviation = draws.bridge(level.next, (x, level.sigma), (denoised, 0))
-        return Move(draws.normal(key, mean + guidance, deviation), denoised + guidance)
+        mean, deviation = kit.bridge(level.next, (x, level.sigma), (denoised, 0))
+        return Move(kit.normal(key, mean + guidance, deviation), denoised + guidance)
 
 
-def sampler(scale: float = 1.0, weight: float = 1.0, direct: bool = False) -> Sampler:
+def sampler(scale: float = 1.0, weight: float = 1.0, direct: bool = False) -> kit.Sampler:
     if direct:
-        return plain(step=DirectPiGDM(PiGDM(scale, weight)), posterior=Unguided())
-    return plain(step="ancestral", posterior=PiGDM(scale, weight))
+        return kit.plain(step=DirectPiGDM(PiGDM(scale, weight)))
+    return kit.plain(step="ancestral", posterior=PiGDM(scale, weight))

@@ -11,20 +11,15 @@ estimate starts as the smallest that agrees with the observation, and otherwise,
 denoised noise.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool
 
-from msdm_jax.diffusion import draws
-from msdm_jax.diffusion.methods import Unguided, plain, share
-from msdm_jax.diffusion.observation import Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level, Move, Stepper
-from msdm_jax.diffusion.traits import Traits
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Guided, Key, Level, Move, Scalar, Stems
 
 RANGES = dict(rate=(0.05, 3.0), sigma_max=(0.05, 20.0))
 DEFAULTS = {"accompany": "restricted=true,rate=0.5,sigma_max=2"}
@@ -43,16 +38,14 @@ class Memory(NamedTuple):
 
 
 @struct.dataclass
-class ProjDiff(Stepper):
-    traits = Traits(linear=True, noiseless=True, conditions=True)
+class ProjDiff(kit.Stepper):
+    traits = kit.Traits(linear=True, noiseless=True, conditions=True)
     rate: float
     beta: float
     restricted: bool
     warm: bool
 
-    def start(
-        self, key: PRNGKeyArray, denoise: Conditioned, noise: Stems, sigma: Scalar
-    ) -> tuple[Stems, Memory]:
+    def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
         zeros = jnp.zeros_like(noise)
         if self.warm:
             estimate = denoise.observation.project(zeros)
@@ -61,12 +54,10 @@ class ProjDiff(Stepper):
         x = noise + self.warm * estimate
         return x, Memory(estimate, zeros, jnp.asarray(False), noise / sigma)
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, x: Stems, memory: Memory, level: Level
-    ) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Memory, level: Level) -> Move:
         estimate, momentum, moving, encoding = memory
         fixed = level.next * self.restricted
-        noisy = draws.normal(key, estimate + fixed * encoding, jnp.sqrt(level.sigma**2 - fixed**2))
+        noisy = kit.normal(key, estimate + fixed * encoding, jnp.sqrt(level.sigma**2 - fixed**2))
         denoised, kept = denoise(jnp.where(moving, noisy, x), level.sigma), self.beta * moving
         momentum = kept * momentum + (1 - kept) * (denoised - estimate)
         estimate = denoise.observation.project(estimate + self.rate * momentum)
@@ -75,6 +66,6 @@ class ProjDiff(Stepper):
 
 def sampler(
     rate: float = 1.0, beta: float = 0.5, restricted: bool = False, warm: bool = True
-) -> Sampler:
-    step = ProjDiff(rate, share("beta", beta), restricted, warm)
-    return plain(step=step, posterior=Unguided(), sigma_max=0.5)
+) -> kit.Sampler:
+    step = ProjDiff(rate, kit.at_most("beta", beta, 1), restricted, warm)
+    return kit.plain(step=step, sigma_max=0.5)

@@ -13,44 +13,36 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 from flax import struct
-from jaxtyping import PRNGKeyArray
 
-from msdm_jax.diffusion import draws
-from msdm_jax.diffusion.methods import Unguided, plain
-from msdm_jax.diffusion.observation import Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level, Move, Stepper
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Guided, Key, Level, Move, Scalar, Stems
 
 RANGES = dict(rate=(0.001, 0.1), weight=(0.016, 2.0))
-PUBLISHED = "steps=1000,sigma_max=20,rate=0.1,weight=0.016"
-Memory = tuple[Stems, Any]  # the estimate, and Adam's state
+PUBLISHED = f"{kit.LADDER},rate=0.1,weight=0.016"
 
 _ADAM = optax.scale_by_adam(b1=0.9, b2=0.99)
 
 
 @struct.dataclass
-class REDDiff(Stepper):
+class REDDiff(kit.Stepper):
     rate: float
     weight: float  # lambda
 
-    def start(
-        self, key: PRNGKeyArray, denoise: Conditioned, noise: Stems, sigma: Scalar
-    ) -> tuple[Stems, Memory]:
+    def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
         zeros, observation = jnp.zeros_like(noise), denoise.observation
         estimate = observation.solve(zeros, observation.residual(zeros))  # by the pseudoinverse
+        # A magnitude has no gradient at silence, so then the estimate starts just beside that.
+        estimate = jnp.where(jnp.isfinite(estimate).all(), estimate, 0.001 * noise / sigma)
         return estimate + noise, (estimate, _ADAM.init(estimate))
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, x: Stems, memory: Memory, level: Level
-    ) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Any, level: Level) -> Move:
         estimate, moments = memory
         gradient = self.weight * (estimate - denoise(x, level.sigma))
-        gradient -= draws.pull(denoise.observation, estimate)
+        gradient -= kit.pull(denoise.observation, estimate)
         direction, moments = _ADAM.update(gradient, moments)
         estimate -= self.rate * direction
-        return Move(draws.normal(key, estimate, level.next), estimate, (estimate, moments))
+        return Move(kit.normal(key, estimate, level.next), estimate, (estimate, moments))
 
 
-def sampler(rate: float = 0.005, weight: float = 0.25) -> Sampler:
-    return plain(step=REDDiff(rate, weight), posterior=Unguided(), sigma_max=0.3)
+def sampler(rate: float = 0.005, weight: float = 0.25) -> kit.Sampler:
+    return kit.plain(step=REDDiff(rate, weight), sigma_max=0.3)

@@ -12,20 +12,15 @@ choices. Particles are resampled systematically, when their effective share fall
 It has no published settings for music.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from msdm_jax.diffusion import draws
-from msdm_jax.diffusion.methods import plain, share
-from msdm_jax.diffusion.observation import Scalar, Stems
-from msdm_jax.diffusion.posterior import Conditioned
-from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.diffusion.stepper import Level, Move, Stepper
-from msdm_jax.diffusion.traits import Traits
+from msdm_jax.diffusion import kit
+from msdm_jax.diffusion.kit import Guided, Key, Level, Move, Scalar, Stems
 
 RANGES = dict(scale=(0.02, 1.0), sigma_max=(0.1, 5.0))
 Weights = Float[Array, " particle"]
@@ -38,28 +33,24 @@ class Swarm(NamedTuple):
 
 
 @struct.dataclass
-class TDS(Stepper):
-    traits = Traits(conditions=True, own_noise=True)
+class TDS(kit.Stepper):
+    traits = kit.Traits(conditions=True, own_noise=True)
     particles: int
     scale: float
     resample: float
 
-    def start(
-        self, key: PRNGKeyArray, denoise: Conditioned, noise: Stems, sigma: Scalar
-    ) -> tuple[Stems, Swarm]:
+    def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
         particles = sigma * jax.random.normal(key, (self.particles, *noise.shape))
         gain = jnp.float32(denoise.observation.gain(self.scale / sigma * noise))
         return particles[0], Swarm(particles, jnp.zeros(self.particles), gain)
 
-    def __call__(
-        self, key: PRNGKeyArray, denoise: Conditioned, x: Stems, swarm: Swarm, level: Level
-    ) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, swarm: Swarm, level: Level) -> Move:
         pick_key, resample_key, noise_key = jax.random.split(key, 3)
         sigma, doubt = level.sigma, 1 / (1 / level.sigma**2 + 1 / self.scale**2)
 
         def log_twist(x: Stems) -> tuple[Scalar, Stems]:
             denoised = denoise(x, sigma)
-            return -draws.misfit(denoise.observation, denoised, swarm.gain * doubt), denoised
+            return -kit.misfit(denoise.observation, denoised, swarm.gain * doubt), denoised
 
         guide = jax.vmap(jax.value_and_grad(log_twist, has_aux=True))
         (twist, denoised), score = guide(swarm.particles)
@@ -67,7 +58,7 @@ class TDS(Stepper):
         picked = jax.random.categorical(pick_key, log_weights)
         chosen, log_weights = self._resampled(resample_key, log_weights)
 
-        mean, deviation = draws.bridge(level.next, (swarm.particles, sigma), (denoised, 0))
+        mean, deviation = kit.bridge(level.next, (swarm.particles, sigma), (denoised, 0))
         fall = sigma**2 - level.next**2
         deviation = jnp.sqrt(deviation**2 + (fall / sigma**2) ** 2 * doubt)
         shift, noise = fall / deviation * score[chosen], jax.random.normal(noise_key, mean.shape)
@@ -76,9 +67,7 @@ class TDS(Stepper):
         log_weights -= twist[chosen] + jnp.sum(shift * (noise + shift / 2), axis=(1, 2))
         return Move(particles[picked], denoised[picked], Swarm(particles, log_weights, swarm.gain))
 
-    def _resampled(
-        self, key: PRNGKeyArray, log_weights: Weights
-    ) -> tuple[Int[Array, " particle"], Weights]:
+    def _resampled(self, key: Key, log_weights: Weights) -> tuple[Int[Array, " particle"], Weights]:
         weights, count = jnp.exp(log_weights), self.particles
         places = (jnp.arange(count) + jax.random.uniform(key)) / count
         chosen = jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), places), count - 1)
@@ -86,5 +75,7 @@ class TDS(Stepper):
         return jnp.where(due, chosen, jnp.arange(count)), jnp.where(due, 0, log_weights)
 
 
-def sampler(particles: int = 2, scale: float = 0.1, resample: float = 0.5) -> Sampler:
-    return plain(step=TDS(particles, scale, share("resample", resample)), posterior="prior")
+def sampler(particles: int = 2, scale: float = 0.1, resample: float = 0.5) -> kit.Sampler:
+    return kit.plain(
+        step=TDS(particles, scale, kit.at_most("resample", resample, 1)), posterior="prior"
+    )
