@@ -55,6 +55,11 @@ class Engine:
         """How many chunks to sample at once, over this host's devices."""
         return parallel.inference_batch(self.config.inference.batch)
 
+    def batch_size(self, sampler: Sampler, chunk: int) -> int:
+        """Returns how many chunks to sample at once, over this host's devices."""
+        shape = len(self.stems), chunk
+        return batches.batch_size(self.denoiser, shape, sampler, self.config.inference.batch)
+
     def fingerprint(self) -> str:
         """Changes with anything that changes its answers, but not with where it was read from."""
         config = self.config

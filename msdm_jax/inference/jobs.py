@@ -83,7 +83,7 @@ def _groups(jobs: Iterable[Job]) -> Iterator[list[Piece]]:
         if group and group[0][0].separation.chunk != separation.chunk:
             yield group
             group = []
-        size = separation.engine.batch
+        size = separation.engine.batch_size(separation.sampler, separation.chunk)
         for piece in _pieces(job):
             group.append(piece)
             if len(group) == size:
