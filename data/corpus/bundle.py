@@ -52,7 +52,7 @@ def main() -> None:
     )
     files.remove(bundled.MODEL)
     halved = jax.tree.map(lambda array: np.asarray(array, np.float16), trees)
-    dataclasses.replace(checkpoint, folder=bundled.MODEL).write(**halved)
+    dataclasses.replace(checkpoint, path=bundled.MODEL).write(**halved)
     print(f"Bundled step {checkpoint.step} as {bundled.MODEL}")
 
 

@@ -32,7 +32,7 @@ def ship(name: str, runs: Path) -> None:
         folder = bundled.MODEL.parent / workdir.relative_to(runs)
         files.remove(folder)
         halved = jax.tree.map(lambda array: np.asarray(array, np.float16), weights)
-        dataclasses.replace(checkpoint, folder=folder).write(weights=halved)
+        dataclasses.replace(checkpoint, path=folder).write(weights=halved)
         print(f"Bundled step {checkpoint.step} of {workdir} as {folder}")
 
 

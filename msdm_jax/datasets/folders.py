@@ -222,10 +222,8 @@ def open_stems(
     if sorting.unplaced and whole:
         raise MsdmError(sorting.unplaced[0])
     opened = open_song(streams(found), song)
-    for stem in opened.values():
-        for file, start in stem.starts.items():
-            if start:
-                sorting.notes.append(f"{file.path}: starts at {start:g} s, by its time stamp")
+    late = {file.path: at for own in opened.values() for file, at in own.starts.items() if at}
+    sorting.notes += [f"{path}: starts at {at:g} s, by its time stamp" for path, at in late.items()]
     sorting.report()
     return opened
 
