@@ -16,12 +16,12 @@ import msdm_jax
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import flags, reproduce
 from msdm_jax.config import load_config, override
-from msdm_jax.evaluation import generation, intervals, problems
+from msdm_jax.evaluation import generation, intervals, problems, published
 from msdm_jax.evaluation.data import tracks_to_score
 from msdm_jax.evaluation.intervals import Estimate
 from msdm_jax.evaluation.journal import Journal
-from msdm_jax.evaluation.paper import baselines, premise, published
-from msdm_jax.evaluation.paper.claims import Evidence, verdict, weakest
+from msdm_jax.evaluation.paper import baselines, premise
+from msdm_jax.evaluation.paper.claims import Evidence, obstacle, verdict, weakest
 from msdm_jax.evaluation.paper.study import Study
 from msdm_jax.weights import weight_shapes
 
@@ -102,7 +102,7 @@ def test_it_keeps_the_inputs_level_and_generates_with_the_authors_generator(msdm
     assert {engine.level for engine in study.engines.values()} == {None}
     assert study.engine("MSDM", "accompany") is study.generator is not None
     assert study.engine("MSDM", "separate") is study.engines["MSDM"]
-    assert (study.obstacle("ISDM"), "belong together" in study.obstacle("mixture")) == ("", True)
+    assert (obstacle(study, "ISDM"), "belong together" in obstacle(study, "mixture")) == ("", True)
     assert "225 test tracks of Slakh2100. There are 4 tracks here." in summary[1]
 
 
@@ -118,8 +118,8 @@ def test_the_premise_matches_the_closed_form_for_correlated_stems(tmp_path, quic
         for name, covariance in (("MSDM", joint), ("ISDM", joint * np.eye(2)))
     }
     rows = premise.table(Study(engines, tracks_to_score(tmp_path, STEMS[:2], "leak-free"), 4)).rows
-    assert rows["MSDM"][premise.GAIN].ours.value == pytest.approx(RATE * 0.36 / 0.64, rel=0.1)
-    assert rows["ISDM"][premise.GAIN].ours[:3] == pytest.approx((0, 0, 0), abs=0.05)
+    assert rows["MSDM"][premise.GAIN].value == pytest.approx(RATE * 0.36 / 0.64, rel=0.1)
+    assert rows["ISDM"][premise.GAIN][:3] == pytest.approx((0, 0, 0), abs=0.05)
 
 
 def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch, quick_compiles):

@@ -1,30 +1,29 @@
 """--mode=reproduce"""
 
 import contextlib
-import math
 import os
 from argparse import Namespace
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from msdm_jax import bundled, config, outputs, parallel
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import common, scoring
 from msdm_jax.errors import MsdmError
+from msdm_jax.evaluation import published
 from msdm_jax.evaluation.journal import Journal, digest
-from msdm_jax.evaluation.paper import claims, premise, published
+from msdm_jax.evaluation.paper import claims, premise, tables
 from msdm_jax.evaluation.paper.examples import examples
-from msdm_jax.evaluation.paper.generation import Generations
-from msdm_jax.evaluation.paper.separation import Separations
 from msdm_jax.evaluation.paper.study import ISDM, MIXTURE, MSDM, Study
-from msdm_jax.evaluation.paper.tables import Table
 from msdm_jax.inference.engine import Engine
-from msdm_jax.reports import tables
 from msdm_jax.reports.reproduction import write_report
+from msdm_jax.reports.tables import table, write_csv
 
 _CLIPS, _MINI_CLIPS = 100, 8
 _MOST_CORES = 8
+_PASSES = 24  # The later tables cost about this many runs of the paper's sampler, for each model.
 _SHIPPED = Path(bundled.__file__).parent
 
 
@@ -33,31 +32,27 @@ def run(args: Namespace) -> None:
     study, summary = _study(args, Journal(output / "journal"))
     say = print if parallel.is_first_host() else lambda *_, **__: None
 
-    def shown(sheet: Table) -> Table:
-        say(f"\n{sheet.title}. {sheet.caption}\n\n{tables.table(sheet.wide())}\n", flush=True)
+    def shown(sheet: tables.Table) -> tables.Table:
+        say(f"\n{sheet.title}. {sheet.caption}\n\n{table(sheet.wide())}\n", flush=True)
         return sheet
 
     # At full size the grid takes days, so it comes last, and the first table is written at once.
     say(*summary, sep="\n", flush=True)
-    separations, generations = Separations(study), Generations(study)
-    first = shown(separations.table())
+    first, bench = shown(tables.separation(study)), study.benches[study.main]
+    seconds = bench.row("paper", study.sampler(study.main, "paper"))["seconds"] * len(bench.cases)
+    seconds *= _PASSES * len(study.benches) / parallel.host_and_count()[1]
+    say(f"The rest takes about {np.ceil(seconds / 60):.0f} min, and resumes if it is stopped.")
     origin = digest(first.long(), summary, study.preset, study.vggish)
     if parallel.is_first_host():
         with outputs.result(output, origin, "report") as made:
-            tables.write_csv(made.draft / "separation.csv", first.long())
-    minutes = math.ceil(separations.grid_seconds() / 60 / parallel.host_and_count()[1])
-    wait = f"{minutes / 60:.1f} hours" if minutes > 90 else f"{minutes} min"
-    say(f"The longest table, the grid, takes about {wait}. The run resumes if it is stopped.")
-    others = [shown(make()) for make in (separations.speed, generations.total, generations.partial)]
-    others.append(shown(premise.table(study)))
-    verdicts = shown(claims.table(separations, generations, others[-1]))
-    sheets, songs = [verdicts, first, *others, shown(separations.grid())], examples(study)
+            write_csv(made.draft / "separation.csv", first.long())
+    rest = [shown(f(study)) for f in (tables.speed, tables.total, tables.partial, premise.table)]
+    sheets = [shown(claims.table(study, rest[-1])), first, *rest, shown(tables.grid(study))]
+    songs = examples(study)
     if parallel.is_first_host():
         with outputs.result(output, origin, "report") as made:
             write_report(made.draft, summary, sheets, songs, study.rate)
-        print(
-            f"Wrote a CSV file for each table. For plots and audio, open {made.folder}/index.html"
-        )
+        print(f"Wrote a CSV file a table. For plots and audio, open {made.folder / 'index.html'}")
 
 
 def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:

@@ -13,10 +13,9 @@ from msdm_jax.evaluation import data, intervals, sisdr
 from msdm_jax.evaluation.comparison import Row, by_name
 from msdm_jax.evaluation.journal import Folder, Journal
 from msdm_jax.evaluation.problems import Problem, Trained
+from msdm_jax.evaluation.published import GAMMAS
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.engine import Engine
-
-GAMMAS = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
 
 
 class Entry(NamedTuple):

@@ -34,11 +34,3 @@ def evaluate(
     reference = generation.Reference(clips, rate, embed=embed)
     sets = reference.made_by(engine, sampler, task, seed, Journal())
     return reference.figures(sets, warnings.warn)
-
-
-class Evaluation:  # until model.py calls `evaluate`
-    def __init__(self, tracks: Any, stems: Any, rate: int, seed: int, count: Any, warn: Any):
-        self.scoring, self.seed = Scoring(tracks, stems, rate, count, warn=warn), seed
-
-    def of_model(self, engine: Engine, sampler: Sampler, task: str) -> Any:
-        return self.scoring.of_model(engine, sampler, self.seed)

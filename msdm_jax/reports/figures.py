@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from msdm_jax.evaluation.intervals import Estimate
 from msdm_jax.evaluation.paper.tables import Table
 from msdm_jax.reports.tables import Row
 
@@ -61,22 +62,23 @@ def plot_benchmark(rows: Sequence[Row], axes: Sequence[str]) -> Figure:
 
 
 def plot_speed(speed: Table) -> Figure:
-    rows = []
-    for name, cells in speed.rows.items():
-        preset, _, evaluations = name.rpartition(", ")
-        figures = cells["active"].ours.fields("active")
-        rows.append({"sampler": preset, "evaluations": int(evaluations), **figures})
+    rows = [
+        {"sampler": preset, "evaluations": int(evaluations), **cells["active"].fields("active")}
+        for name, cells in speed.rows.items()
+        for preset, evaluations in [name.rsplit(", ", 1)]
+        if isinstance(cells["active"], Estimate)
+    ]
     return plot_benchmark(rows, ["evaluations"])
 
 
 def plot_separation(sheet: Table) -> Figure:
     figure = Figure(figsize=(7.5, 3.8), layout="constrained")
-    axes, cells = figure.subplots(), [row["all"] for row in sheet.rows.values()]
-    ours, places = np.array([cell.ours for cell in cells]), np.arange(len(cells))
-    axes.errorbar(ours[:, 0], places, xerr=ours[:, 2] - ours[:, 0], fmt="o", label="here")
-    axes.plot([cell.published for cell in cells], places, "kx", label="published, on Slakh2100")
-    axes.set_yticks(places, list(sheet.rows))
-    axes.set(xlabel="SI-SDRi, dB", ylim=(len(cells) - 0.5, -0.5))
+    lines = [line for line in sheet.long() if line["column"] == "all"]
+    numbers = [[line[key] or math.nan for line in lines] for key in ("value", "high", "published")]
+    axes, names, (value, high, theirs) = figure.subplots(), list(sheet.rows), np.array(numbers)
+    axes.errorbar(value, names, xerr=high - value, fmt="o", label="here")
+    axes.plot(theirs, names, "kx", label="published, on Slakh2100")
+    axes.set(xlabel="SI-SDRi, dB", ylim=(len(names) - 0.5, -0.5))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper right", ncols=2)
     return figure

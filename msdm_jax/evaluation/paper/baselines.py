@@ -4,9 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.signal
-from jaxtyping import Complex, Float
 
-Stems = Float[np.ndarray, "stem time"]
+from msdm_jax.evaluation.sisdr import Stems
 
 _WINDOW_SECONDS = 2048 / 22_050  # rounded to a power of two, in samples
 
@@ -22,22 +21,15 @@ def fixed_wiener_filter(clips: Sequence[Stems], rate: int) -> Callable[[Stems], 
     The gains are those of least squared error, with every mixture at one level.
     """
     powers = [np.mean(np.abs(_stft(c / c.sum(axis=0).std(), rate)) ** 2, axis=-1) for c in clips]
-    power = np.mean(powers, axis=0)[..., None]
-    return lambda truth: _masked(truth, power, rate)
+    return lambda truth: _masked(truth, np.mean(powers, axis=0)[..., None], rate)
 
 
-def _masked(truth: Stems, power: Float[np.ndarray, "stem bin #frame"], rate: int) -> Stems:
+def _masked(truth: Stems, power: np.ndarray, rate: int) -> Stems:
     shares = power / (power.sum(axis=0) + 1e-30)
-    estimate = _transform(rate).istft(shares * _stft(truth.sum(axis=0), rate))
-    return estimate[:, : truth.shape[1]].astype(np.float32)
+    return scipy.signal.istft(shares * _stft(truth, rate).sum(axis=0))[1][:, : truth.shape[1]]
 
 
-def _stft(audio: Float[np.ndarray, "*stem time"], rate: int) -> Complex[np.ndarray, "... frame"]:
-    transform = _transform(rate)
-    missing = max(0, transform.m_num - audio.shape[-1])
-    return transform.stft(np.pad(audio, [(0, 0)] * (audio.ndim - 1) + [(0, missing)]))
-
-
-def _transform(rate: int) -> scipy.signal.ShortTimeFFT:
+def _stft(audio: Stems, rate: int) -> np.ndarray:
     size = 1 << round(np.log2(_WINDOW_SECONDS * rate))
-    return scipy.signal.ShortTimeFFT(scipy.signal.get_window("hann", size), size // 2, rate)
+    padded = np.pad(audio, ((0, 0), (0, max(0, size - audio.shape[1]))))
+    return scipy.signal.stft(padded, nperseg=size)[2]

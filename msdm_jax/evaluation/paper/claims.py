@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 
 from msdm_jax.evaluation import intervals
 from msdm_jax.evaluation.intervals import Estimate
-from msdm_jax.evaluation.paper.generation import Generations
 from msdm_jax.evaluation.paper.premise import GAIN
-from msdm_jax.evaluation.paper.separation import Separations
-from msdm_jax.evaluation.paper.study import ISDM, MIXTURE, MSDM
-from msdm_jax.evaluation.paper.tables import Cell, Table
+from msdm_jax.evaluation.paper.study import ISDM, MIXTURE, MSDM, Study
+from msdm_jax.evaluation.paper.tables import Cells, Table, distance
 
 _AS_GOOD_DB = 1.0  # how far behind a separator may be, and still count as equal
 _AS_GOOD_SHARE = 0.1  # likewise for a distance, as a share of the mixture model's
@@ -41,30 +39,24 @@ def weakest(evidence: list[Evidence]) -> Evidence:
     return min(deciding, key=lambda part: part.figure.low - part.bar)
 
 
-def table(separations: Separations, generations: Generations, premise: Table) -> Table:
-    rows = {}
-    for claim, evidence in _claims(separations, generations, premise):
-        if isinstance(evidence, str):
-            rows[claim] = {"verdict": Cell(note=evidence)}
-            continue
-        shown = weakest(evidence)
-        rows[claim] = {
-            "verdict": Cell(note=verdict(evidence)),
-            "from": Cell(note=shown.what),
-            "figure": Cell(shown.figure),
-            "bar": Cell(Estimate(shown.bar)),
-        }
+def table(study: Study, premise: Table) -> Table:
+    def cells(evidence: list[Evidence]) -> Cells:
+        what, figure, bar = weakest(evidence)
+        return {"verdict": verdict(evidence), "figure": figure, "bar": Estimate(bar), "from": what}
+
+    rows = {
+        claim: {"verdict": evidence} if isinstance(evidence, str) else cells(evidence)
+        for claim, evidence in _claims(study, premise)
+    }
     return Table("claims", "The paper's claims", _CAPTION, "claim", rows)
 
 
-def _claims(
-    separations: Separations, generations: Generations, premise: Table
-) -> Iterator[tuple[str, list[Evidence] | str]]:
+def _claims(study: Study, premise: Table) -> Iterator[tuple[str, list[Evidence] | str]]:
     """Yields each claim with its evidence, or with what it needs."""
-    study, main = separations.study, separations.study.main
+    main = study.main
 
     def active(preset: str = "paper", model: str = main, **settings: Any) -> Any:
-        return separations.scores(model, preset, **settings)["active"]
+        return study.scores(model, preset, **settings)["active"]
 
     def lead(what: str, gaps: Any, bar: float = 0.0) -> list[Evidence]:
         return [Evidence(what, intervals.mean(gaps), bar)]
@@ -85,17 +77,25 @@ def _claims(
     yield "A narrow gamma diverges", lead(what, wrecked, 0.5)
 
     claim, what = "ISDM is as good as MSDM", "Dirac, ISDM less MSDM"
-    yield claim, study.obstacle(ISDM) or lead(what, active(model=ISDM) - dirac, -_AS_GOOD_DB)
+    yield claim, obstacle(study, ISDM) or lead(what, active(model=ISDM) - dirac, -_AS_GOOD_DB)
 
     claim = "MSDM generates as well as the mixture model"
-    yield claim, study.obstacle(MIXTURE) or _generation(generations)
+    yield claim, obstacle(study, MIXTURE) or _generation(study)
 
-    gain, what = premise.rows[MSDM][GAIN], f"nats a second, {GAIN}"
-    yield "MSDM knows which stems belong together", gain.note or [Evidence(what, gain.ours)]
+    claim, gain = "MSDM knows which stems belong together", premise.rows[MSDM][GAIN]
+    yield claim, gain if isinstance(gain, str) else [Evidence(f"nats a second, {GAIN}", gain)]
 
 
-def _generation(generations: Generations) -> list[Evidence]:
-    joint, mixed = generations.distance(MSDM), generations.distance(MIXTURE)
-    songs = len(generations.songs.clips)
-    lead = intervals.jackknife(lambda clips: 1 - joint(clips) / (mixed(clips) or math.nan), songs)
+def obstacle(study: Study, model: str) -> str:
+    """Returns why MSDM cannot be judged against this model, or nothing if it can."""
+    if not {MSDM, model} <= study.engines.keys():
+        return f"needs both MSDM and {'the mixture model' if model == MIXTURE else model}"
+    return "needs models that belong together" if model in study.strangers else ""
+
+
+def _generation(study: Study) -> list[Evidence]:
+    real, measure = study.references["generate"].real, "fad" if study.vggish else "log_mel_distance"
+    songs = (made for model in (MSDM, MIXTURE) for made in study.made(model, "generate").values())
+    joint, mixed = (distance(real, made, measure) for made in songs)
+    lead = intervals.jackknife(lambda c: 1 - joint(c) / (mixed(c) or math.nan), len(real))
     return [Evidence("share by which MSDM's distance is smaller", lead, -_AS_GOOD_SHARE)]

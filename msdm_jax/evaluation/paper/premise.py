@@ -19,7 +19,7 @@ from msdm_jax.diffusion.traced import Traced
 from msdm_jax.evaluation import fingerprints, intervals
 from msdm_jax.evaluation.journal import in_batches
 from msdm_jax.evaluation.paper.study import ISDM, MSDM, Study
-from msdm_jax.evaluation.paper.tables import Cell, Table, missing
+from msdm_jax.evaluation.paper.tables import Cells, Table
 
 Groups = Float[np.ndarray, "group clip stem time"]
 
@@ -35,16 +35,15 @@ def table(study: Study) -> Table:
     clips = study.draw(max(size, _MORE_CLIPS * study.count)) if len(study.tracks) >= size else []
     count = len(clips) // size
     real = np.array([[decode.fit(c, chunk) for c in clips[n::count][:size]] for n in range(count)])
-    rows = {}
+    rows: dict[str, Cells] = {}
     for model in MSDM, ISDM:
         if model not in study.engines or not count:
-            cell = missing(model) if count else Cell(note=f"needs {size} tracks")
-            rows[model] = {GAIN: cell}
+            rows[model] = {GAIN: f"no {model} model" if count else f"needs {size} tracks"}
             continue
         nats = _likelihoods(study, model, np.stack([real, shuffled(real)])).mean(axis=2)
         together, apart = nats * study.rate / chunk
         columns = {"together": together, "shuffled": apart, GAIN: together - apart}
-        rows[model] = {name: Cell(intervals.mean(values)) for name, values in columns.items()}
+        rows[model] = {name: intervals.mean(values) for name, values in columns.items()}
     caption = (
         f"Log-likelihood in nats for each second of audio, over {count} groups of {size} clips: of"
         " stems that belong together, and of the same stems shuffled across a group's songs."

@@ -1,4 +1,4 @@
-"""The models and the clips that the paper's experiments run on."""
+"""The models and the clips of the paper's experiments, and each run that the tables ask for."""
 
 import dataclasses
 import functools
@@ -6,18 +6,28 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from jaxtyping import Float
+
 from msdm_jax.datasets.tracks import Recording
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import data
+from msdm_jax.evaluation import data, sisdr
+from msdm_jax.evaluation.benchmark import Bench
+from msdm_jax.evaluation.generation import Reference, Sets
 from msdm_jax.evaluation.journal import Journal
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.engine import Engine
 
+# For each clip: each stem's and "all" by the paper's protocol, and "active". NaN if it diverged.
+Scores = dict[str, Float[np.ndarray, " clip"]]
+
 MSDM, ISDM, MIXTURE = "MSDM", "ISDM", "mixture"
+_MORE_SONGS = 4  # times the clips to separate, since a distance needs many and a song costs little
+_STRIDE = 2  # Each clip is accompanied in 14 ways, so only every second one is.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Study:
     engines: Mapping[str, Engine]  # under the names above; MSDM or ISDM comes first
     tracks: Sequence[Recording]
@@ -68,8 +78,31 @@ class Study:
         settings = {**self.changes.get(task, {}), **settings}
         return self.engine(model, task).sampler(task, preset, **settings)
 
-    def obstacle(self, model: str) -> str:
-        """Returns why MSDM cannot be judged against this model, or nothing if it can."""
-        if not {MSDM, model} <= self.engines.keys():
-            return f"needs both MSDM and {'the mixture model' if model == MIXTURE else model}"
-        return "needs models that belong together" if model in self.strangers else ""
+    @functools.cached_property
+    def benches(self) -> dict[str, Bench]:
+        separators = {name: engine for name, engine in self.engines.items() if name != MIXTURE}
+        return {n: Bench(own, self.clips, self.seed, self.journal) for n, own in separators.items()}
+
+    @functools.cached_property
+    def references(self) -> dict[str, Reference]:
+        clips = {
+            "generate": self.draw(_MORE_SONGS * self.count),
+            "accompany": self.clips[::_STRIDE],
+        }
+        return {task: Reference(own, self.rate, self.vggish) for task, own in clips.items()}
+
+    def scores(self, model: str, preset: str, stride: int = 1, **settings: Any) -> Scores:
+        bench, sampler = self.benches[model], self.sampler(model, preset, **settings)
+        results = bench.problem.results(bench.cases[::stride], sampler, f"{model}, {preset}")
+        return self.by_clip([[] if r["diverged"] else [sisdr.Windows.of(r)] for r in results])
+
+    def by_clip(self, clips: Sequence[list[sisdr.Windows]]) -> Scores:
+        summaries = [sisdr.summarise(windows, self.stems) for windows in clips]
+        rows = [{**summary["paper"], "active": summary["active"]["all"]} for summary in summaries]
+        return {column: np.array([row[column] for row in rows]) for column in rows[0]}
+
+    def made(self, model: str, task: str) -> Sets:
+        if model not in self.engines:
+            return {}
+        engine, sampler = self.engine(model, task), self.sampler(model, "paper", task)
+        return self.references[task].made_by(engine, sampler, task, self.seed, self.journal)
