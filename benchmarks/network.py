@@ -29,10 +29,17 @@ _ON_A_CARD = dict(
     batches=[1, 4, 16],
     song=240.0,
     steps=150,
+    rounds=5,
     minutes=7.75,
 )
 _ON_A_CPU = dict(
-    tasks=TASKS[:2], forms=["eager", "float32"], batches=[1], song=11.8, steps=2, minutes=120.0
+    tasks=TASKS[:2],
+    forms=["eager", "float32"],
+    batches=[1],
+    song=11.8,
+    steps=2,
+    rounds=9,
+    minutes=120.0,
 )
 _TINY = _ON_A_CARD | dict(batches=[2], song=1.0, steps=20, minutes=120.0)
 
@@ -82,7 +89,7 @@ def _parse(defaults: dict[str, object]) -> argparse.Namespace:
     parser.add_argument("--batches", nargs="+", type=int, help="training takes the largest")
     parser.add_argument("--song", type=float, help="the seconds to separate")
     parser.add_argument("--steps", type=int, help="of the sampler; the paper's has 150")
-    parser.add_argument("--rounds", type=int, default=9, help="at most")
+    parser.add_argument("--rounds", type=int, help="at most")
     parser.add_argument("--minutes", type=float, help="what is unfinished by then is given up")
     parser.add_argument("--peak", type=float, help="the device's TFLOP/s")
     parser.add_argument("--tiny", action="store_true", help="rehearse a GPU's run, in miniature")

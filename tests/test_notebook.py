@@ -1,3 +1,4 @@
+import importlib.metadata
 import io
 import re
 import shutil
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from helpers import FIXTURES, ROOT, TINY, write_track
 
@@ -58,16 +60,43 @@ def test_every_notebook_installs_alike():
     ],
 )
 def test_the_install_step_suits_the_runtime(monkeypatch, present, source, wanted):
-    cell, commands = cells("tour")[0], []
-    uploader = types.SimpleNamespace(upload=lambda: {"msdm-jax.zip": b""})
+    (command,) = install(monkeypatch, present, source)
+    assert wanted in command
+
+
+def install(monkeypatch, present="nothing", source="..", status=0):
+    """Runs the first cell with a stand-in for pip, and returns the commands that it got."""
+    uploader, commands = types.SimpleNamespace(upload=lambda: {"msdm-jax.zip": b""}), []
+
+    def run(command, check):
+        commands.append(command)
+        return types.SimpleNamespace(returncode=status)
+
+    packages = [importlib.metadata.distribution(name) for name in ("numpy", "ruff")]
     with monkeypatch.context() as patch:
         patch.chdir(ROOT / "notebooks")
         patch.setitem(sys.modules, "google.colab.files", uploader)
         for probe in ("shutil.which", "importlib.util.find_spec"):
             patch.setattr(probe, lambda name: name == present)
-        patch.setattr("subprocess.run", lambda command, check: commands.append(command))
-        exec(cell.replace('".."', repr(source)), {})
-    assert [command[-1] for command in commands] == [wanted]
+        patch.setattr("importlib.metadata.distributions", lambda: packages)
+        patch.setattr("subprocess.run", run)
+        exec(cells("tour")[0].replace('".."', repr(source)), {})
+    return commands
+
+
+def test_pip_may_not_replace_a_package_that_is_loaded(monkeypatch):
+    ((*_, flag, pins),) = install(monkeypatch)
+    assert (flag, Path(pins).read_text()) == ("--constraint", f"numpy=={np.__version__}\n")
+    with pytest.raises(RuntimeError, match="Restart the session"):
+        install(monkeypatch, status=1)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_sets_only_the_current_name_for_a_cards_memory(path):
+    lines = [line for line in "\n".join(cells(path.stem)).splitlines() if "MEM_FRACTION" in line]
+    environ = {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.5"}
+    exec("\n".join(lines), {"os": types.SimpleNamespace(environ=environ)})
+    assert not lines or environ == {"XLA_CLIENT_MEM_FRACTION": "0.95"}
 
 
 def run_in(folder, name, flags, monkeypatch):

@@ -49,7 +49,7 @@ FORMS = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Setup:
     """What all the cases of a run share."""
 
@@ -74,6 +74,7 @@ class Job(NamedTuple):
     start: Callable[[], Any]  # begins one call, which the device may finish later
     finish: Callable[[Any], np.ndarray]  # waits for it, and returns what the sides must agree on
     peak_bytes: Callable[[], float]  # of a card's memory
+    warm_up: Callable[[], object] | None = None  # if something briefer than a call will do
 
 
 def stems(case: Case, setup: Setup) -> np.ndarray:

@@ -45,7 +45,7 @@ def job(case: Case, setup: Setup) -> Job:
 
 
 def _training(checkpoint: store.Checkpoint, stems: np.ndarray) -> Job:
-    """The step that `train` takes, with a loss whose noise is fixed, so that the sides can agree."""
+    """Takes `train`'s own step, with fixed noise in the loss so that the sides can agree."""
     from msdm_jax.datasets.loader import Batch
     from msdm_jax.training.state import initial_state
     from msdm_jax.training.step import OwnParts, make_step

@@ -39,7 +39,7 @@ def show(results: Sequence[Result], setup: Setup, operations: float, peak: float
             pairs = zip(_seconds(rival), seconds, strict=False)
             row[f"times {rival.case.form}"] = _spread(np.array([a / b for a, b in pairs]))
         row |= {"TFLOP/s": speed, "% of peak": 100 * speed / peak if peak else None}
-        row |= {"peak GB": own.turns[-1].peak_bytes / 1e9, "first call, s": own.first_seconds}
+        row |= {"peak GB": own.turns[-1].peak_bytes / 1e9, "warm-up, s": own.first_seconds}
         difference, limit = _difference(own, timed[0]), _tolerance(own, timed[0], setup)
         rows.append(row | {"difference": f"{difference:.1e}"})
         if not difference <= limit:

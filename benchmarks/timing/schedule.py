@@ -79,6 +79,7 @@ class Schedule:
             for worker, result in group[:: -1 if number % 2 else 1]:
                 if turn := worker.ask("turn").answer(end):
                     result.turns.append(turn)
+                    result.first = turn.result if result.first is None else result.first
             if (now := time.monotonic()) + (now - began) > start + share:
                 break
         for worker, result in group:
@@ -90,6 +91,6 @@ class Schedule:
             worker.stop()
 
 
-def _note_first(result: Result, answer: tuple[np.ndarray, float] | None) -> None:
+def _note_first(result: Result, answer: tuple[np.ndarray | None, float] | None) -> None:
     if answer:
         result.first, result.first_seconds = answer

@@ -1,5 +1,6 @@
 """The cases in PyTorch, with the authors' network from audio-diffusion-pytorch 0.0.43."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ _PRODUCTS = torch.nn.Conv1d, torch.nn.ConvTranspose1d, torch.nn.Linear
 _CHURN, _SIGMA_MIN, _RHO = 20, 1e-4, 7  # the paper's, for a largest sigma of 1
 
 
+@functools.cache
 def network(setup: Setup) -> Any:
     """The seed gives every process the same weights."""
     torch.manual_seed(0)
@@ -61,7 +63,12 @@ def job(case: Case, setup: Setup) -> Job:
     evaluate = fastest(torch.no_grad()(forward))
     if case.task == "evaluate":
         return Job(lambda: evaluate(x, sigmas), lambda out: out[:, :, ::64].cpu().numpy(), peak)
-    return Job(lambda: _separate(evaluate, case, setup), lambda out: out.std(axis=1), peak)
+    return Job(
+        lambda: _separate(evaluate, case, setup),
+        lambda stems: stems.std(axis=1),
+        peak,
+        lambda: [evaluate(x, sigmas).cpu() for _ in range(cases.WARM_CALLS if on_card else 1)],
+    )
 
 
 def _step(model: Any, denoise: Denoise, fused: bool, on_card: bool) -> Denoise:

@@ -55,6 +55,7 @@ class Worker:
 class Turn(NamedTuple):
     seconds: float  # a call
     peak_bytes: float
+    result: np.ndarray
 
 
 class Runner:
@@ -71,11 +72,16 @@ class Runner:
 
     def load_library(self) -> None:
         self._side = importlib.import_module(f"timing.{FORMS[self._case.form].side}")
+        if FORMS[self._case.form].side == "theirs":
+            self._side.network(self._setup)  # It is built now, and goes to the card later.
 
-    def warm_up(self) -> tuple[np.ndarray, float]:
-        """Returns the first call's result, and the seconds that it took with loading and compiling."""
+    def warm_up(self) -> tuple[np.ndarray | None, float]:
+        """Returns the first call's result, and the seconds for loading, compiling and that."""
         start = time.perf_counter()
         self._job: Job = self._side.job(self._case, self._setup)
+        if self._job.warm_up:
+            self._job.warm_up()
+            return None, time.perf_counter() - start
         first, seconds = self._run(1), time.perf_counter() - start
         if self._on_card and self._case.task != "separate":
             self._run(WARM_CALLS)
@@ -85,10 +91,10 @@ class Runner:
         calls = _CALLS_A_TURN[self._case.task] if self._on_card else 1
         with filelock.FileLock(self._setup.folder / "timing.lock"):
             start = time.perf_counter()
-            self._run(calls)
+            result = self._run(calls)
             seconds = (time.perf_counter() - start) / calls
         resident = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return Turn(seconds, self._job.peak_bytes() if self._on_card else resident)
+        return Turn(seconds, self._job.peak_bytes() if self._on_card else resident, result)
 
     def profile(self) -> list[dict[str, Any]]:
         return importlib.import_module("timing.kernels").dearest(lambda: self._run(1))
