@@ -27,15 +27,16 @@ from msdm_jax.datasets.loader import Batch
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.inference import loading
 from msdm_jax.inference.denoiser import TrainedDenoiser
-from msdm_jax.networks.build import weight_shapes
 from msdm_jax.reports.tables import table
 from msdm_jax.training.state import initial_state
 from msdm_jax.training.step import make_step
+from msdm_jax.weights import weight_shapes
 
 Devices = Sequence[Any]
 Program = Callable[[ConfigDict, Devices], jax.stages.Lowered]
 
 MARGIN = 1e9  # bytes
+CHUNKS = 4  # at once, unless a flag says otherwise; a real card picks its own number
 # What docs/training.md tells the user of each card: the share of it to give JAX, and the flags.
 SHARES = {"a100": 0.75, "t4": 0.95}
 SETTINGS = {
@@ -135,7 +136,7 @@ def _prior(config: ConfigDict) -> TrainedDenoiser:
 def _chunks(config: ConfigDict) -> tuple[int, int, int]:
     """The number of devices, of chunks on each, and of samples."""
     inference = config.inference
-    return 1, inference.batch or parallel.ACCELERATOR_BATCH, inference.chunk or config.data.length
+    return 1, inference.batch or CHUNKS, inference.chunk or config.data.length
 
 
 def main() -> None:

@@ -133,7 +133,7 @@ def test_the_reproduction_goes_on_after_a_disconnect(drive, tmp_path, monkeypatc
     }
     quick = [f"--config.{task}.steps=5" for task in ("generate", "accompany")]
     quick += ["--config.separate.steps=20", "--config.inference.chunk=384"]
-    written, write, limit = [], Journal._write, 30
+    written, write, limit = [], Journal.write, 30
 
     def until_the_disconnect(journal, entry, arrays):
         if len(written) == limit:
@@ -141,7 +141,7 @@ def test_the_reproduction_goes_on_after_a_disconnect(drive, tmp_path, monkeypatc
         written.append(entry)
         write(journal, entry, arrays)
 
-    monkeypatch.setattr(Journal, "_write", until_the_disconnect)
+    monkeypatch.setattr(Journal, "write", until_the_disconnect)
     run_in(tmp_path / "first", "reproduce", quick, monkeypatch)
     assert re.search(r"ISDM Dirac \(correction\) +\S.* published: 17.27", capsys.readouterr().out)
     assert not Path("kept/results/index.html").exists()
@@ -153,7 +153,7 @@ def test_the_reproduction_goes_on_after_a_disconnect(drive, tmp_path, monkeypatc
     assert Path("kept/results/index.html").exists()
     assert drive.asked == {"slakh-test"}
     assert len(set(written)) == len(written) > 30
-    assert sorted(written) == sorted(path.name for path in Path("kept/results/journal").iterdir())
+    assert sorted(written) == sorted(path.stem for path in Path("kept/results/journal").iterdir())
 
 
 @pytest.mark.slow
