@@ -92,7 +92,7 @@ def test_two_stems_in_another_format_with_a_known_stem(msdm, tmp_path):
 def test_short_files_share_a_batch(msdm, tmp_path, monkeypatch):
     def counted(engine, chunks, *rest):
         sizes.append(len(chunks))
-        return [np.zeros(observation.values.shape, "f") for _, observation in chunks]
+        return [np.zeros(observation.stems.shape, "f") for _, observation in chunks]
 
     sizes = []
     monkeypatch.setattr(Engine, "sample", counted)
@@ -151,9 +151,9 @@ def test_an_edit_keeps_every_stem_and_holds_little_of_a_long_song(msdm, tmp_path
 def test_shifts_reach_the_model(msdm, model, tmp_path):
     audio = tone(110) + tone(880)
     write(tmp_path / "song.wav", audio, subtype="FLOAT")
-    msdm("--mode=separate", "--input=song.wav", "--shifts=2")
+    msdm("--mode=separate", "--input=song.wav", "--shifts=2", "--stems=band")
     expected = list(model.separate(audio, 22_050, shifts=2).values())
-    np.testing.assert_allclose(read_stems(tmp_path / "output/song", SIX)[:, 0], expected, atol=1e-4)
+    np.testing.assert_allclose(read_stems(tmp_path / "output/song")[:, 0], expected, atol=1e-4)
     msdm("--mode=separate", "--shifts=0", fails="shifts: must be a whole number from 1 to 16")
     msdm("--mode=evaluate", "--shifts=2", "--task=generate", fails="no meaning with --task")
 
