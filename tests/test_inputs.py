@@ -1,6 +1,7 @@
 """Stems as people name and arrange them, and damage that must not pass in silence."""
 
 import json
+import uuid
 from pathlib import Path
 
 import av
@@ -181,9 +182,10 @@ def test_a_faulty_rule_is_refused_by_its_line(tmp_path, line, cause):
         layouts.find_recordings(tmp_path, STEMS)
 
 
-def test_stems_in_a_subfolder_are_not_dropped_in_silence(tmp_path, capsys):
+def test_stems_in_a_subfolder_are_not_dropped_in_silence(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     touch(tmp_path, "bass", "old/bass")
-    assert list(folders.open_stems(tmp_path, STEMS)) == ["bass"]
+    assert list(folders.open_stems(Path(), STEMS)) == ["bass"]
     assert "old: a folder that is not read" in capsys.readouterr().out
     touch(tmp_path, "drums/kick")
     with pytest.raises(MsdmError, match="drums: a folder that is not read"):
@@ -207,6 +209,12 @@ def test_a_song_may_have_a_folder_for_each_stem(tmp_path):
         "y": {"bass": ["bass"], "vocals": ["f"]},
     }
     assert list(folders.read_stems(tmp_path / "x", STEMS, 0.01)) == ["bass", "drums", "guitar"]
+
+
+def test_moisesdbs_names_make_a_song_wherever_it_lies(tmp_path):
+    touch(tmp_path, f"bass/{uuid.UUID(int=1)}")
+    touch(tmp_path, f"drums/{uuid.UUID(int=2)}", seconds=0.1)
+    assert list(found(tmp_path)[tmp_path.name]) == ["bass", "drums"]
 
 
 def test_folders_of_unrelated_recordings_are_not_taken_for_a_song(tmp_path):

@@ -15,8 +15,8 @@ import msdm_jax
 from msdm_jax import bundled, files
 from msdm_jax.checkpoints import store
 from msdm_jax.config import TASKS, load_config
-from msdm_jax.networks.build import weight_shapes
 from msdm_jax.songs.music import timbres
+from msdm_jax.weights import weight_shapes
 
 TRIALS = range(1000, 1048)  # seeds, apart from those of the benchmarks
 
@@ -26,13 +26,15 @@ def calibrate(checkpoint: store.Checkpoint) -> timbres.Palette | None:
 
     The network plays duller than it is asked to.
     """
-    if (palette := checkpoint.palette()) is None:
+    if "palette" not in checkpoint.trees:
         return None
-    model, errors = msdm_jax.load(checkpoint.folder), []
-    rows = [checkpoint.config.data.stems.index(stem) for stem in model.stems]
+    palette = checkpoint.arrays("palette")["timbres"].astype(np.float32)
+    model, errors = msdm_jax.load(checkpoint.path), []
     for seed in tqdm(TRIALS, desc="calibrating"):
-        song = np.stack(list(model.generate(12, seed, progress=False).values()))
-        errors.append(timbres.describe(song) - timbres.draw(palette, seed, 0)[rows])
+        song = model.generate(12, seed, progress=False)
+        rows = [checkpoint.config.data.stems.index(stem) for stem in song]
+        heard = timbres.describe(np.stack(list(song.values())))
+        errors.append(heard - timbres.draw(palette, seed, 0)[rows])
     bias = np.zeros_like(palette[:, 0])
     bias[rows] = np.mean(errors, axis=0)
     return np.maximum(palette - bias[:, None], 0)

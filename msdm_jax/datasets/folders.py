@@ -39,13 +39,14 @@ class Sorting:
 
     def names(self, paths: Sequence[Path]) -> dict[Path, Name | None]:
         """For each audio file of one folder but its mixture. None where a name says nothing."""
-        audio = [p for p in paths if decode.is_audio(p) and not files.is_clutter(p.name)]
-        rules = self.rules(audio[0].parent) if audio else {}
+        if not (audio := list(filter(decode.is_audio, paths))):
+            return {}
+        folder = audio[0].parent
+        rules, listed = self.rules(folder), releases.medley_stems(folder, self.stems)
         audio = [
             p for p in audio if self.exact(p.stem) or not is_mixture(p.stem) or ruled(p, rules)
         ]
         ending = _shared_ending([path.stem for path in audio])
-        listed = releases.medley_stems(audio[0].parent, self.stems) if audio else {}
 
         def name(path: Path) -> Name | None:
             if stem := ruled(path, rules) or listed.get(path.stem):
@@ -82,7 +83,7 @@ class Sorting:
         """`SONG/STEM/*.wav`, from the files of a folder's subfolders; nothing if it is no song.
 
         `STEM/TRACK.wav` looks the same. There, names recur from stem to stem, or lengths differ.
-        Where no song is `expected`, such as in a split's folder, only MoisesDB's marks make one.
+        Where no song is `expected`, such as in a split's folder, only MoisesDB's names make one.
         """
         found = {
             child: audio
@@ -90,18 +91,15 @@ class Sorting:
             if (audio := [p for p in paths if decode.is_audio(p)]) and self.folder_stem(child)
         }
         paths = [path for audio in found.values() for path in audio]
-        if len(found) < 2:
+        uses = collections.Counter(path.stem for path in paths)
+        likely = (
+            expected
+            and sum(count > 1 for count in uses.values()) <= min(1, len(uses) - 1)
+            and not any(map(self._contradicts_its_folder, paths))
+        )
+        moises = all(map(_UUID.match, uses)) and len(uses) == len(paths)
+        if len(found) < 2 or not (moises or (likely and _equally_long(paths))):
             return {}
-        marked = (paths[0].parents[1] / "data.json").exists() and _UUID.match(paths[0].stem)
-        if not marked:
-            uses = collections.Counter(path.stem for path in paths)
-            if (
-                not (expected or all(map(_UUID.match, uses)))
-                or sum(count > 1 for count in uses.values()) > min(1, len(uses) - 1)
-                or any(map(self._contradicts_its_folder, paths))
-                or not _equally_long(paths)
-            ):
-                return {}
         names = {}
         for child, audio in found.items():
             if (stem := str(self.folder_stem(child))) not in self.stems:
@@ -144,18 +142,14 @@ class Sorting:
         advice = f'rename it, or write "{path.name} = STEM" in {RULES}, with {NONE} to leave it out'
         line = f"{path}: {cause} ({', '.join(self.stems)}); {advice}"
         self.skipped.append(f"{path}: its stem is {NONE}" if stem == NONE else line)
-        if stem != NONE and not groups.is_group(path.stem):
-            self.unplaced.append(line)
+        self.unplaced += [line] * (stem != NONE)
 
     def _song(self, names: Mapping[Path, Name], folders: bool = False) -> Song:
         """Gathers one song's files by stem, so that no sound is counted twice."""
         song: Song = {}
         for path, name in names.items():
-            rivals = {other: own for other, own in names.items() if own.stem == name.stem}
-            for other, own in rivals.items():
-                if (own.bus and not name.bus) or (own.whole and name.piece):
-                    self.skipped.append(f"{path}: {other.name} holds all the {name.stem}")
-                    break
+            if bus := next((other for other, own in names.items() if own.holds(name)), None):
+                self.skipped.append(f"{path}: {bus.name} holds all the {name.stem}")
             else:
                 song.setdefault(name.stem, []).append(path)
         said = []
@@ -199,11 +193,11 @@ def open_stems(
     if not folder.is_dir():
         raise MsdmError(f"{folder}: not a folder; it should hold files such as {stems[0]}.wav")
     sorting, tree = Sorting(folder, stems), dict(files.walk(folder))
-    home = next((own for own in tree if releases.medley_stems(own, stems)), folder)
+    children = {child: own for child, own in tree.items() if folder == child.parent != child}
+    home = next((child for child in children if releases.medley_stems(child, stems)), folder)
     paths = [p for p in tree.pop(home, ()) if not (song and p.resolve() == song.path.resolve())]
     if len(songs := sorting.songs(names := sorting.names(paths))) > 1:
         raise MsdmError(f"{folder}: holds several songs ({', '.join(songs)}); give each a folder")
-    children = {child: own for child, own in tree.items() if child.parent == folder}
     if not (found := next(iter(songs.values()), None) or sorting.song_in_folders(children, True)):
         cause = f"unknown stem {next(iter(names)).stem!r}" if names else "no STEM.* files"
         raise MsdmError(

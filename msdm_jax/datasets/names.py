@@ -38,6 +38,10 @@ class Name(NamedTuple):
     whole: bool = False  # whether it names all of its stem, and no part of it
     bus: bool = False  # whether it is said to be the sum of its stem's other files
 
+    def holds(self, other: "Name") -> bool:
+        """Whether a file of this name already has the sound of the other in it."""
+        return self.stem == other.stem and (self.bus > other.bus or (self.whole and other.piece))
+
 
 def read_name(name: str, stems: Sequence[str]) -> Name | None:
     """The stem must end the name, or a part of it in brackets or between dashes.

@@ -57,7 +57,7 @@ def read_slakh(
 
 def medley_stems(folder: Path, stems: Sequence[str]) -> dict[str, str]:
     """Returns the stem of each file's name, if `folder` is a MedleyDB song's `SONG_STEMS`."""
-    metadata = folder.with_name(f"{folder.name.removesuffix('_STEMS')}_METADATA.yaml")
+    metadata = folder.parent / f"{folder.name.removesuffix('_STEMS')}_METADATA.yaml"
     if not (folder.name.endswith("_STEMS") and metadata.is_file()):
         return {}
 
