@@ -17,6 +17,7 @@ from msdm_jax import MsdmError
 from msdm_jax.datasets import folders, layouts, store, workers
 from msdm_jax.datasets.prepare import prepare
 from msdm_jax.lock import exclusive
+from msdm_jax.songs.midi import synthesizer
 
 MUSDB = ("bass", "drums", "other", "vocals")
 
@@ -316,11 +317,24 @@ def test_many_jobs_run_in_processes_as_far_as_memory_allows(monkeypatch):
 
 
 FONT = "/usr/share/sounds/sf2/FluidR3_GM.sf2"
-
-
-@pytest.mark.skipif(
+needs_fluidsynth = pytest.mark.skipif(
     not (ctypes.util.find_library("fluidsynth") and Path(FONT).exists()), reason="no FluidSynth"
 )
+
+
+@needs_fluidsynth
+def test_a_part_sounds_the_same_whatever_its_worker_played_before():
+    def played(program):
+        part = pretty_midi.Instrument(program)
+        part.notes = [pretty_midi.Note(100, 40 + n % 30, n / 40, n / 40 + 0.4) for n in range(80)]
+        return synthesizer.play(part, FONT, 16_000, 32_000)
+
+    first, _, second = played(0), played(27), played(0)
+    assert first.any()
+    np.testing.assert_array_equal(first, second)
+
+
+@needs_fluidsynth
 def test_midi_is_rendered_by_class_and_split_by_song(msdm, tmp_path):
     (tmp_path / "in").mkdir()
     for name, pitch in dict(a=48, b=50, c=52, copy=52).items():

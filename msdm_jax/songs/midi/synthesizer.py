@@ -5,6 +5,7 @@ import ctypes.util
 import functools
 import threading
 from ctypes import c_char_p, c_double, c_float, c_int, c_void_p
+from typing import Any
 
 import numpy as np
 import pretty_midi
@@ -15,14 +16,17 @@ from msdm_jax.errors import MsdmError
 _COARSE_TUNE = 51  # a SoundFont generator
 _CONTROLS = (1, 64)  # vibrato and the sustain pedal; levels are ours to set
 _BLOCK = 64  # FluidSynth acts on events once a block
-_SIGNATURES = {
+_SIGNATURES: dict[str, tuple[Any, ...]] = {
     "new_fluid_settings": (c_void_p,),
     "new_fluid_synth": (c_void_p, c_void_p),
     "fluid_set_log_function": (c_void_p, c_int, c_void_p, c_void_p),
     "fluid_settings_setint": (c_int, c_void_p, c_char_p, c_int),
     "fluid_settings_setnum": (c_int, c_void_p, c_char_p, c_double),
     "fluid_synth_sfload": (c_int, c_void_p, c_char_p, c_int),
-    "fluid_synth_system_reset": (c_int, c_void_p),
+    "delete_fluid_synth": (None, c_void_p),
+    "fluid_synth_get_sfont_by_id": (c_void_p, c_void_p, c_int),
+    "fluid_synth_add_sfont": (c_int, c_void_p, c_void_p),
+    "fluid_synth_remove_sfont": (c_int, c_void_p, c_void_p),
     "fluid_synth_program_select": (c_int, c_void_p, *[c_int] * 4),
     "fluid_synth_set_gen": (c_int, c_void_p, c_int, c_int, c_float),
     "fluid_synth_noteon": (c_int, c_void_p, *[c_int] * 3),
@@ -54,8 +58,9 @@ def play(
     Notes are struck `shift` semitones up and tuned as far down, so they sound as written, on what
     seems a larger or smaller instrument. Drums are only retuned.
     """
-    fluid, (synth, font) = library(), _synth(soundfont, rate, threading.get_ident())
-    fluid.fluid_synth_system_reset(synth)
+    fluid, (settings, sounds) = library(), _load(soundfont, rate, threading.get_ident())
+    synth = fluid.new_fluid_synth(settings)  # A used one would remember its last part.
+    font = fluid.fluid_synth_add_sfont(synth, sounds)
     # A font without the program plays its standard kit, or whatever it holds first.
     bank = 128 if part.is_drum else 0
     for preset in ((bank, int(part.program)), (bank, 0), (0, 0)):
@@ -87,14 +92,14 @@ def play(
             fluid.fluid_synth_write_float(synth, until - done, left, done, 1, right, done, 1)
             done = until
         send(synth, 0, *map(int, values))
-    spare = np.zeros(_BLOCK, np.float32)  # One more block frees the voices for the next part.
-    fluid.fluid_synth_write_float(synth, _BLOCK, *[spare.ctypes.data, 0, 1] * 2)
+    fluid.fluid_synth_remove_sfont(synth, sounds)
+    fluid.delete_fluid_synth(synth)
     return stereo.sum(axis=0)[:length]
 
 
 @functools.cache
-def _synth(soundfont: str, rate: int, thread: int) -> tuple[int, int]:
-    """One synthesizer for each thread. They share the font's samples in memory."""
+def _load(soundfont: str, rate: int, thread: int) -> tuple[int, int]:
+    """Returns settings and a font for each thread. The threads share its samples in memory."""
     fluid = library()
     with _LOADING:
         settings = fluid.new_fluid_settings()
@@ -106,4 +111,4 @@ def _synth(soundfont: str, rate: int, thread: int) -> tuple[int, int]:
         font = fluid.fluid_synth_sfload(synth, soundfont.encode(), 0)
     if font < 0:
         raise MsdmError(f"{soundfont}: FluidSynth cannot load it as a soundfont")
-    return synth, font
+    return settings, fluid.fluid_synth_get_sfont_by_id(synth, font)
