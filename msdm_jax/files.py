@@ -9,6 +9,7 @@ import shutil
 import stat
 import sys
 import uuid
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -95,7 +96,7 @@ def empty(folder: Path) -> None:
                 os.truncate(path, 0)
 
 
-def check_room(path: Path, more: int = 4096) -> None:
+def check_room(path: Path, more: int) -> None:
     """Raise the system's own error if a file cannot grow. Libraries hide it, or pass over it."""
     with path.open("ab") as file:
         size = file.tell()
@@ -111,6 +112,14 @@ def _allocate(handle: int, start: int, size: int) -> bool:
             os.posix_fallocate(handle, start, size)
             return True
     return False
+
+
+def crc32(path: Path) -> int:
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
 
 
 def write_text(path: Path, text: str) -> None:

@@ -15,7 +15,6 @@ import itertools
 import os
 import shutil
 import tempfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -47,7 +46,7 @@ def result(folder: Path, origin: str = "", shared: str = "") -> Iterator[Result]
             (draft := hidden / named.name).mkdir()
             yield (made := Result(draft, folder))
             paths = sorted(path for path in draft.rglob("*") if path.is_file())
-            new = {path.relative_to(draft).as_posix(): _checksum(path) for path in paths}
+            new = {path.relative_to(draft).as_posix(): files.crc32(path) for path in paths}
             with _turn(named.parent):
                 made.folder = _place(draft, new, origin or f"{new}", folder, shared)
     except OSError as error:
@@ -60,13 +59,15 @@ def is_ours(path: Path) -> bool:
 
 
 def _place(draft: Path, new: Checksums, origin: str, wish: Path, shared: str) -> Path:
+    obstacle = None
     for folder in itertools.chain([wish], _labelled(wish / shared, "msdm")):
         old_origin, listed = _read_list(folder, shared)
         old = {name: own for name, own in listed.items() if _unchanged(folder, name, own)}
-        if not any(_taken(folder, name) for name in new.keys() - old.keys()):
+        if not (theirs := [folder / n for n in new if n not in old and _taken(folder, n)]):
             break
-    if folder != wish:
-        print(f"A file of yours is in the way in {wish}, so the result goes to {folder}")
+        obstacle = obstacle or theirs[0]
+    if obstacle:
+        print(f"{obstacle} is yours, or you have changed it, so the result goes to {folder}")
     if old and old_origin != origin:
         named = wish / shared if folder == wish else folder
         aside = next(p for p in _labelled(named, "earlier") if not os.path.lexists(p))
@@ -100,7 +101,7 @@ def _unchanged(folder: Path, name: str, checksum: int) -> bool:
     """A link is the user's, and so is anything outside the folder."""
     path, real = folder / name, Path(os.path.realpath(folder / name))
     inside = folder.resolve() in real.parents and real == folder.resolve() / name
-    return inside and path.is_file() and _checksum(path) == checksum
+    return inside and path.is_file() and files.crc32(path) == checksum
 
 
 def _taken(folder: Path, name: str) -> bool:
@@ -108,14 +109,6 @@ def _taken(folder: Path, name: str) -> bool:
     parents = [folder / parent for parent in Path(name).parents]
     blocked = any(os.path.lexists(parent) and not parent.is_dir() for parent in parents)
     return blocked or os.path.lexists(folder / name)
-
-
-def _checksum(path: Path) -> int:
-    checksum = 0
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            checksum = zlib.crc32(block, checksum)
-    return checksum
 
 
 def _labelled(path: Path, label: str) -> Iterator[Path]:

@@ -63,8 +63,9 @@ def test_a_users_file_in_the_way_sends_the_result_elsewhere(run):
     song("music/song.wav")
     mine = song("music/song/bass.wav", 100).read_bytes()
     for _ in range(2):
-        assert "goes to music/song (msdm)" in run(
-            "separate", "--input=music/song.wav", "--output=music"
+        assert (
+            "bass.wav is yours, or you have changed it, so the result goes to music/song (msdm)"
+            in run("separate", "--input=music/song.wav", "--output=music")
         )
     assert contents("music/song") == {"bass.wav": mine}
     assert sorted(os.listdir("music")) == ["song", "song (msdm)", "song.wav"]
@@ -186,8 +187,8 @@ def test_stereo_in_opposite_phase_is_accompanied_as_if_in_phase(run):
 
 
 def test_an_interrupted_run_changes_nothing(run, monkeypatch):
-    def interrupt(*arguments):
-        write_stems(*arguments)
+    def interrupt(*arguments, **tags):
+        write_stems(*arguments, **tags)
         raise KeyboardInterrupt
 
     run("generate")
@@ -207,8 +208,8 @@ def test_the_draft_of_a_killed_run_is_cleared_and_that_of_a_live_one_is_not(run)
 
 
 def test_sigterm_is_an_interruption_that_leaves_no_draft(run, monkeypatch):
-    def terminate(*arguments):
-        write_stems(*arguments)
+    def terminate(*arguments, **tags):
+        write_stems(*arguments, **tags)
         signal.raise_signal(signal.SIGTERM)
 
     write_stems = encode.write_stems

@@ -48,7 +48,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace) -> int:
     module = "import_" if args.mode == "import" else args.mode
     try:
-        with _among_hosts(args):
+        with contextlib.ExitStack() as stack:
+            if args.coordinator:
+                from msdm_jax import hosts  # JAX is slow to import
+
+                hosts.connect(args.coordinator, args.hosts, args.host)
+                stack.enter_context(hosts.failing_together())
             return importlib.import_module(f"{__name__}.{module}").run(args) or 0
     except MsdmError:
         raise
@@ -57,15 +62,6 @@ def _run(args: Namespace) -> int:
             raise
         advice = _TO_SAVE_MEMORY.get(args.mode, _WHEN_SAMPLING)
         raise MsdmError(f"out of memory; {advice}") from error
-
-
-def _among_hosts(args: Namespace) -> contextlib.AbstractContextManager[None]:
-    if not args.coordinator:
-        return contextlib.nullcontext()
-    from msdm_jax import hosts  # JAX is slow to import
-
-    hosts.connect(args.coordinator, args.hosts, args.host)
-    return hosts.failing_together()
 
 
 def report(error: Exception) -> None:

@@ -1,25 +1,25 @@
 """What the modes that use a model share: choosing it, and delivering its results."""
 
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from msdm_jax import bundled, download, files, hosts, outputs, parallel, usercode
+from msdm_jax import bundled, outputs, usercode
 from msdm_jax.audio import encode
 from msdm_jax.checkpoints import store
 from msdm_jax.cli.flags import one_input
-from msdm_jax.config import EACH, TASKS, dataset_folder, load_config, override, restore_config
+from msdm_jax.config import EACH, TASKS, load_config, override, restore_config
 from msdm_jax.datasets.folders import open_stems
 from msdm_jax.datasets.stems import Stem, together
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError, warn
 from msdm_jax.inference import loading
 from msdm_jax.inference.composition import Composition, check_length
-from msdm_jax.inference.engine import ALL, REST, Engine
+from msdm_jax.inference.engine import Engine
 from msdm_jax.reports.result_page import write_result_page
 
 
@@ -29,24 +29,13 @@ class Choice(NamedTuple):
     changes: dict[str, object]  # the sampler's settings that flags gave
 
 
-class Song(NamedTuple):
-    """Stems that are ready to be written."""
-
-    names: Sequence[str]
-    blocks: encode.Blocks
-    shape: encode.Shape
-    notes: Mapping[str, str]  # on where each stem came from
-    tags: Mapping[str, str]
-
-
 def choose_model(args: Namespace, task: str) -> Choice:
     """The sampler is the checkpoint's, then --config's, then --preset, with --config.KEY on top."""
     network = usercode.named(args.network, "--network")
     engine = loading.load_engine(choose_checkpoints(args), network).choosing(args.stems)
     section = engine.section(task)
-    changes = {
-        k: v for k, v in engine.config[section].items() if f"{section}.{k}" in args.overrides
-    }
+    settings = engine.config[section]
+    changes = {key: settings[key] for key in settings if f"{section}.{key}" in args.overrides}
     sampler = engine.sampler(task, args.preset or None, **changes)
     for misgiving in engine.misgivings(sampler) if task == "separate" else ():
         warn(misgiving)
@@ -80,54 +69,6 @@ def trained_by(config: str, workdir: Path) -> Path:
         f"{workdir}: {config} has no checkpoint yet. Make one with --mode=train or"
         " --mode=import --input=FILE.ckpt, or leave out --config to use the bundled model"
     )
-
-
-def data_settings(args: Namespace, engine: Engine | None) -> tuple[tuple[str, ...], int, str]:
-    """The true stems, their rate and the split: by --config, else the model, else the paper."""
-    base = engine.config if engine and not args.config else load_config(args.config or "msdm")
-    data = override(restore_config(base.to_dict()), args.overrides).data
-    if engine is None:  # With --stems, they are those that the bundled model would have.
-        more = ["vocals", REST] if args.stems and "data.stems" not in args.overrides else []
-        return (
-            tuple(dict.fromkeys([*data.stems, *more, *named_stems(args)])),
-            data.sample_rate,
-            data.split,
-        )
-    own = tuple(data.stems) == engine.denoiser.learnt  # Then only its chosen stems make a mixture.
-    return engine.stems if own else tuple(data.stems), engine.sample_rate, data.split
-
-
-def named_stems(args: Namespace) -> list[str]:
-    """Those that --stems lists, if it does."""
-    names = [name.strip().lower() for name in (args.stems or "").split(",")]
-    return [name for name in names if name and name != ALL]
-
-
-def tracks_folder(args: Namespace) -> Path:
-    """The folder of tracks with true stems: --input, or what --download fetches."""
-    if not args.download:
-        return one_input(args, "a folder of tracks with true stems; or use --download=slakh-test")
-    if args.input:
-        raise MsdmError("--download: it fetches the tracks, so leave out --input")
-    config = override(load_config(args.config or "msdm"), args.overrides)
-    folder = dataset_folder(config).parent / "downloads"
-    return _fetched(lambda: download.dataset(args.download, folder))
-
-
-def vggish_weights(args: Namespace) -> Path | None:
-    if not args.vggish:
-        return None
-    parallel.announce()
-    if args.vggish == "download":
-        return _fetched(lambda: download.fetch("vggish", files.cache_folder()))
-    return Path(args.vggish)
-
-
-def _fetched(fetch: Callable[[], Path]) -> Path:
-    """The first host goes first, so that hosts which share a disk download only once."""
-    path = fetch() if parallel.is_first_host() else None
-    hosts.exchange(b"")
-    return path or fetch()
 
 
 def choose_composition(args: Namespace, task: str) -> Composition:
@@ -167,19 +108,21 @@ def output_folder(args: Namespace) -> Path:
 def deliver(
     args: Namespace,
     folder: Path,
-    song: Song,
+    names: Sequence[str],
+    blocks: encode.Blocks,
+    shape: encode.Shape,
     origin: str = "",
     scores: Mapping[str, float] | None = None,
-) -> Path:
-    """Writes the stems, and with --page their page, as one result. Returns where it went."""
+    **tags: Mapping[str, str],
+) -> None:
+    """Writes stems, and with --page their page, as one result. `write_stems` takes the `tags`."""
     with outputs.result(folder, origin) as made:
-        paths, gain = encode.write_stems(made.draft, *song[:3], args.format, song.notes, song.tags)
+        paths, gain = encode.write_stems(made.draft, names, blocks, shape, args.format, **tags)
         page = write_result_page(made.draft, paths, scores or {}) if args.page else None
     note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)" if gain < 1 else ""
     tqdm.write(f"Wrote {', '.join(path.name for path in paths.values())} in {made.folder}{note}")
     if page:
         tqdm.write(f"Listen at {made.folder / page.name}")
-    return made.folder
 
 
 def deliver_with_mixture(
@@ -192,4 +135,4 @@ def deliver_with_mixture(
 ) -> None:
     mixed = (np.concatenate([block, block.sum(axis=0, keepdims=True)]) for block in blocks)
     notes = dict.fromkeys(untouched, encode.GIVEN)
-    deliver(args, folder, Song([*names, "mixture"], mixed, shape, notes, {}))
+    deliver(args, folder, [*names, "mixture"], mixed, shape, notes=notes)

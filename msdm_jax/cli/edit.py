@@ -12,7 +12,7 @@ def run(args: Namespace) -> None:
     redo: dict[str, list[Span]] = {}
     folder, composition, stems, shape = common.open_song(args, "edit")
     spelt = {stem.lower(): stem for stem in composition.engine.denoiser.learnt}
-    for stem, span in args.redo:
+    for stem, span in args.redo or ():
         redo.setdefault(spelt.get(stem.lower(), stem), []).append(span)
     edit = Edit(composition, list(stems), shape.rate, shape.frames, redo, args.seconds)
     with progress_bar("editing") as progress:

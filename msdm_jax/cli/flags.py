@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -46,11 +46,7 @@ MODES = {  # what each does, and the flags that it takes beyond the common ones
 }
 _TASKS = ("separate", "generate", "accompany")
 _PROBLEMS = ("gap", "continuation", "noisy", "stereo", "bandwidth", "declipping")  # to benchmark
-_DOWNLOADS: dict[str, tuple[str, ...]] = {
-    "prepare": ("slakh", "babyslakh"),
-    "import": ("msdm", "isdm"),
-}
-_DOWNLOADS |= dict.fromkeys(("evaluate", "benchmark", "reproduce"), ("slakh-test",))
+_DOWNLOADS = {"prepare": ["slakh", "babyslakh"], "import": ["msdm", "isdm"]}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,22 +65,25 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             rest.append(word)
     parser = _parser()
     args = parser.parse_args(rest, argparse.Namespace(overrides=overrides))
+
+    def refuse(flags: Iterable[str], context: str) -> None:
+        for flag in flags:
+            if getattr(args, flag) != parser.get_default(flag):
+                raise MsdmError(f"--{flag}: has no meaning with {context}")
+
     special = {flag for _, names in MODES.values() for flag in names.split()}
-    for flag in sorted(special - set(MODES[args.mode][1].split())):
-        if getattr(args, flag) != parser.get_default(flag):
-            raise MsdmError(f"--{flag}: has no meaning with --mode={args.mode}")
-    if args.download is not None and args.download not in (names := _DOWNLOADS[args.mode]):
+    refuse(sorted(special - set(MODES[args.mode][1].split())), f"--mode={args.mode}")
+    if args.task != "separate":
+        refuse(["whole_chunks", "shifts"], f"--task={args.task}")
+    if args.estimates:
+        refuse(["shifts", "network"], "--estimates")
+    if args.mode == "benchmark" and args.suite != "methods":
+        refuse(_COMPARING.split(), f"--suite={args.suite}")
+    names = _DOWNLOADS.get(args.mode, ["slakh-test"])
+    if args.download not in (None, *names):
         raise MsdmError(f"--download: with --mode={args.mode}, choose {' or '.join(names)}")
     if args.task in _PROBLEMS and args.mode != "benchmark":
         raise MsdmError(f"--task: with --mode={args.mode}, choose from {', '.join(_TASKS)}")
-    if args.whole_chunks and args.task != "separate":
-        raise MsdmError(f"--whole_chunks: has no meaning with --task={args.task}")
-    if args.shifts != 1 and (args.estimates or args.task != "separate"):
-        other = "--estimates" if args.estimates else f"--task={args.task}"
-        raise MsdmError(f"--shifts: has no meaning with {other}")
-    for flag in _COMPARING.split() if args.mode == "benchmark" and args.suite != "methods" else ():
-        if getattr(args, flag) != parser.get_default(flag):
-            raise MsdmError(f"--{flag}: has no meaning with --suite={args.suite}")
     args.wishes = {name: getattr(args, name) for name in _MUSIC.split()}
     return args
 
@@ -102,26 +101,22 @@ def _parser() -> _Parser:
         description="modes:\n" + "\n".join(f"  {m:<10} {text}" for m, (text, _) in MODES.items()),
         formatter_class=lambda prog: argparse.RawTextHelpFormatter(prog, max_help_position=28),
         allow_abbrev=False,
-        add_help=False,
     )
 
     def flag(name: str, shown: str, text: str = argparse.SUPPRESS, **options: Any) -> None:
         parser.add_argument(f"--{name}", metavar=shown, help=text, **options)
 
+    def switch(name: str, text: str) -> None:
+        parser.add_argument(f"--{name}", action="store_true", help=text)
+
     several = dict(action="extend", nargs="+", default=[])
-    parser.add_argument("-h", "--help", action="help", help=argparse.SUPPRESS)
     parser.add_argument("--version", action="version", version=__version__, help="show the version")
     flag("mode", "MODE", choices=MODES, required=True)
     flag("config", "NAME", "a file, or msdm, isdm, mixture, mini, musdb, colab, small, ...")
     flag("input", "PATH", "files or folders", type=_path, **several)
     flag("output", "DIR", "where results go (default: output); export: a file", type=_path)
-    flag(
-        "checkpoint",
-        "MODEL",
-        "a folder, a .safetensors file, hf://OWNER/NAME, mini or bundled",
-        type=_model,
-        **several,
-    )
+    models = "a folder, a .safetensors file, hf://OWNER/NAME, mini or bundled"
+    flag("checkpoint", "MODEL", models, type=_model, **several)
     flag("workdir", "DIR", "where training keeps checkpoints and logs", type=_path)
     flag("seed", "N", "default: 0", type=_whole(0))
     flag("preset", "NAME", "the sampler: fast, paper, dps:zeta=0.1, FILE.py:rate=0.1, ...")
@@ -129,49 +124,31 @@ def _parser() -> _Parser:
     flag("loss", "FILE.py:NAME", "train: a loss of your own")
     formats = ("wav", "wav16", "wav24", "flac", "mp3")
     flag("format", "NAME", "wav (float), wav16, wav24, flac or mp3", choices=formats, default="wav")
-    parser.add_argument("--page", action="store_true", help="add a listening page to each result")
+    switch("page", "add a listening page to each result")
     flag("stems", "LIST", "all, band (bass, drums, guitar, piano), or some, as in vocals,drums")
     flag("two_stems", "STEM", "separate: write only STEM and no_STEM")
     flag("known", "DIR", "separate: STEM.* files that you have already", type=_path)
     flag("shifts", "N", "separate: average over N pitches; 3 is cleaner", type=int, default=1)
     flag("seconds", "S", "generate, edit: the whole length (generate: 12)", type=float)
-    flag(
-        "redo",
-        "STEM:A-B",
-        "edit: make STEM anew from A to B seconds",
-        type=_redo,
-        action="extend",
-        default=[],
-    )
+    flag("redo", "STEM:A-B", "edit: make STEM anew from A to B s", type=_redo, action="extend")
     flag("tempo", "BPM", "new music: beats a minute", type=float)
     flag("meter", "N", "new music: beats a bar (default: 4, or as heard)", type=int)
     flag("chords", "LIST", "new music: one a bar, such as 'Am F C G'")
     flag("count", "K", "how many songs or clips", type=_whole(1, 1_000_000))
-    flag(
-        "download",
-        "NAME",
-        "prepare: fetch slakh or babyslakh; import: msdm or isdm;"
-        "\nevaluate, benchmark, reproduce: slakh-test",
-    )
+    flag("download", "NAME", "prepare: slakh, babyslakh; import: msdm, isdm; to score: slakh-test")
     flag("coordinator", "ADDRESS", "several hosts: HOST:PORT with --hosts=N --host=I, or auto")
     flag("hosts", "N", type=_whole(1, 100_000))
     flag("host", "I", type=_whole(0, 99_999))
     flag("estimates", "DIR", "evaluate: another system's results", type=_path)
     tasks = f"{', '.join(_TASKS)}; for methods also\n{', '.join(_PROBLEMS)}"
     flag("task", "NAME", tasks, choices=_TASKS + _PROBLEMS, default=_TASKS[0])
-    parser.add_argument(
-        "--whole_chunks",
-        action="store_true",
-        help="evaluate: drop each track's last partial chunk, as the authors do",
-    )
+    switch("whole_chunks", "evaluate: drop each track's last partial chunk, as the authors do")
     flag("vggish", "FILE", "evaluate, reproduce: VGGish weights for FAD, or 'download'")
     suites = ("speed", "table", "grid", "methods")
     flag("suite", "NAME", f"benchmark: {', '.join(suites)}", choices=suites, default=suites[0])
     flag("budget", "N", "methods: network passes for a draw (default: 30)", type=_whole(1, 100_000))
     flag("trials", "N", "methods: settings to try for each (default: 6)", type=_whole(1, 10_000))
-    flag(
-        "draws", "N", "methods: for each clip (default: 4, or 128 if exact)", type=_whole(2, 10_000)
-    )
+    flag("draws", "N", "methods: for each clip (default: 4; 128 if exact)", type=_whole(2, 10_000))
     flag("goal", "NAME", "methods: tune for score or si_sdri", choices=("score", "si_sdri"))
     flag("ask", "LIST", "listen: of quality,coherence,density", default="quality,coherence")
     return parser

@@ -12,10 +12,11 @@ from msdm_jax.progress import progress_bar
 def run(args: Namespace) -> None:
     output = common.output_folder(args)
     composition = common.choose_composition(args, "generate")
-    engine, numbers = composition.engine, range(args.count or 1)
+    engine, numbers = composition.engine.for_making(), range(args.count or 1)
     seconds = 12.0 if args.seconds is None else args.seconds
-    for first in numbers[:: engine.batch]:
-        batch = numbers[first : first + engine.batch]
+    size = engine.batch_size(composition.sampler, engine.chunk)
+    for first in numbers[::size]:
+        batch = numbers[first : first + size]
         with progress_bar(f"generating {first:03d}") as progress:
             songs = composition.generate(batch, seconds, progress)
         for number, stems in zip(batch, songs, strict=True):

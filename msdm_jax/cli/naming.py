@@ -37,13 +37,13 @@ def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
     return plan
 
 
-def origin(source: Path) -> str:
-    """The tag for stems made from this file."""
+def note(source: Path) -> str:
+    """Returns the note that stems of this file carry in their title."""
     return f"from {source.name!a}"
 
 
 def _scan(root: Path, output: Path) -> list[Path]:
-    """The audio files under `root`, without the results of earlier runs."""
+    """Returns the audio files under `root`, without the results of earlier runs."""
     inside, results = root.resolve(), output.resolve()
     paths = [
         path
@@ -51,7 +51,7 @@ def _scan(root: Path, output: Path) -> list[Path]:
         if inside.is_relative_to(results) or not folder.resolve().is_relative_to(results)
         for path in paths
     ]
-    songs = {(path.parent, origin(path)) for path in paths}
+    songs = {(path.parent, note(path)) for path in paths}
 
     def is_result(path: Path) -> bool:
         """Stems beside their song, or any result of ours if new ones are to go among them."""
@@ -60,20 +60,16 @@ def _scan(root: Path, output: Path) -> list[Path]:
             return bool(tag) or outputs.is_ours(path)
         return (path.parent.parent, tag) in songs
 
-    found, ours = [], 0
+    found = []
     for path in paths:
-        if not decode.is_audio(path):
-            if path.is_file() and _decodes(path):
-                print(f"{path}: left out for its extension; to separate it, name it in --input")
-        elif path.exists() and not path.is_file():
-            print(f"{path}: left out, since it is a pipe; to read it, name it in --input")
-        elif path.parent != root and is_result(path):
-            ours += 1
-        else:
+        if path.is_fifo() or (not decode.is_audio(path) and path.is_file() and _decodes(path)):
+            print(f"{path}: left out; to separate it, name it in --input")
+        elif decode.is_audio(path):
             found.append(path)
-    if ours:
+    songs_only = [path for path in found if path.parent == root or not is_result(path)]
+    if ours := len(found) - len(songs_only):
         print(f"{root}: left out {ours} files that earlier runs wrote")
-    return found
+    return songs_only
 
 
 def _decodes(path: Path) -> bool:
@@ -85,10 +81,8 @@ def _decodes(path: Path) -> bool:
 
 def _is_free(folder: Path, source: Path) -> bool:
     """`a.mp3` leaves the folder `a` to the stems of `a.wav`."""
-    if not os.path.lexists(folder):
-        return True
-    welcome = {"", encode.GIVEN, origin(source)}
-    return folder.is_dir() and set(map(encode.read_tag, folder.iterdir())) <= welcome
+    notes = set(map(encode.read_tag, folder.glob("*")))
+    return not folder.is_file() and notes <= {"", encode.GIVEN, note(source)}
 
 
 def _folder_name(name: str) -> str:

@@ -24,7 +24,11 @@ def set_up() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     for library in ("absl", "jax._src.xla_bridge", "matplotlib"):
         logging.getLogger(library).setLevel(logging.ERROR)
-    _show_our_log()
+    log = logging.getLogger("msdm_jax")
+    log.setLevel(logging.INFO)
+    if not log.hasHandlers():  # The program that calls us may have set up logging for itself.
+        log.addHandler(_Lines())
+        log.propagate = False
     for output in (sys.stdout, sys.stderr):
         if isinstance(output, io.TextIOWrapper):
             output.reconfigure(errors="backslashreplace", line_buffering=True)
@@ -37,15 +41,6 @@ class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
         tqdm.write(prefix + " ".join(record.getMessage().splitlines()), sys.stderr)
-
-
-def _show_our_log() -> None:
-    """Unless the program that calls us has set up logging for itself."""
-    log = logging.getLogger("msdm_jax")
-    log.setLevel(logging.INFO)
-    if not log.hasHandlers():
-        log.addHandler(_Lines())
-        log.propagate = False
 
 
 def tune_cpu() -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from msdm_jax import bundled
 from msdm_jax.audio import decode, encode, stream
 from msdm_jax.cli import common, report
-from msdm_jax.cli.naming import origin, plan_outputs
+from msdm_jax.cli.naming import note, plan_outputs
 from msdm_jax.datasets.folders import read_stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
@@ -38,7 +38,7 @@ def run(args: Namespace) -> int:
     if args.known and len(plan) > 1:
         raise MsdmError("--known: its stems belong to one song, so give one --input file")
     written = _separate_files(args, engine, sampler, plan)
-    if written < len(plan) and len(plan) > 1:
+    if len(plan) > 1:
         print(f"Separated {written} of {len(plan)} files")
     return int(written < len(plan))
 
@@ -73,10 +73,10 @@ def _separate_files(
         for job, blocks in separate_all(jobs()):
             file = opened.pop(job)
             shape = encode.Shape(file.rate, file.channels, job.separation.measure.frames)
+            tags = dict(notes=dict.fromkeys(names, note(file.path)), song_tags=file.tags())
             try:
-                notes = dict.fromkeys(names, origin(file.path))
-                song = common.Song(names, blocks, shape, notes, file.tags())
-                common.deliver(args, plan[file.path], song, file.identity().hex())
+                origin = file.identity().hex()
+                common.deliver(args, plan[file.path], names, blocks, shape, origin, None, **tags)
                 written += 1
             except (MsdmError, OSError) as error:
                 report(error)
@@ -99,7 +99,7 @@ def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output:
         scores = sisdr.summarise([sisdr.score_windows(stems[:, 0], true, rate)], names)["active"]
         if heard := [f"{s} {v:.1f} dB" for s, v in scores.items() if not np.isnan(v)]:
             print("SI-SDRi on the example song:", ", ".join(heard))
-    common.deliver(args, output / name, common.Song(names, [stems], shape, {}, {}), name, scores)
+    common.deliver(args, output / name, names, [stems], shape, name, scores)
     print("Separate a song of your own with --input=FILE")
 
 
