@@ -27,10 +27,11 @@ def get_config() -> ConfigDict:
         sample_rate=22_050,
         length=262_144,  # samples in a training crop
         split="leak-free",  # or "paper", for Slakh's original split by track number
-        default_stems=(),  # what the model gives unless asked for more; empty for all
+        default_stems=(),  # the band that `generate` makes and --stems=band gives; empty for all
         weights=(),  # of several sources, as ("slakh=3", "mine=1"); empty to go by their lengths
         level=0.0,  # the RMS that every track is brought to; 0 for that of the main source
         overdubs=(),  # sources of isolated recordings, each with its chance of joining a remix
+        memory_gb=4.0,  # training keeps a split in memory if it takes no more, as float32
     )
     config.render = dict(  # only for preparing MIDI files
         soundfonts=(
@@ -127,7 +128,7 @@ def get_config() -> ConfigDict:
 
     config.inference = dict(
         chunk=0,  # samples at a time; 0 for data.length
-        batch=0,  # chunks that each device takes at once; 0 for 4, or for 1 on a CPU
+        batch=0,  # chunks that each device takes at once; 0 for as many as its memory holds
         precision="float32",
         normalize=True,  # bring the input to the training data's level, and the result back
     )

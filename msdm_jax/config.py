@@ -36,7 +36,7 @@ _RANGES: list[tuple[str, Callable[[float], bool], str]] = [
     (r"data\.sample_rate", lambda x: 1_000 <= x <= 192_000, "from 1000 to 192000"),
     (r"inference\.chunk", lambda x: x == 0 or x >= 16, "0, or at least 16"),
     (
-        r"train\.(seed|sample_every)|inference\.batch|data\.level|(augment|loss|optimizer)\..*",
+        r"train\.(seed|sample_every)|inference\.batch|data\.(level|memory_gb)|(augment|loss|optimizer)\..*",
         lambda x: x >= 0,
         "0 or more",
     ),
@@ -80,10 +80,15 @@ def load_config(name: str) -> ConfigDict:
 
 
 def restore_config(stored: Mapping[str, Any]) -> ConfigDict:
-    """A config from a checkpoint. Keys added since it was written take their defaults."""
+    """Returns today's keys, with the stored value of each, or else its default.
+
+    Other keys are left out: those that have since been deleted, and those of the user's own.
+    """
     config = load_config("msdm")
+    known = dict(flatten(config.to_dict()))
     for key, value in flatten(stored):
-        _assign(config, key, tuple(value) if isinstance(value, list) else value)
+        if key in known:
+            _assign(config, key, tuple(value) if isinstance(value, list) else value)
     return config
 
 
@@ -116,23 +121,13 @@ def model_stems(config: ConfigDict) -> tuple[str, ...]:
     return (config.data.target,) if config.data.target else tuple(config.data.stems)
 
 
-def takes_cues(config: ConfigDict) -> bool:
-    """Whether the network has inputs for the beat and the chord."""
-    return bool(config.network.get(config.network.kind, {}).get("cues"))
-
-
-def palette_size(config: ConfigDict) -> int:
-    """How many timbres of each stem its checkpoints hold; 0 if its network takes none."""
-    return config.network[config.network.kind].timbres if takes_cues(config) else 0
-
-
-def source_numbers(config: ConfigDict, key: str) -> dict[str, float]:
-    """`data.weights` or `data.overdubs`, by source."""
-    numbers, most = {}, 1 if key == "overdubs" else math.inf
+def source_numbers(config: ConfigDict, key: str, most: float = math.inf) -> dict[str, float]:
+    """Returns a list such as `data.weights`, by source."""
+    numbers = {}
     for item in config.data[key]:
         name, _, number = item.rpartition("=")
         if not name or not re.fullmatch(r"\d+\.?\d*|\.\d+", number) or float(number) > most:
-            kind = "a chance" if key == "overdubs" else "a weight"
+            kind = "a chance" if most == 1 else "a weight"
             raise MsdmError(f"data.{key}: {item!r} is not a source and {kind}, like voices=0.5")
         numbers[name] = float(number)
     return numbers
@@ -143,6 +138,7 @@ def dataset_folder(config: ConfigDict) -> Path:
 
 
 def check(config: ConfigDict) -> None:
+    config = restore_config(config.to_dict())  # The user's own keys may hold anything.
     kinds = [key for key, value in config.network.items() if isinstance(value, ConfigDict)]
     choices = {
         **_CHOICES,
@@ -165,10 +161,6 @@ def check(config: ConfigDict) -> None:
     if config.data.default_stems and not config.network.observation_aware:
         raise MsdmError("data.default_stems: needs network.observation_aware")
     source_numbers(config, "weights")
-    if source_numbers(config, "overdubs") and not config.augment.remix:
-        raise MsdmError("data.overdubs: they join remixes, so augment.remix must be above 0")
-    if config.augment.remix and not config.network.observation_aware:
-        raise MsdmError("augment.remix: needs network.observation_aware, or it spoils the prior")
 
 
 def _check_number(key: str, number: float) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from flax.errors import InvalidRngError
 from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
@@ -39,14 +40,20 @@ def weight_shapes(config: ConfigDict, own: Own = None) -> Weights:
     return jax.eval_shape(lambda: init_weights(jax.random.key(0), config, own))
 
 
-def as_denoiser(network: nn.Module, weights: Weights, aware: bool) -> Callable[..., Stems]:
-    """To an observation-aware network, the prior is the posterior given nothing."""
+def as_denoiser(
+    network: nn.Module, weights: Weights, aware: bool, key: PRNGKeyArray | None = None
+) -> Callable[..., Stems]:
+    """To an observation-aware network, the prior is the posterior given nothing.
+
+    In training, `key` is the network's "dropout" key.
+    """
+    rngs = {} if key is None else {"dropout": key}
 
     def denoise(x: Stems, sigma: Scalar, kind: Kind | None = None, **hints: Any) -> Stems:
         if aware and kind is None:
             kind = Kind.nothing(len(x))
         observed = [] if kind is None else [kind]
-        denoised: Any = network.apply({"params": weights}, x, sigma, *observed, **hints)
+        denoised: Any = network.apply({"params": weights}, x, sigma, *observed, rngs=rngs, **hints)
         return denoised
 
     return denoise
@@ -66,8 +73,7 @@ def network_difference(stored: ConfigDict, wanted: ConfigDict) -> str:
         kind = config.network.kind
         parts = config.network.to_dict().items()
         network = {key: part for key, part in parts if key == kind or not isinstance(part, dict)}
-        flat = {"network.kind": kind, **dict(flatten(network, "network."))}
-        return {**flat, "the number of stems": len(model_stems(config))}
+        return {"network.kind": kind, **dict(flatten(network, "network."))}
 
     ours = settings(wanted)
     for key, value in settings(stored).items():
@@ -84,4 +90,11 @@ def _init_own(key: PRNGKeyArray, own: nn.Module, x: Stems, *rest: Any) -> Weight
     if list(variables) != ["params"]:
         held = ", ".join(variables) or "no variables"
         raise MsdmError(f"network: must hold params and no other collection, but it has {held}")
+    try:
+        jax.eval_shape(own.apply, variables, x, *rest)
+    except InvalidRngError as error:
+        raise MsdmError(
+            "network: gets a random key only in training, so use it only if it is there, as in"
+            ' nn.Dropout(rate, deterministic=not self.has_rng("dropout"))'
+        ) from error
     return dict(jax.jit(own.init)(key, x, *rest)["params"])

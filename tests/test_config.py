@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from msdm_jax import MsdmError
-from msdm_jax.config import TASKS, check, flatten, load_config, override
+from msdm_jax.config import TASKS, check, flatten, load_config, override, restore_config
 
 NUMBERS = [
     key
@@ -26,3 +26,13 @@ def test_shipped_configs_are_within_the_limits(path):
     config = load_config(str(path))
     check(config)
     assert config.workdir.startswith("runs/")
+
+
+def test_a_stored_config_may_hold_deleted_keys_and_lack_new_ones():
+    stored = {
+        "data": {"length": 64, "gone": -1},
+        "network": {"wave": {"gone": 1}},
+        "gone": {"a": 1},
+    }
+    wanted = override(load_config("msdm"), {"data.length": "64"})
+    assert restore_config(stored).to_dict() == wanted.to_dict()

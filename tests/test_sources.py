@@ -2,6 +2,7 @@
 
 import itertools
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,13 @@ import numpy as np
 import pytest
 from helpers import FIXTURES, tone, write
 
-from msdm_jax import MsdmError
+from msdm_jax import MsdmError, families
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import main
 from msdm_jax.config import load_config, override
-from msdm_jax.datasets.loader import open_crops
 from msdm_jax.datasets.store import Split
-from msdm_jax.networks.build import weight_shapes
+from msdm_jax.weights import weight_shapes
+from msdm_jax.recipe import Recipe
 from msdm_jax.songs.loss import Objective
 from msdm_jax.songs.mastering import limit
 from msdm_jax.songs.music.cues import Cues
@@ -50,7 +51,10 @@ def root(tmp_path_factory):
 def examples(root, count=200, **changes):
     changes = {key.replace("__", "."): value for key, value in changes.items()}
     config = override(load_config("bundled"), SETTINGS | {"data.dir": str(root)} | changes)
-    batch = next(open_crops(config, "train").batches(count))
+    recipe = families.recipe(config)
+    recipe.check(own_loss=False)
+    stems, _, extras = next(recipe.examples("train").batches(count))
+    batch = SimpleNamespace(stems=stems, **extras)
     return batch, 10 * np.abs(np.fft.rfft(batch.stems)).argmax(axis=-1)
 
 
@@ -64,12 +68,81 @@ def test_a_format_2_dataset_still_opens():
     assert [*map(tuple, songs.tracks[0].chords)] == [(0, 1, "F#m7")]
 
 
+def crops(root, **changes):
+    settings = {"data.dir": str(root), "data.stems": "bass,drums", "data.length": "40000"}
+    changes = {key.replace("__", "."): str(value) for key, value in changes.items()}
+    return families.recipe(override(load_config("msdm"), settings | changes)).examples("train")
+
+
+RAMP = np.linspace(0.1, 0.9, 100_000, dtype="f")
+
+
+@pytest.fixture(scope="module")
+def ramps(tmp_path_factory):
+    root = tmp_path_factory.mktemp("ramps")
+    for stem, gain in {"drums": -0.5, "bass": 1, "piano": 0.1}.items():
+        write(root / f"in/train/a/{stem}.wav", gain * RAMP, subtype="FLOAT")
+    assert main(["--mode=prepare", f"--input={root}/in", f"--config.data.dir={root}"]) == 0
+    return root
+
+
+@pytest.mark.parametrize("changes", [{}, {"data__memory_gb": 0}, {"augment__swap": 0.5}])
+def test_crops_are_spans_of_a_track_and_depend_on_their_number_alone(ramps, changes):
+    batches = crops(ramps, **changes).batches(4)
+    first, second = next(batches).stems, next(batches).stems
+    spans = first[:, 0] - first[:, 0, :1]
+    np.testing.assert_allclose(spans, [RAMP[:40_000] - RAMP[0]] * 4, atol=2e-4)
+    np.testing.assert_allclose(first[:, 1], -first[:, 0] / 2, atol=2e-4)
+    assert len({*first[:, 0, 0], *second[:, 0, 0]}) == 8
+    again = crops(ramps, **changes)
+    np.testing.assert_array_equal(next(again.batches(1)).stems, first[:1])
+    np.testing.assert_array_equal(next(again.batches(4, 1, host=1, hosts=2)).stems, second[1::2])
+    mixtures = crops(ramps, data__target="mixture", data__length=200_000, **changes)
+    (mixture,) = next(mixtures.batches(1)).stems[0]
+    np.testing.assert_allclose(mixture, np.pad(0.6 * RAMP, (0, 100_000)), atol=1e-4)
+
+
+def test_memory_and_the_disk_give_the_same_crops_and_memory_reads_a_track_once(ramps, monkeypatch):
+    reads, read = [], Split.read
+    monkeypatch.setattr(Split, "read", lambda *a: reads.append(a[1]) or read(*a))
+    kept = crops(ramps, data__level=0.1).batch(np.arange(30))
+    assert reads == [0]
+    streamed = crops(ramps, data__level=0.1, data__memory_gb=0).batch(np.arange(30))
+    np.testing.assert_array_equal(kept.stems, streamed.stems)
+
+
+def test_an_epoch_of_plain_crops_follows_the_weights(root):
+    settings = dict(data__name="corpus", data__target="mixture", data__length=LENGTH)
+    mixtures = crops(root, data__weights="songs=3,voices=1", data__level=0.09, **settings)
+    stems = mixtures.batch(np.arange(len(mixtures))).stems[:, 0]
+    assert np.mean(np.abs(np.fft.rfft(stems)).argmax(axis=-1) == 40) == pytest.approx(0.25)
+    np.testing.assert_allclose(stems.std(axis=1), 0.09, rtol=0.02)
+
+
+def test_flipping_inverts_stems_one_by_one_and_changes_nothing_else(ramps):
+    plain, flipped = (
+        crops(ramps, data__length=64, augment__gain_db=2, augment__flip=flip)
+        .batch(np.arange(200))
+        .stems
+        for flip in (0.0, 0.25)
+    )
+    signs = np.sign(np.sum(plain * flipped, axis=-1, keepdims=True))
+    np.testing.assert_array_equal(flipped, signs * plain)
+    assert np.mean(signs < 0) == pytest.approx(0.25, abs=0.06)
+    assert np.ptp(signs, axis=1).any()
+
+
+def test_the_papers_configs_get_the_papers_recipe():
+    for name in ("msdm", "mini", "isdm:bass", "mixture", "musdb", "tones"):
+        assert type(families.recipe(load_config(name))) is Recipe
+
+
 def test_sources_are_drawn_by_weight_and_at_one_level(root):
     batch, hertz = examples(root, augment__remix="1")
     backing = hertz[:, 0] == 300
     assert backing.mean() == pytest.approx(0.25, abs=0.04)
     assert (hertz[:, 2] == 400).mean() == pytest.approx(0.5, abs=0.1)
-    np.testing.assert_array_equal(batch.homes, np.where(backing[:, None], [0, 0, 2], [0, 1, 2]))
+    np.testing.assert_array_equal(batch.groups, np.where(backing[:, None], [0, 0, 2], [0, 1, 2]))
     np.testing.assert_allclose(batch.stems[:, :2].sum(axis=1).std(axis=1), 0.09, rtol=0.02)
     np.testing.assert_allclose(batch.cues.tempo[:, 0], 2 * ~backing)
 
@@ -95,7 +168,11 @@ def test_the_bundled_config_takes_a_step(msdm, root):
     weights = trained.read("weights", weight_shapes(trained.config))
     assert weights["variances"]["kernel"].any()  # Both start at zero, and only noise moves this:
     assert weights["slopes"]["kernel"].any()
-    assert list(trained.palette().any(axis=(2, 3)).sum(axis=1)) == [4, 4, 0]  # No song has a voice.
+    assert list(trained.arrays("palette")["timbres"].any(axis=(2, 3)).sum(axis=1)) == [
+        4,
+        4,
+        0,
+    ]  # No song has a voice.
 
 
 def test_silence_survives_every_effect(root):
@@ -110,13 +187,18 @@ def test_silence_survives_every_effect(root):
         ({"data__weights": "sngs=1"}, "no source 'sngs'.*backing, songs, voices"),
         ({"data__weights": "songs"}, "not a source and a weight"),
         ({"data__overdubs": "voices=2"}, "not a source and a chance"),
-        ({"data__weights": "backing=1"}, "no training track"),
         ({"augment__remix": "0"}, "data.overdubs"),
     ],
 )
 def test_bad_sources_are_named(root, changes, cause):
     with pytest.raises(MsdmError, match=cause):
         examples(root, **changes)
+
+
+def test_groups_alone_cannot_train(msdm, root):
+    flags = [f"--config.{key}={value}" for key, value in SETTINGS.items()]
+    flags += [f"--config.data.dir={root}", "--config.data.weights=backing=1"]
+    msdm("--mode=train", "--config=bundled", *flags, fails="no training track")
 
 
 def test_sources_never_mix_with_a_finished_dataset_or_each_other(msdm):

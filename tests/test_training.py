@@ -13,14 +13,14 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import FIXTURES, ROOT, TINY, read_stems, start, write_track
+from helpers import FIXTURES, ROOT, TINY, read_stems, start, tone, write, write_track
 
 import msdm_jax
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import main
 from msdm_jax.datasets.store import Split
 from msdm_jax.lock import exclusive
-from msdm_jax.networks.build import weight_shapes
+from msdm_jax.weights import weight_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -65,8 +65,12 @@ def assert_close_weights(workdir, unbroken):
     assert np.quantile(np.abs(ours - theirs), 0.99) < 1e-5
 
 
-def test_it_keeps_the_latest_and_the_best(unbroken):
-    assert os.listdir(unbroken / "checkpoints") == [f"{STEPS:08d}"]
+def steps(workdir):
+    return sorted(int(name) for name in os.listdir(Path(workdir, "checkpoints")))
+
+
+def test_it_keeps_the_last_two_and_the_best(unbroken):
+    assert steps(unbroken) == [4, 6]
     (best,), (latest,) = store.find(unbroken / "best"), store.find(unbroken)
     assert best.validation_loss <= latest.validation_loss
 
@@ -79,7 +83,7 @@ def test_an_old_checkpoint_is_emptied_before_it_goes_but_a_linked_copy_is_not(
     before, sizes = weights("linked")[1], {}
     monkeypatch.setattr(shutil, "rmtree", lambda old, **_: sizes.update(files_in(Path(old))))
     msdm(*flags, "--workdir=run", f"--config.train.steps={STEPS + 1}")
-    assert {size for path, size in sizes.items() if f"checkpoints/.{STEPS:08d}" in path} == {0}
+    assert {size for path, size in sizes.items() if f"checkpoints/.{4:08d}" in path} == {0}
     np.testing.assert_array_equal(weights("linked")[1], before)
 
 
@@ -98,15 +102,22 @@ def test_a_kill_during_a_save_resumes_to_the_same_weights(msdm, flags, unbroken,
     assert weights("run")[0] < STEPS
     msdm(*flags, "--workdir=run")
     np.testing.assert_array_equal(weights("run")[1], weights(unbroken)[1])
-    assert os.listdir("run/checkpoints") == [f"{STEPS:08d}"]
+    assert steps("run") == [4, 6]
+
+
+@pytest.mark.parametrize("part", ["msdm.json", "state/manifest.ocdbt"])
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(msdm, flags, unbroken, part):
+    shutil.copytree(unbroken, "run")
+    Path("run/checkpoints/00000006", part).write_text("{")
+    assert "from its step 4" in msdm(*flags, "--workdir=run", warns="falling back to step 4")
+    np.testing.assert_array_equal(weights("run")[1], weights(unbroken)[1])
+    assert steps("run") == [4, 6]
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_saves_first(msdm, flags, unbroken, monkeypatch, number):
     with monkeypatch.context() as patch:
-        patch.setattr(
-            "msdm_jax.training.loop._report", lambda *_, **__: signal.raise_signal(number)
-        )
+        patch.setattr("tqdm.tqdm.write", lambda _: signal.raise_signal(number))
         assert main([*flags, "--workdir=run"]) == 130
     assert weights("run")[0] == 4  # Step 3 carries the request, and is read by the next save.
     msdm(*flags, "--workdir=run")
@@ -115,9 +126,7 @@ def test_a_signal_saves_first(msdm, flags, unbroken, monkeypatch, number):
 
 def test_a_non_finite_loss_leaves_the_last_good_checkpoint(msdm, flags, unbroken, monkeypatch):
     shutil.copytree(unbroken, "run")
-    monkeypatch.setattr(
-        "msdm_jax.datasets.store.Split.read", lambda *a: np.full((4, a[-1]), np.nan, "f")
-    )
+    monkeypatch.setattr(Split, "read", lambda *a: np.full((4, a[3]), np.nan, "f"))
     msdm(*flags, "--workdir=run", "--config.train.steps=9", fails="not finite at step 7")
     np.testing.assert_array_equal(weights("run")[1], weights(unbroken)[1])
 
@@ -133,6 +142,19 @@ def test_what_cannot_work_is_refused(msdm, flags, unbroken):
     msdm(*flags, "--config.workdir=s3://bucket/run", fails="workdir: s3://bucket/run is a URL")
     msdm(*flags, "--config=isdm", fails="one stem at a time")
     msdm("--mode=train", "--config=configs/msdm.py", fails="--mode=prepare")
+
+
+def test_a_run_resumes_only_with_its_own_dataset_and_loss(msdm, flags, unbroken):
+    shutil.copytree(unbroken, "my run")
+    run = *flags, "--workdir=my run"
+    said = msdm(*run, "--config.data.name=one", fails="the dataset has changed")
+    assert "fine-tune this run there, add --checkpoint='my run'" in said
+    msdm(*run, "--config.loss.log_sigma_mean=-2", fails="loss.log_sigma_mean is -3.0 there")
+    Path("mine.py").write_text("def loss(key, denoise, x):\n    return denoise(x, 1.0).var()")
+    msdm(*run, "--loss=mine.py:loss", fails="the loss has changed")
+    shutil.copytree(Path(flags[2].partition("=")[2], "slakh"), "moved/renamed")
+    moved = "--config.data.dir=moved", "--config.data.name=renamed"
+    assert "Use it with --checkpoint='my run'" in msdm(*run, *moved)
 
 
 def test_accumulation_and_remat_change_nothing(msdm, flags, unbroken):
@@ -254,7 +276,12 @@ ALWAYS = {"aware", "isdm", "musdb_finetune"}  # `make test-slow` trains the rest
 def test_every_other_config_takes_a_step(msdm, flags, name):
     shrunk = [flag for flag in flags if "precision" not in flag] + ["--config.train.steps=1"]
     if name == "musdb_finetune":
-        msdm("--mode=import", f"--input={FIXTURES}/single.ckpt", "--output=start")
+        msdm(
+            "--mode=import",
+            f"--input={FIXTURES}/single.ckpt",
+            "--output=start",
+            "--config.data.target=bass",
+        )
         (start,) = store.find(Path("start"))
         shrunk += [
             f"--config.network.wave.{key}={value}"
@@ -291,7 +318,7 @@ def test_every_other_config_takes_a_step(msdm, flags, name):
 def test_a_second_trainer_is_refused_until_the_first_has_gone(msdm, flags, unbroken):
     shutil.copytree(unbroken, "run")
     with exclusive(Path("run"), "training"):
-        msdm(*flags, "--workdir=run", fails=f"process {os.getpid()} on")
+        msdm(*flags, "--workdir=run", fails="another run is training there")
     assert f"Resuming run from its step {STEPS}" in msdm(*flags, "--workdir=run")
     msdm(*flags, "--workdir=run", f"--checkpoint={unbroken}", fails="did not start from")
 
@@ -307,6 +334,10 @@ def test_a_format_1_run_and_dataset_still_open(msdm, tmp_path):
     original = read_stems(tmp_path / "source", stored.stems)[:, 0]
     np.testing.assert_allclose(stored.read(0, 0, stored.tracks[0].samples), original, atol=1e-5)
     before, same = weights("run")[1], Path("flags.txt").read_text().split()
+    write_track(tmp_path / "other/a", seed=5)
+    write(tmp_path / "other/a/bass.wav", tone(90, level=0.5))
+    other = "--input=other", "--config.data.name=other"
+    msdm("--mode=train", "--config=msdm", *same, *other, fails="the dataset has changed")
     msdm("--mode=train", "--config=msdm", *same, "--config.train.steps=3")
     assert weights("run")[0] == 3
     assert 0 < np.abs(weights("run")[1] - before).max() < 0.03

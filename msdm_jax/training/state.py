@@ -1,6 +1,6 @@
 """Everything that a training step changes, and the optimizer that changes it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Int, PyTree
 from ml_collections import ConfigDict
 from optax.contrib import MuonDimensionNumbers
 
-from msdm_jax.networks.build import Weights
+from msdm_jax.weights import Weights
 
 
 class TrainState(NamedTuple):
@@ -17,6 +17,7 @@ class TrainState(NamedTuple):
     weights: Weights
     average: Weights  # the exponential moving average, which inference uses
     optimizer: optax.OptState
+    teacher: Any = None  # a frozen denoiser, which is not saved
 
 
 def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:

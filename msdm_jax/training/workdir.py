@@ -1,111 +1,130 @@
-"""A run's folder: the latest checkpoint to resume from, and the weights that validated best."""
+"""A run: its data, two checkpoints to resume from, and the weights that validated best."""
 
-import dataclasses
+import json
+import math
+import shlex
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 from ml_collections import ConfigDict
 
-from msdm_jax import bundled, files, parallel
+from msdm_jax import families, files, parallel, paths
 from msdm_jax.checkpoints import store
-from msdm_jax.config import model_stems
-from msdm_jax.errors import MsdmError
+from msdm_jax.config import dataset_folder, restore_config
+from msdm_jax.errors import MsdmError, warn
 from msdm_jax.inference.loading import read_for
-from msdm_jax.networks.build import Own, init_weights, network_difference, weight_shapes
-from msdm_jax.songs.music.timbres import Palette
+from msdm_jax.training import finetune, identity
 from msdm_jax.training.state import TrainState, initial_state
+from msdm_jax.training.step import OwnParts
+from msdm_jax.weights import Weights, init_weights, network_difference, weight_shapes
 
 
-@dataclasses.dataclass(frozen=True)
 class Workdir:
-    path: Path
-    config: ConfigDict
-    palette: Palette | None = None  # goes into every checkpoint
-    network: Own = None
+    """Opening one changes nothing on the disk, and refuses a run that cannot go on."""
 
-    def start(self) -> TrainState:
-        """The latest saved state, or else a first one: random, or from `train.init`."""
-        config = self.config
-        if saved := store.numbered(self.path / "checkpoints"):
-            return self._resume(store.open_checkpoint(saved[-1]))
+    def __init__(self, given: ConfigDict, own: OwnParts) -> None:
+        self._given = given.to_dict()  # Checkpoints also record any keys of the user's own.
+        self.config = config = restore_config(self._given)
+        self.path, self.own = paths.local(config.workdir, "workdir"), own
         if (self.path / store.MANIFEST).exists():
             raise MsdmError(
                 f"{self.path}: is a finished or imported checkpoint; to fine-tune it,"
                 " pass it as --checkpoint and choose another --workdir"
             )
-        if config.train.init:
-            found = store.find(bundled.locate(Path(config.train.init)))
-            source = next(
-                (c for c in found if c.config.data.target == config.data.target), found[0]
-            )
-            if self.network is None and (difference := network_difference(source.config, config)):
-                raise MsdmError(f"{source.folder}: cannot fine-tune from it: {difference}")
-            weights = read_for(self.network, source, weight_shapes(config, self.network))
+        self._found = [
+            *store.numbered(self.path / "checkpoints"),
+            *store.numbered(self.path / "best"),
+        ]
+        self._saved = store.latest(self.path / "checkpoints", "weights", "state")
+        self._origin = self._saved or finetune.origin(config.train.init, config.data.target)
+        if self._origin and own.loss is None:  # The user's loss may pick stems by their rows.
+            finetune.keep_order(config, self._origin.config)
+
+        recipe = families.recipe(config)
+        recipe.check(own_loss=own.loss is not None)
+        self.crops, self.held_out = recipe.examples("train"), recipe.examples("validation")
+        if not self.crops.songs:
+            folder, stems = dataset_folder(config), " or ".join(self.crops.stems)
+            raise MsdmError(f"{folder}: no training track has {stems}, with every stem known apart")
+        self.identity = identity.identify(config, own, (self.crops, self.held_out))
+        if self._saved:
+            self._check_same_run(self._saved)
+        self._extras = recipe.extras(self.crops)
+        self._last = self._saved.path if self._saved else None  # the newest that is whole
+        self.least_loss = math.inf  # that of best/
+
+    def start(self) -> TrainState:
+        """Returns the latest saved state, or else a first one: random, or from `train.init`."""
+        config, network = self.config, self.own.network
+        if self._saved:
+            shapes = weight_shapes(config, network)
+            average = read_for(network, self._saved, shapes)
+            like = jax.eval_shape(lambda weights: initial_state(weights, config), shapes)
+            if parallel.is_first_host():
+                print(f"Resuming {self.path} from its step {self._saved.step}")
+            return self._saved.read("state", like._replace(average={}))._replace(average=average)
+        if self._origin:
+            weights = finetune.carry_over(self._origin, config, network)
         else:
-            weights = init_weights(jax.random.key(config.train.seed), config, self.network)
+            weights = init_weights(jax.random.key(config.train.seed), config, network)
         # The step donates its state, so no two leaves may share a buffer.
         return jax.jit(lambda w: jax.tree.map(jnp.copy, initial_state(w, config)))(weights)
 
-    def save(self, state: TrainState, level: float, validation_loss: float | None) -> None:
+    def best_weights(self) -> Weights | None:
+        try:
+            best, network = store.latest(self.path / "best", "weights"), self.own.network
+            return read_for(network, best, weight_shapes(self.config, network)) if best else None
+        except MsdmError as error:
+            warn(f"{error}; the next validation will replace it")
+            return None
+
+    def save(self, state: TrainState, loss: float | None) -> None:
         """An older checkpoint goes only once its successor is whole."""
         if not parallel.is_first_host():
             return
-        step = int(state.step)
+        step, record = int(state.step), ConfigDict(self._given)
+        record.update(self.config)
+        plain = json.loads(json.dumps(record.to_dict() | {"identity": self.identity}, default=str))
+        record = ConfigDict(plain, allow_dotted_keys=True)
 
-        def write(shelf: Path, **trees: object) -> None:
-            folder = shelf / f"{step:08d}"
-            if self.palette is not None:
-                trees["palette"] = {"timbres": self.palette}
-            if not folder.exists():
-                store.Checkpoint(folder, self.config, level, step, validation_loss).write(**trees)
-            # A later checkpoint is another run's, on a disk without locks. It stays.
-            for old in [c for c in store.numbered(shelf) if int(c.name) < step]:
-                old.replace(old.with_name(f".{old.name}.partial"))
-            for litter in shelf.glob(".*.partial"):
+        def write(shelf: str, kept: Path | None, **trees: object) -> Path:
+            folder = self.path / shelf / f"{step:08d}"
+            files.remove(folder)  # a damaged one, which this run has fallen back from
+            checkpoint = store.Checkpoint(folder, record, self.crops.level, step, loss)
+            checkpoint.write(weights=state.average, **trees, **self._extras)
+            for old in set(store.numbered(folder.parent)) - {folder, kept}:
+                if int(old.name) < step or old in self._found:  # Any other is another run's.
+                    old.replace(old.with_name(f".{old.name}.partial"))
+            for litter in folder.parent.glob(".*.partial"):
                 files.empty(litter)
                 files.remove(litter)
+            return folder
 
-        if validation_loss is not None:
-            rivals = [
-                store.open_checkpoint(c).validation_loss for c in store.numbered(self.path / "best")
-            ]
-            if all(rival is None or validation_loss < rival for rival in rivals):
-                write(self.path / "best", weights=state.average)
-        write(self.path / "checkpoints", weights=state.average, state=state._replace(average={}))
-
-    def _began_with(self, init: str, saved: store.Checkpoint) -> bool:
-        """Whether this is the command that began the run, or names the run itself."""
-        first, path = saved.config.train.init, Path(init).resolve()
-        return path.is_relative_to(self.path.resolve()) or (
-            bool(first) and Path(first).resolve() == path
+        if loss is not None and loss < self.least_loss:
+            write("best", None)
+            self.least_loss = loss
+        self._last = write(
+            "checkpoints", self._last, state=state._replace(average={}, teacher=None)
         )
 
-    def _resume(self, saved: store.Checkpoint) -> TrainState:
-        def identity(config: ConfigDict) -> dict[str, object]:
-            return {
-                "data.stems": model_stems(config),
-                "data.sample_rate": config.data.sample_rate,
-                "optimizer.name": config.optimizer.name,
-            }
-
-        if (init := self.config.train.init) and not self._began_with(init, saved):
+    def _check_same_run(self, saved: store.Checkpoint) -> None:
+        init, first = self.config.train.init, saved.config.train.init
+        known = init and Path(init).resolve().is_relative_to(self.path.resolve())
+        if init and not known and not (first and Path(first).resolve() == Path(init).resolve()):
             raise MsdmError(
                 f"{self.path}: holds a run that did not start from {init}; choose another"
                 " --workdir to fine-tune that, or leave out --checkpoint to resume"
             )
-        there, here = identity(saved.config), identity(self.config)
-        changes = [
-            f"{k} is {there[k]} there, but {here[k]} here" for k in here if here[k] != there[k]
-        ]
-        for difference in filter(None, [network_difference(saved.config, self.config), *changes]):
-            raise MsdmError(f"{self.path}: cannot resume: {difference}; choose another --workdir")
-        shapes = weight_shapes(self.config, self.network)
-        average = read_for(self.network, saved, shapes)
-        like = jax.eval_shape(lambda weights: initial_state(weights, self.config), shapes)
-        state = saved.read("state", like._replace(average={}))._replace(average=average)
-        if parallel.is_first_host():
-            unused = f", not afresh from {init}" if init else ""
-            print(f"Resuming {self.path} from its step {saved.step}{unused}")
-        self.config.train.init = saved.config.train.init  # Later checkpoints say where it began.
-        return state
+        self.config.train.init = first  # Later checkpoints say where it began.
+        there = files.read_json(saved.path / store.MANIFEST)["config"].get("identity")
+        if there is None:  # Before release 0.3, only its level tells of a run's data.
+            same = math.isclose(saved.level, self.crops.level, rel_tol=1e-3)
+            there = {} if same else {"the dataset": None}
+        if difference := network_difference(saved.config, self.config) or identity.change(
+            identity.settings(saved.config) | there, identity.settings(self.config) | self.identity
+        ):
+            raise MsdmError(
+                f"{self.path}: cannot resume: {difference}. Choose another --workdir, and to"
+                f" fine-tune this run there, add --checkpoint={shlex.quote(str(self.path))}"
+            )

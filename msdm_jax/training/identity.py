@@ -1,0 +1,89 @@
+"""What must stay the same for a run to resume: its data, its loss and its network.
+
+Data is known by its content, and the user's code by its answers, so either may move or be renamed.
+"""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ml_collections import ConfigDict
+
+from msdm_jax.config import flatten, model_stems
+from msdm_jax.datasets.loader import Crops
+from msdm_jax.datasets.sources import Source
+from msdm_jax.training.step import NO_PARTS, Denoise, OwnParts, figures_of
+from msdm_jax.weights import as_denoiser, init_weights
+
+Identity = dict[str, Any]  # a JSON value for each fact
+
+_PROBES = 16
+_TOLERANCE = 0.01  # allows for another device's rounding
+
+
+def settings(config: ConfigDict) -> Identity:
+    return {
+        "data.stems": ", ".join(model_stems(config)),
+        "data.sample_rate": config.data.sample_rate,
+        "optimizer.name": config.optimizer.name,
+        **dict(flatten(config.loss.to_dict(), "loss.")),
+    }
+
+
+def identify(config: ConfigDict, own: OwnParts, splits: Sequence[Crops]) -> Identity:
+    """The config's own loss and network are None here, since `settings` describes them."""
+    tracks = [
+        sorted(row for source in crops.sources for row in _tracks(source)) for crops in splits
+    ]
+    keys = jax.random.split(jax.random.key(0), _PROBES)
+    shape = len(model_stems(config)), config.data.length
+
+    def answers(denoise: Any) -> jax.Array:
+        denoised = denoise(0.5 * jax.random.normal(keys[0], shape), jnp.float32(0.5))
+        return denoised.ravel()[np.linspace(0, denoised.size - 1, _PROBES, dtype=int)]
+
+    def network(weights: Any) -> jax.Array:  # Noise wakes the layers that start at zero.
+        weights = jax.tree.map(lambda w: w + 0.05 * jax.random.normal(keys[1], w.shape), weights)
+        return answers(as_denoiser(own.network, weights, config.network.observation_aware))
+
+    def loss(key: jax.Array, step: jax.Array) -> jax.Array:
+        toys = [lambda x, sigma, *_, n=n, **__: x / (n + sigma) for n in (1.0, 1.5, 2.0)]
+        stems = 0.1 * jax.random.normal(keys[0], shape)
+        return figures_of(own.loss(key, Denoise(*toys, step), stems))["loss"]
+
+    probed: Any = dict.fromkeys(("the network", "the loss", "the teacher"))
+    with jax.default_matmul_precision("highest"):
+        if own.network is not None:
+            probed["the network"] = jax.jit(network)(init_weights(keys[0], config, own.network))
+        if own.loss is not None:
+            probed["the loss"] = jax.jit(jax.vmap(loss))(keys, 3 ** np.arange(_PROBES))
+        if own.teacher is not None:
+            probed["the teacher"] = jax.jit(answers)(own.teacher)
+    return {
+        "the dataset": hashlib.sha256(str(tracks).encode()).hexdigest()[:16],
+        **({} if own == NO_PARTS else {"data.length": config.data.length}),  # the probes' length
+        **jax.tree.map(lambda numbers: np.nan_to_num(np.float32(numbers)).tolist(), probed),
+    }
+
+
+def change(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
+    """Returns the first fact of a stored run that no longer holds, in words, or ""."""
+    for name, was in there.items():
+        now = here.get(name, was)
+        if isinstance(was, list) and isinstance(now, list):
+            same = np.allclose(was, now, _TOLERANCE, _TOLERANCE * np.median(np.abs(was)))
+        else:
+            same = was == now
+        if not same:
+            return (
+                f"{name} has changed" if " " in name else f"{name} is {was} there, but {now} here"
+            )
+    return ""
+
+
+def _tracks(source: Source) -> list[str]:
+    """Describes each track by its length, and the level of each stem."""
+    return [" ".join(f"{x:.4g}" for x in row) for row in np.c_[source.samples, source.levels]]
