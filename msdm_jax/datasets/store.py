@@ -48,14 +48,6 @@ class Entry:
         return {"name": self.name, "samples": self.samples, "levels": self.levels, **self.notes}
 
     @property
-    def beats(self) -> Any:
-        return self.notes.get("beats", ())
-
-    @property
-    def chords(self) -> Any:
-        return self.notes.get("chords", ())
-
-    @property
     def chunks(self) -> int:
         return -(-self.samples // CHUNK)
 
