@@ -64,9 +64,9 @@ class TrainedDenoiser:
         stems = self.stems_of(x.shape)
         if not (isinstance(sigma, float) and sigma >= INFINITE_SIGMA):
             sigma = jnp.asarray(sigma, jnp.float32)
-        if self.independent:
-            alone = jax.vmap(lambda weights, stem: self._apply(weights, stem[None], sigma, None))
-            return alone(self.weights, x)[:, 0]
+        if self.independent:  # Under `vmap`, convolutions would be grouped, and have no gradient.
+            pairs = self.weights, x[:, None]
+            return jax.lax.map(lambda pair: self._apply(*pair, sigma, None), pairs)[:, 0]
         if stems == self.learnt:
             return self._apply(self.weights, x, sigma, kind)
         rows = np.array([self.learnt.index(stem) for stem in stems])

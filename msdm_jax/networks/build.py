@@ -1,3 +1,0 @@
-"""Moved to msdm_jax/weights.py."""
-
-from msdm_jax.weights import *  # noqa: F403
