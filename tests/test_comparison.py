@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import re
 from pathlib import Path
 
 import jax
@@ -217,7 +218,7 @@ def test_the_command_compares_every_method_that_a_model_can_run(msdm):
     with open("output/benchmark.csv") as file:
         rows = {row["sampler"]: row for row in csv.DictReader(file)}
     assert {"paper", "dps", "pigdm", "mmps", "daps", "red_diff", "projdiff"} <= set(rows)
-    assert "Left out gibbs: it needs an observation-aware prior" in printed
+    assert re.search("Left out gibbs: .* needs an observation-aware", printed)
     assert "Left out tds: budget: 6 is too few" in printed
     assert all(int(row["forward"]) + int(row["backward"]) == 6 for row in rows.values())
     assert len(Path("output/clips.csv").read_text().splitlines()) == 1 + 2 * len(rows)

@@ -114,6 +114,8 @@ def test_the_players_play_solo_and_mute(page, result):
 
     page.goto(result.as_uri())
     assert page.inner_text("h1") == NAME
+    page.set_viewport_size(dict(width=360, height=700))
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
     page.click("#play")
     page.wait_for_function(
         "[...document.querySelectorAll('audio')].every(p => p.currentTime > 0.2)"

@@ -127,6 +127,7 @@ def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch,
     write_model("runs/msdm")
     write_model("runs/isdm/bass", "bass")  # ISDM needs all four.
     command = "--mode=reproduce", "--config=msdm", "--input=tracks", "--count=4", *QUICK
+    command += ("--config.inference.chunk=1024",)
     printed = msdm(*command)
     assert "There is no ISDM or mixture model" in printed
     assert re.search(r"takes about \d+ min", printed)
@@ -146,7 +147,7 @@ def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch,
     assert sum(link.endswith(".wav") for link in links) >= 4 * (len(STEMS) + 1)
     assert all(Path("output", link).is_file() for link in links)
 
-    for module, name in ((problems, "sample_all"), (generation.Composition, "compose")):
+    for module, name in ((problems.batches, "sample_all"), (generation.Composition, "compose")):
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("it sampled again"))
     msdm(*command)
     assert Path("output/index.html").read_text() == page

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from msdm_jax.diffusion.cost import StandIn
-from msdm_jax.diffusion.observation import Observed
+from msdm_jax.diffusion.measurement import Observed
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.diffusion.sampling import sample
 from msdm_jax.diffusion.traced import Traced

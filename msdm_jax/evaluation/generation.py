@@ -62,9 +62,10 @@ class Reference:
         known = self.clips if task == "accompany" else [silence] * len(self.clips)
 
         def make(jobs: list[Job]) -> Iterator[tuple[Job, Arrays]]:
+            size = engine.batch_size(sampler, engine.chunk)
             for (subset, _), alike in itertools.groupby(jobs, lambda j: (j[0], known[j[1]].shape)):
                 given = [stem not in subset for stem in stems]
-                for numbers in in_batches([number for _, number in alike], engine.batch):
+                for numbers in in_batches([number for _, number in alike], size):
                     starts = np.stack([known[number] for number in numbers])
                     songs = composition.compose(numbers, starts, given, lambda _: None)
                     for number, song in zip(numbers, songs, strict=True):

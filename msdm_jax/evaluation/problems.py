@@ -14,13 +14,13 @@ import numpy as np
 from msdm_jax import parallel
 from msdm_jax.audio import decode, stream
 from msdm_jax.diffusion.exact import GaussianMixture
-from msdm_jax.diffusion.measurement import Measurement
-from msdm_jax.diffusion.observation import Observed
+from msdm_jax.diffusion.measurement import Measurement, Observed
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.evaluation import calibration, fingerprints, sisdr, tasks
 from msdm_jax.evaluation.calibration import Draws
 from msdm_jax.evaluation.journal import Arrays, Journal, in_batches
-from msdm_jax.inference.batches import Chunk, DivergenceError, Progress, observe, sample_all
+from msdm_jax.inference import batches
+from msdm_jax.inference.batches import Chunk, Progress
 from msdm_jax.inference.engine import Engine
 from msdm_jax.progress import progress_bar
 
@@ -66,8 +66,8 @@ class Problem:
 
     def exact_clips(self, count: int) -> list[Chunk]:
         _, stems, size = self.prior.means.shape
-        nothing = observe(np.zeros((stems, _EXACT_FRAMES * size), np.float32), [False] * stems)
-        return list(self.exact_draws(nothing, 0, count))
+        silence = np.zeros((stems, _EXACT_FRAMES * size), np.float32)
+        return list(self.exact_draws(batches.observe(silence, [False] * stems), 0, count))
 
     def exact_draws(self, seen: Observed, stream: int, count: int = 0) -> Any:
         """Returns draws of the true posterior, or None where it is not known."""
@@ -99,7 +99,7 @@ class Problem:
             try:
                 with _stopwatch() as times:
                     draws = self.sample(group, sampler, lambda n: progress(n * len(group)), code)
-            except DivergenceError:
+            except batches.DivergenceError:
                 if len(group) == 1:
                     yield group[0].number, dict.fromkeys(MEASURES, math.nan) | {"diverged": True}
                 for case in group if len(group) > 1 else ():  # to find which of them it was
@@ -111,7 +111,9 @@ class Problem:
                 yield case.number, self._measure(case, own) | spent
 
         def compute(left: list[int]) -> Iterator[tuple[int, Any]]:
-            together = max(1, parallel.inference_batch(self.batch) // self.draws)
+            shape = cases[0].observation.shape
+            size = batches.batch_size(self.prior, shape, sampler or Sampler(), self.batch)
+            together = max(1, size // self.draws)
             with progress_bar(label, bool(label)) as progress:
                 for group in in_batches([by_number[number] for number in left], together):
                     yield from attempt(group, lambda done: progress(done / len(left)))
@@ -126,8 +128,8 @@ class Problem:
             return [self.exact_draws(case.observation, 2 * case.number + 1) for case in cases]
         seed, draws = self.seed, range(self.draws)
         chunks = [((seed, n, case.number), case.observation) for case in cases for n in draws]
-        batch = self.batch if self.rate else -(-self.draws // parallel.inference_batch(1))
-        found = sample_all(self.prior, chunks, sampler, progress, batch, version=version)
+        batch = self.batch if self.rate else -(-self.draws // len(parallel.devices()))
+        found = batches.sample_all(self.prior, chunks, sampler, progress, batch, version=version)
         return np.split(np.stack(found), len(cases))
 
     def _measure(self, case: Case, raw: Draws) -> dict[str, Any]:

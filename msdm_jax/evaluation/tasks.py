@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from msdm_jax.diffusion.measurement import Measurement
-from msdm_jax.diffusion.observation import Observed, Scalar, Stems, mix
+from msdm_jax.diffusion.measurement import Measurement, Observed
+from msdm_jax.diffusion.observation import Scalar, Stems, mix
 from msdm_jax.inference.batches import Chunk, observe, observe_mask
 
 Rng = np.random.Generator

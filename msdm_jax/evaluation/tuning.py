@@ -11,7 +11,7 @@ import numpy as np
 import scipy.stats
 
 from msdm_jax.diffusion import presets
-from msdm_jax.diffusion.observation import Observed
+from msdm_jax.diffusion.measurement import Observed
 from msdm_jax.diffusion.sampler import LIMITS, Sampler, preset
 from msdm_jax.errors import MsdmError
 
@@ -42,8 +42,6 @@ class Tuner:
         for name in presets.names(self.task):
             try:
                 if presets.look_up(name, self.task) is not None:
-                    if preset(name, self.task).needs_aware() and not self.aware:
-                        raise MsdmError("it needs an observation-aware prior")
                     tried[name] = self.candidates(presets.join(name, settings))
             except MsdmError as error:
                 left_out(name, str(refusal := error))

@@ -43,9 +43,9 @@ def plot_comparison(rows: Sequence[Row], highlight: Sequence[str] = ()) -> Figur
     return figure
 
 
-def plot_benchmark(rows: Sequence[Row], axes: Sequence[str]) -> Figure:
-    """Quality against each of these columns, with a line for each sampler."""
-    figure = Figure(figsize=(4 + 3.5 * len(axes), 4.2), layout="constrained")
+def plot_benchmark(rows: Sequence[Row], axes: Sequence[str], levels: Row | None = None) -> Figure:
+    """Quality against each of these columns, with a line for each sampler and for each level."""
+    figure = Figure(figsize=(5 + 3 * len(axes), 4.2), layout="constrained")
     panels = figure.subplots(1, len(axes), sharey=True, squeeze=False)[0]
     for panel, key in zip(panels, axes, strict=True):
         panel.set_prop_cycle(color=colormaps["tab20"](np.r_[0:20:2, 1:20:2]))
@@ -53,6 +53,8 @@ def plot_benchmark(rows: Sequence[Row], axes: Sequence[str]) -> Figure:
             own = [row for row in rows if row["sampler"] == name]
             points = np.transpose([(r[key], r["active"], r["active_interval"]) for r in own])
             panel.errorbar(*points, fmt="o-", capsize=2, elinewidth=0.6, label=name)
+        for (name, level), dashes in zip((levels or {}).items(), (":", "--"), strict=False):
+            panel.axhline(level, color="gray", linestyle=dashes, label=name)
         panel.set(xlabel=key, xscale="linear" if key == "churn" else "log")
         panel.xaxis.set_major_formatter("{x:g}")
         panel.grid(alpha=0.3)
@@ -61,14 +63,15 @@ def plot_benchmark(rows: Sequence[Row], axes: Sequence[str]) -> Figure:
     return figure
 
 
-def plot_speed(speed: Table) -> Figure:
+def plot_speed(speed: Table, separation: Table) -> Figure:
     rows = [
         {"sampler": preset, "evaluations": int(evaluations), **cells["active"].fields("active")}
         for name, cells in speed.rows.items()
         for preset, evaluations in [name.rsplit(", ", 1)]
         if isinstance(cells["active"], Estimate)
     ]
-    return plot_benchmark(rows, ["evaluations"])
+    masks = [line for line in separation.long() if line["column"] == "active"][-2:]
+    return plot_benchmark(rows, ["evaluations"], {m["separator"]: m["value"] for m in masks})
 
 
 def plot_separation(sheet: Table) -> Figure:

@@ -9,8 +9,6 @@ import soundfile
 from msdm_jax.evaluation.paper.tables import Table
 from msdm_jax.reports import figures, plots, tables
 
-_PLOTS = {"separation": figures.plot_separation, "speed": figures.plot_speed}
-
 
 def write_report(
     folder: Path,
@@ -22,8 +20,13 @@ def write_report(
     """Writes a CSV file for each table, and `index.html`."""
     for sheet in sheets:
         tables.write_csv(folder / f"{sheet.name}.csv", sheet.long())
-        if sheet.name in _PLOTS:
-            _PLOTS[sheet.name](sheet).savefig(folder / f"{sheet.name}.png", dpi=110)
+    first, speed = (next(s for s in sheets if s.name == name) for name in ("separation", "speed"))
+    drawn = {
+        "separation": figures.plot_separation(first),
+        "speed": figures.plot_speed(speed, first),
+    }
+    for name, figure in drawn.items():
+        figure.savefig(folder / f"{name}.png", dpi=110)
     links: dict[str, dict[str, str]] = {title: {} for title in songs}
     for number, (title, song) in enumerate(songs.items()):
         (folder / "audio").mkdir(exist_ok=True)
@@ -32,7 +35,7 @@ def write_report(
             with (folder / link).open("wb") as file:
                 soundfile.write(file, np.clip(audio, -1, 1), rate, format="WAV")
     every = [link for own in links.values() for link in own.values()]
-    pictures = every and plots.as_png([plots.spectrogram(folder / link) for link in every])
-    values = dict(summary=summary, sheets=sheets, figures=_PLOTS, songs=links)
+    pictures = plots.as_png([plots.spectrogram(folder / link) for link in every])
+    values = dict(summary=summary, sheets=sheets, figures=drawn, songs=links)
     pictured = dict(zip(every, pictures, strict=True))
     tables.write_page(folder / "index.html", "reproduction.html", pictures=pictured, **values)

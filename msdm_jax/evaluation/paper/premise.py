@@ -59,7 +59,7 @@ def _likelihoods(study: Study, model: str, sets: np.ndarray) -> Float[np.ndarray
     engine, seed, mapped = study.engines[model], np.uint32(study.seed), parallel.map_examples(_nats)
 
     def compute(jobs: list[tuple[int, ...]]) -> Iterator[tuple[Any, dict[str, float]]]:
-        for batch in in_batches(jobs, jax.local_device_count()):  # A backward pass needs room.
+        for batch in in_batches(jobs, len(parallel.devices())):  # A backward pass needs room.
             examples = np.array([job[1] for job in batch]), np.stack([sets[job] for job in batch])
             nats = mapped((Traced.of(engine.denoiser), seed), parallel.scatter(examples))
             values = parallel.gather(nats, len(batch))

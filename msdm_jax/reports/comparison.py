@@ -1,1 +1,0 @@
-from msdm_jax.reports.figures import plot_comparison  # noqa: F401
