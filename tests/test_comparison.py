@@ -176,6 +176,17 @@ def test_a_mapping_of_candidates_gets_no_more_trials_than_a_preset():
         assert list(Tuner(PRIOR, "separate", seen, 10, trials=2).candidates(options)) == ["0", "1"]
 
 
+def test_a_tuned_count_is_whole_and_stays_within_the_budget(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from msdm_jax import Sampler\n"
+        "RANGES = {'again': (1, 9)}\n"
+        "def sampler(again=1): return Sampler(corrections=again)\n"
+    )
+    tuner = Tuner(PRIOR, "separate", Observation.of_mixture(np.zeros(8), 3), 20, trials=2)
+    tried = tuner.candidates(str(tmp_path / "mine.py")).values()
+    assert [(sampler.corrections, sampler.steps) for sampler in tried] == [(1, 10), (3, 5)]
+
+
 def test_a_table_pairs_its_rows_with_whichever_comes_first():
     scores = {"a_1": [1.0, 2.0, 4.0], "b&c": [0.5, 1.0, 2.5]}
     rows = [

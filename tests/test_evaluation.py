@@ -19,6 +19,8 @@ from hypothesis import strategies as st
 
 import msdm_jax
 from msdm_jax import MsdmError
+from msdm_jax.checkpoints.store import Checkpoint
+from msdm_jax.config import OWN, restore_config
 from msdm_jax.evaluation import embeddings, estimates, generation, sisdr
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
@@ -372,6 +374,33 @@ def test_the_journal_notices_an_edited_preset_file(msdm, tracks):
         return json.loads(Path("output/metrics.json").read_text())["sdr"]["all"]
 
     assert score(0.5) != score(0.1)
+
+
+@pytest.mark.slow
+def test_the_journal_notices_an_edited_network_file(msdm, tracks):
+    def score(change):
+        Path("net.py").write_text(
+            "import flax.linen as nn\n"
+            "class Net(nn.Module):\n"
+            "    @nn.compact\n"
+            "    def __call__(self, x, sigma):\n"
+            "        gain = self.param('gain', nn.initializers.ones, (4, 1))\n"
+            f"        return {change}(9 * gain * x) / 30\n"
+        )
+        if not Path("own").exists():
+            config = restore_config(dict(data=dict(sample_rate=1000, length=1200)))
+            config.network.kind = OWN
+            Checkpoint(Path("own"), config, 0.1).write(weights={"gain": np.ones((4, 1), "f")})
+        msdm(
+            "--mode=evaluate",
+            "--input=in",
+            "--checkpoint=own",
+            "--network=net.py:Net",
+            "--preset=fast",
+        )
+        return json.loads(Path("output/metrics.json").read_text())["sdr"]["all"]
+
+    assert score("nn.tanh") != score("nn.relu")
 
 
 def test_other_weights_have_another_fingerprint(tracks):

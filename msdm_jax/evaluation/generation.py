@@ -48,7 +48,7 @@ class Reference:
         found = {name: np.asarray(f(mixture, self.rate)) for name, f in self._embedders.items()}
         for wrong in (rows.shape for rows in found.values() if rows.ndim != 2):
             raise MsdmError(f"embed: must return [frame, feature], not {list(wrong)}")
-        return found | {"power": np.var(mixture, dtype=np.float64)}
+        return found | {"power": np.asarray(mixture.var(dtype=float))}
 
     def made_by(
         self, engine: Engine, sampler: Sampler, task: str, seed: int, journal: Journal

@@ -97,7 +97,9 @@ class Scoring:
         held = {stem for track in self.tracks for stem in track.stems if stem in self.stems}
         lacking = [output for output, group in outputs.items() if held.isdisjoint(group)]
         owners = {stem: output for output, group in outputs.items() for stem in group}
-        if REST in held and REST in outputs:  # It holds whatever has no stem in these tracks.
+        if (
+            folded := REST in held and REST in outputs
+        ):  # It holds whatever has no stem in these tracks.
             owners |= {stem: REST for output in lacking for stem in outputs[output]}
         names = list(dict.fromkeys(owners.get(stem, stem) for stem in self.stems))
         if not (scored := [name for name in names if name in outputs and name not in lacking]):
@@ -113,7 +115,7 @@ class Scoring:
         if wanting := [name for name in names if name not in outputs]:
             notes.append(f"Not scored, for want of estimates: {', '.join(wanting)}")
         if lacking:
-            fate = f"Scored as part of {REST}" if lacking[0] not in names else "Not scored"
+            fate = f"Scored as part of {REST}" if folded else "Not scored"
             notes.append(f"{fate}, since no track has them: {', '.join(lacking)}")
         figures, rows = self._tabulate(results, names, scored) if results else ({}, [])
         audio = {
@@ -183,8 +185,8 @@ class Scoring:
         tracks = [Windows.of(result).of_stems(columns) for result in results.values()]
         for line in sisdr.caveats(tracks, stems):
             self.warn(line)
-        ratios = np.ma.masked_invalid([result["sdr"][columns] for result in results.values()])
-        ratios = np.ma.column_stack([ratios, ratios.mean(axis=1)]).filled(np.nan)
+        by_track = [result["sdr"][columns] for result in results.values()]
+        ratios = np.array([[*own, intervals.mean(own).value] for own in by_track])
         kinds = {kind: sisdr.estimates(tracks, stems, kind) for kind in sisdr.KINDS}
         kinds["sdr"] = dict(zip([*stems, "all"], map(intervals.mean, ratios.T), strict=True))
         figures: dict[str, Any] = {k: {s: e.value for s, e in kinds[k].items()} for k in kinds}
