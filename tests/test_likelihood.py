@@ -55,6 +55,12 @@ def test_a_trained_network_finds_loud_noise_less_likely_than_quiet_noise():
     assert quiet > loud > -np.inf
 
 
+def test_isdm_has_a_likelihood_under_vmap():
+    each = jax.vmap(log_likelihood, in_axes=(None, None, 0))
+    clips = np.zeros((3, 4, 2048), "f")
+    assert jax.eval_shape(each, KEY, load("mini-isdm").denoiser, clips).shape == (3,)
+
+
 def test_wrong_settings_are_named():
     with pytest.raises(MsdmError, match="sigma_min"):
         log_likelihood(KEY, lambda x, sigma: x, np.zeros((1, 4)), sigma_min=0)

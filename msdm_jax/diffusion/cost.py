@@ -1,4 +1,4 @@
-"""How often a sampler runs its prior, read from the traced program."""
+"""Counts how often a sampler runs its prior, by reading the traced program."""
 
 import collections
 import dataclasses
@@ -35,10 +35,6 @@ class StandIn:
     def following(self, hints: object) -> "StandIn":
         return self
 
-    def mixture(self) -> Observation:
-        """Returns something to trace on, when no observation is given."""
-        return Observation.of_mixture(jnp.ones(4096), len(self.stems))
-
     def __getattr__(self, name: str) -> Any:
         return getattr(self._prior, name)
 
@@ -63,11 +59,11 @@ class Meter:
         return start + turns * (int(self.method.corrections) + 1)
 
     def _of(self, kind: tuple[bool, ...] | None) -> Counts:
-        """The passes of the start, and of one level of this kind."""
+        """Returns the passes of the start, and of one level of this kind."""
 
         def run() -> None:
             prior, key, sigma = StandIn(self.prior), jax.random.key(0), jnp.ones(())
-            seen = self.observation or prior.mixture()
+            seen = self.observation or Observation.of_mixture(jnp.ones(4096), len(prior.stems))
             denoise = Guided(prior, jax.tree.map(jnp.asarray, seen), self.method.posterior)
             x, memory = self.method.step.start(key, denoise, jnp.ones(seen.shape), sigma)
             if kind is not None:

@@ -77,7 +77,10 @@ def sample_all(
     JAX does not notice when a function is edited in place. A new `version` has it traced again.
     """
     draws = [((*who, draw), seen) for who, seen in chunks for draw in range(sampler.samples)]
-    size = batch_size(prior, draws[0][1].shape, sampler, batch) if len(draws) > 1 else 1
+    if not draws:
+        return []
+    # Asking an accelerator what fits takes a compilation, which a single draw can do without.
+    size = batch_size(prior, draws[0][1].shape, sampler, batch or int(len(draws) == 1))
     totals: list[Chunk] = []
     for start in range(0, len(draws), size):
         group = draws[start : start + size]
@@ -163,11 +166,6 @@ def _denoise(prior: Traced, point: tuple[Array, Array]) -> Array:
 def _divergence(sampler: Sampler) -> str:
     if sampler.steps == 1:
         return "the model's answer is not finite, or far too loud"
-    if not (isinstance(name := sampler.posterior, str) and isinstance(sampler.step, str)):
-        return f"the sampler diverged with steps={sampler.steps}; take more, or guide it less"
-    remedy = "raise gamma or lower churn" if name == "gaussian" else "lower churn"
-    return (
-        f"the {name} sampler diverged with steps={sampler.steps},"
-        f" churn={sampler.churn:g} and gamma={sampler.gamma:g}; {remedy}, take more steps,"
-        " or use the fast preset"
-    )
+    remedy = "raise gamma or lower churn" if sampler.posterior == "gaussian" else "lower churn"
+    remedy = remedy if sampler.churn else "guide it less"
+    return f"the sampler diverged with steps={sampler.steps}; {remedy}, or take more steps"
