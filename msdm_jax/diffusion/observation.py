@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -48,9 +48,6 @@ class Kind(NamedTuple):
 
     def features(self) -> Float[Array, " stem+1"]:
         return jnp.append(self.given, self.summed).astype(jnp.float32)
-
-
-Observed = Any  # Import it from `measurement`.
 
 
 class Observation(NamedTuple):
