@@ -68,26 +68,25 @@ class Tuner:
         (name, fixed), base = presets.split(entry), preset(entry, self.task, *traits)
         found = presets.find(name, self.task, *traits)
         settled = {*fixed, *(found.published if presets.PUBLISHED in fixed else ())}
+        base.method(self.prior, self.observation)
         ranges = {key: ends for key, ends in found.ranges.items() if key not in {*settled, "steps"}}
+        counts = {key for key in ranges if type({**vars(base), **found.knobs}.get(key)) is int}
         tried: list[dict[str, str]] = [{}]
         if published := {key: found.published[key] for key in ranges if key in found.published}:
             tried.append(published)
         if ranges:
-            likes = {**vars(base), **found.knobs}
             low, high = np.transpose(list(ranges.values()))
             places = scipy.stats.qmc.Halton(len(ranges), scramble=False).random(self.trials)
             for place in places[1:]:
                 values = zip(ranges, low * (high / low) ** place, strict=True)
-                tried.append({key: _rounded(value, likes.get(key)) for key, value in values})
-        candidates = {}
+                tried.append({key: _rounded(value, key in counts) for key, value in values})
+        texts, steps = [], dict[str, str]()  # Only a tuned count changes what a step costs.
         for settings in (fixed | settings for settings in tried[: self.trials]):
-            sampler = preset(presets.join(name, settings), self.task, *traits)
-            sampler.method(self.prior, self.observation)
-            if "steps" not in settled and sampler.steps > 1:  # A tuned count changes a step's cost.
-                sampler = self.within_budget(sampler)
-                settings = {"steps": str(sampler.steps)} | settings
-            candidates[presets.join(name, settings)] = sampler
-        return candidates
+            if "steps" not in settled and base.steps > 1 and (counts or not steps):
+                sampler = preset(presets.join(name, settings), self.task, *traits)
+                steps = {"steps": str(self.within_budget(sampler).steps)}
+            texts.append(presets.join(name, steps | settings))
+        return {text: preset(text, self.task, *traits) for text in texts}
 
     def within_budget(self, sampler: Sampler) -> Sampler:
         """With as many steps as the budget allows. A sampler of one step stays as it is."""
@@ -106,5 +105,5 @@ class Tuner:
         return dataclasses.replace(sampler, steps=counts[affordable - 1])
 
 
-def _rounded(value: float, like: object) -> str:
-    return str(round(value)) if type(like) is int else f"{float(f'{value:.2g}'):g}"
+def _rounded(value: float, whole: bool) -> str:
+    return str(round(value)) if whole else f"{float(f'{value:.2g}'):g}"
