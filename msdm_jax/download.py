@@ -1,6 +1,7 @@
 """Fetching and unpacking what --download and --vggish name."""
 
 import hashlib
+import lzma
 import shutil
 import tarfile
 import textwrap
@@ -47,14 +48,15 @@ SOURCES = {
     ),
 }
 # Zenodo refuses a library's own name as the user agent.
-_OPTIONS: dict[str, Any] = dict(user_agent=f"msdm-jax/{__version__}", timeout=60, use_cookies=False)
+_AGENT = f"msdm-jax/{__version__}"
+_OPTIONS: dict[str, Any] = dict(user_agent=_AGENT, timeout=60, use_cookies=False, quiet=True)
 
 
 def fetch(name: str, folder: Path) -> Path:
     """Downloads a file, or goes on with a cut download. It gets its name only once it is whole."""
     import gdown  # It is slow to import.
 
-    source, sizes = SOURCES[name], []
+    source = SOURCES[name]
     path, arrived = folder / source.file, folder / f"{source.file}.partial"
     if path.exists():
         return path
@@ -62,28 +64,25 @@ def fetch(name: str, folder: Path) -> Path:
     _check_room(path, source.unpacked)
 
     def progress(have: int, total: int | None) -> None:
-        if not sizes:
-            sizes.append(total)
-            print(f"Downloading {path} ({_size(total) if total else 'size unknown'})")
-            _check_room(path, (total or have) - have + source.unpacked)
+        if total and not bar.total:
+            print(f"Downloading {path} ({_size(total)})")
+            _check_room(path, total - have + source.unpacked)
             bar.total, bar.last_print_n, bar.n = total, have, have
         bar.update(have - bar.n)
 
     advice = f"run again to resume, or delete {arrived}* to start anew"
     try:
         with tqdm(desc="downloading", unit="B", unit_scale=True, disable=None) as bar:
-            gdown.download(
-                source.url, str(arrived), True, resume=True, progress=progress, **_OPTIONS
-            )
+            gdown.download(source.url, str(arrived), resume=True, progress=progress, **_OPTIONS)
     except (OSError, gdown.DownloadError) as error:
         cause = textwrap.shorten(str(error), 160)
         raise MsdmError(f"{source.url}: download failed ({cause}); {advice}") from error
-    if _is_whole(arrived, source.checksum, announced=any(sizes)):
+    if _is_whole(arrived, source.checksum, announced=bool(bar.total)):
         return arrived.replace(path)
-    if any(sizes):
+    if bar.total:
         arrived.unlink()
-        raise MsdmError(f"{source.url}: what arrived has the wrong checksum; run again")
-    # Given no length, gdown takes a cut for the end. It resumes from a file that is named like this.
+        raise MsdmError(f"{source.url}: what arrived is whole, but it is the wrong file; run again")
+    # With no length, gdown takes a cut for the end. It resumes from a file that is named like this.
     arrived.replace(f"{arrived}-cut-off.gdown.part")
     raise MsdmError(f"{source.url}: the download was cut short; {advice}")
 
@@ -121,7 +120,7 @@ def _is_whole(path: Path, checksum: str, announced: bool) -> bool:
     try:
         with tarfile.open(path) as tar:
             return announced or bool(tar.getmembers())
-    except (tarfile.TarError, EOFError):
+    except (tarfile.TarError, EOFError, lzma.LZMAError):
         return False
 
 

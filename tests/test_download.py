@@ -77,7 +77,7 @@ def test_a_download_says_its_size_and_needs_room_to_unpack(msdm, server, tmp_pat
 
 def test_a_wrong_checksum_is_refused(msdm, server, tmp_path):
     server.content += b"!"
-    msdm("--mode=prepare", "--download=babyslakh", fails="wrong checksum")
+    msdm("--mode=prepare", "--download=babyslakh", fails="the wrong file")
     assert not list((tmp_path / "data/downloads").iterdir())
 
 
