@@ -60,7 +60,7 @@ def training(config: ConfigDict, devices: Devices) -> jax.stages.Lowered:
     flags, numbers = np.zeros(each, bool), np.zeros(each, np.uint32)
     state = jax.eval_shape(lambda weights: initial_state(weights, config), weight_shapes(config))
     step = parallel.map_shares(make_step(config), donate=True, devices=devices)
-    return step.lower(state, (Batch(stems, flags, numbers), flags))
+    return step.lower(state, (Batch(stems, numbers), flags))
 
 
 def evaluation(config: ConfigDict, devices: Devices) -> jax.stages.Lowered:

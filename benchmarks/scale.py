@@ -4,7 +4,6 @@ python benchmarks/scale.py prepare
 python benchmarks/scale.py separate
 """
 
-import itertools
 import os
 import shutil
 import subprocess
@@ -48,24 +47,12 @@ def prepare(folder: Path, stems: dict[str, np.ndarray]) -> None:
         flags = f"--input={folder}/{count}", f"--config.data.dir={folder}/data{count}"
         measure(f"preparing {count} tracks of 4 minutes", "--mode=prepare", *flags)
 
-    from msdm_jax.datasets import loader, store
-    from msdm_jax.datasets.sources import Source
-
-    split = store.Split(folder / "data60/slakh", "train")
-    batches = loader.Crops([Source(split, split.stems)], 262_144, 0, loader.Augmentation()).batches(
-        16
-    )
-    next(batches)
-    start = time.perf_counter()
-    count = sum(len(batch.stems) for batch in itertools.islice(batches, 100))
-    print(f"loading: {count / (time.perf_counter() - start):.0f} examples a second")
-
 
 def separate(folder: Path, stems: dict[str, np.ndarray]) -> None:
     left, right = sum(stems.values()) + np.array([[[0.5]], [[-0.5]]]) * stems["guitar"]
     for minutes in (1, 6, 60):  # The first fills the compilation cache.
         write_looped(folder / "song.wav", np.concatenate([left, right]), minutes)
-        flags = f"--input={folder}/song.wav", f"--output={folder}", "--stems=all"
+        flags = f"--input={folder}/song.wav", f"--output={folder}"
         measure(f"separating {minutes} minutes of stereo", "--mode=separate", *flags)
         assert soundfile.info(folder / "song/bass.wav").frames == 60 * RATE * minutes
 

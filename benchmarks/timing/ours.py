@@ -10,7 +10,10 @@ import numpy as np
 import msdm_jax
 from msdm_jax import cli, parallel
 from msdm_jax.checkpoints import store
+from msdm_jax.datasets.loader import Batch
 from msdm_jax.inference.loading import load_engine
+from msdm_jax.training.state import initial_state
+from msdm_jax.training.step import OwnParts, make_step
 from msdm_jax.weights import weight_shapes
 from timing import cases
 from timing.cases import FORMS, RATE, SIGMA, Case, Job, Setup
@@ -46,9 +49,6 @@ def job(case: Case, setup: Setup) -> Job:
 
 def _training(checkpoint: store.Checkpoint, stems: np.ndarray) -> Job:
     """Takes `train`'s own step, with fixed noise in the loss so that the sides can agree."""
-    from msdm_jax.datasets.loader import Batch
-    from msdm_jax.training.state import initial_state
-    from msdm_jax.training.step import OwnParts, make_step
 
     def loss(_: Any, denoise: Any, x: jax.Array) -> jax.Array:
         return cases.LOSS_WEIGHT * ((denoise(x + x[:, ::-1], SIGMA) - x) ** 2).mean()

@@ -89,14 +89,6 @@ class Checkpoint:
             raise MsdmError(f"{self.path}: cannot save the checkpoint ({cause})") from error
 
     @property
-    def folder(self) -> Path:
-        return self.path
-
-    def palette(self) -> np.ndarray | None:
-        stored = "palette" in self.trees
-        return self.arrays("palette")["timbres"].astype(np.float32) if stored else None
-
-    @property
     def trees(self) -> tuple[str, ...]:
         names = self.sums or [path.parent.name for path in self.path.glob("*/_METADATA")]
         return tuple(sorted({"weights", *(name.partition("/")[0] for name in names)}))
@@ -159,11 +151,7 @@ def _by_path(tree: PyTree) -> dict[str, Any]:
 
 
 def _crc(path: Path) -> str:
-    crc = 0
-    with path.open("rb") as file:
-        while block := file.read(1 << 22):
-            crc = zlib.crc32(block, crc)
-    return f"{crc:08x}"
+    return f"{files.crc32(path):08x}"
 
 
 def _checksum(manifest: dict[str, Any]) -> str:

@@ -48,8 +48,8 @@ def assign(found: Sequence[Path], data: ConfigDict) -> list[Role]:
 
 
 def _one_a_stem(found: Sequence[Path], stems: Sequence[str]) -> list[Role]:
-    """The folders that all the files lie in say nothing of any one of them."""
-    shared = os.path.commonpath([Path(os.path.abspath(file)).parent for file in found] or ["/"])
+    """Passes over the folders that all the files share, since those cannot tell them apart."""
+    shared = os.path.commonpath([os.path.dirname(os.path.abspath(file)) for file in found] or ["/"])
     named = {file: _named(file, len(Path(shared).parts), stems) for file in found}
     for file in (file for file in found if not named[file]):
         raise MsdmError(

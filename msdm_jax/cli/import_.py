@@ -21,13 +21,14 @@ def run(args: Namespace) -> None:
         )
     config = override(load_config(args.config or args.download or "msdm"), args.overrides)
     paths, output = args.input, args.output or Path(config.workdir)
+    # Archives unpack on one of the user's disks, since the system's scratch folder is often small.
+    disk = next(folder for folder in output.absolute().parents if folder.is_dir())
     if args.download:
         _check_vacant(output)
-        paths = [download.fetch(args.download, Path(config.data.dir).expanduser() / "downloads")]
+        disk = Path(config.data.dir).expanduser() / "downloads"
+        paths = [download.fetch(args.download, disk)]
         print(f"Importing {paths[0]}; you may delete it afterwards")
     with contextlib.ExitStack() as stack:
-        # Archives unpack on the output's disk, since the system's scratch folder is often small.
-        disk = next(folder for folder in output.absolute().parents if folder.is_dir())
         scratch = stack.enter_context(tempfile.TemporaryDirectory(".partial", ".import", disk))
         found = archives.find(paths, Path(scratch))
         assigned = roles.assign(list(found), config.data)
@@ -39,13 +40,10 @@ def run(args: Namespace) -> None:
             homes = {model: (args.output or output.parent) / model for model in homes}
         for home in homes.values():
             _check_vacant(home)
-        drafts = {
-            model: stack.enter_context(files.atomic(homes[model].resolve())) for model in homes
-        }
+        drafts = {key: stack.enter_context(files.atomic(homes[key].resolve())) for key in homes}
         for role in assigned:
-            made = lightning.convert(
-                role, found[role.file], drafts[role.model] / role.folder, config
-            )
+            folder = drafts[role.model] / role.folder
+            made = lightning.convert(role, found[role.file], folder, config)
             use = f" (the authors' model for {role.use})" if role.use else ""
             print(f"{role.file}: {', '.join(model_stems(made))}{use}")
     print(f"Imported at {config.data.sample_rate} Hz.")
