@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from jaxtyping import PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
@@ -20,6 +20,7 @@ class Recipe:
     """Plain crops and `denoising_loss`. A subclass overrides what it does otherwise."""
 
     config: ConfigDict
+    generator: ClassVar[str | None] = "philox4x32"  # thrice as fast on a CPU as JAX's default
 
     def check(self, own_loss: bool) -> None:
         """Refuses settings that cannot train."""

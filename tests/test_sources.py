@@ -64,8 +64,8 @@ def test_a_format_2_dataset_still_opens():
     assert (list(songs.stems), list(backing.stems)) == (["bass", "vocals"], ["no_vocals"])
     rows = np.concatenate([split.read(0, 0, split.tracks[0].samples) for split in (songs, backing)])
     np.testing.assert_allclose(rows, [tone(hertz, 0.05) for hertz in (100, 400, 300)], atol=1e-4)
-    assert [*map(tuple, songs.tracks[0].beats)] == [(0, 1), (0.5, 2)]
-    assert [*map(tuple, songs.tracks[0].chords)] == [(0, 1, "F#m7")]
+    assert [*map(tuple, songs.tracks[0].notes["beats"])] == [(0, 1), (0.5, 2)]
+    assert [*map(tuple, songs.tracks[0].notes["chords"])] == [(0, 1, "F#m7")]
 
 
 def crops(root, **changes):

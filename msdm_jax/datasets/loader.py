@@ -5,6 +5,7 @@ on in the same order, and each host can read just its own part of the global bat
 """
 
 import functools
+import math
 import os
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -91,7 +92,7 @@ class Crops:
         return iter(batches.to_iter_dataset(grain.ReadOptions(self.threads, self.threads + 2)))
 
     def batch(self, numbers: Numbers) -> Batch:
-        stems = np.empty((len(numbers), len(self.stems), self.length), np.float32)
+        stems = _aligned(len(numbers), len(self.stems), self.length)
         for out, number in zip(stems, numbers.tolist(), strict=True):
             place, start = self._epoch(number // len(self))[number % len(self)]
             if self._in_memory:
@@ -123,3 +124,9 @@ class Crops:
         if (gain := self.gain(index, track)) != 1:
             out *= np.float32(gain)
         return out
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """Returns an empty array on a 64-byte boundary, which JAX on a CPU takes without a copy."""
+    room = np.empty(math.prod(shape) + 16, np.float32)
+    return room[-room.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
