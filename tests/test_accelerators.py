@@ -1,14 +1,18 @@
 """The branches that a GPU takes: run here against PyTorch's answers, and lowered for CUDA."""
 
 import dataclasses
+import importlib
 import re
 import shutil
+import subprocess
+import sys
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FIXTURES, STEMS
+from helpers import FIXTURES, ROOT, STEMS
 
 import msdm_jax
 from benchmarks import traffic
@@ -79,3 +83,32 @@ def test_bytes_are_counted_for_each_turn_of_a_loop():
 
     more = traffic.moved(program(17)) - traffic.moved(program(7))
     assert more == pytest.approx(10 * 2 * 400_000, rel=0.01)
+
+
+@pytest.mark.torch
+def test_the_benchmark_runs_every_task_and_the_sides_agree():
+    flags = ["--tiny", "--forms", "eager", "float32", "--rounds=1", "--song=0.5"]
+    command = [sys.executable, ROOT / "benchmarks/network.py", *flags]
+    printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    assert printed.count("| ours, float32") == 3
+    assert printed.count("Our dearest kernels") == 2
+
+
+def test_the_benchmark_reports_a_form_that_disagrees_or_fails(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    report, schedule = map(importlib.import_module, ("timing.report", "timing.schedule"))
+
+    def result(form, answer, seconds):
+        turns = [schedule.Turn(seconds, 0, answer)]
+        return schedule.Result(schedule.Case("evaluate", 4, form), np.array([answer]), 0, turns)
+
+    results = [result("eager", 1.0, 0.3), result("float32", 1.02, 0.1)]
+    results.append(schedule.Result(schedule.Case("evaluate", 4, "bfloat16"), fault="no memory"))
+    faults = report.show(results, types.SimpleNamespace(device="cuda", steps=1), 1e12, 80)
+    assert faults == [
+        "evaluate 4, bfloat16: no memory",
+        "evaluate 4, float32: differs by over 0.01",
+    ]
+    assert re.search(
+        r"float32 .* 3\.00 \(3\.00 to 3\.00\) \| 40\.00 +\| 50\.00", capsys.readouterr().out
+    )

@@ -37,6 +37,7 @@ def make(folder, network=None, wave=SMALL, **settings):
     config, rng = msdm_jax.load_config("msdm"), np.random.default_rng(0)
     config.network.update(settings, wave=wave)
     config.workdir = config.data.dir = config.train.init = "/home/somebody"
+    config.render.soundfonts = ("/home/somebody/a.sf2",)
     shapes = weight_shapes(config, network)
     weights = jax.tree.map(lambda like: rng.normal(0, 0.2, like.shape).astype(like.dtype), shapes)
     store.Checkpoint(Path(folder), config, 0.1, 7, 0.5).write(weights=weights, state={"step": 7})
@@ -54,7 +55,7 @@ def contents(spec):
     def one(found):
         trees = {tree: found.arrays(tree) for tree in found.trees if tree != "state"}
         config = found.config.to_dict()
-        del config["workdir"], config["data"]["dir"], config["train"]["init"]
+        del config["workdir"], config["data"]["dir"], config["train"]["init"], config["render"]
         return config, found.level, found.step, found.validation_loss, trees
 
     return [one(found) for found in store.find(spec)]

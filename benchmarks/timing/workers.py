@@ -21,6 +21,7 @@ class Worker:
     """Has its process run methods of `Runner`. After a failure, `fault` says what went wrong."""
 
     def __init__(self, setup: Setup, case: Case | None = None) -> None:
+        os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"  # It tidies up after `stop`.
         context = multiprocessing.get_context("spawn")
         self._pipe, other_end = context.Pipe()
         self._process = context.Process(target=_serve, args=(other_end, setup, case))

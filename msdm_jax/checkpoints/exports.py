@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,7 +12,7 @@ import safetensors.numpy
 
 from msdm_jax.checkpoints import authors
 from msdm_jax.checkpoints.checkpoint import Checkpoint
-from msdm_jax.config import load_config, restore_config
+from msdm_jax.config import flatten, restore_config
 from msdm_jax.errors import MsdmError, one_line
 
 SUFFIX = ".safetensors"
@@ -41,14 +42,14 @@ class Export(Checkpoint):
 
 
 def write(checkpoints: Sequence[Checkpoint], path: Path) -> None:
-    """Leaves out the optimizer's state, and the settings that name this machine's folders."""
+    """Leaves out the optimizer's state, and gives each setting that holds a path its default."""
     stems = {c.config.data.target for c in checkpoints} & set(checkpoints[0].config.data.stems)
     if len(checkpoints) > max(len(stems), 1):
         raise MsdmError("--checkpoint: a file holds one model, which for ISDM has a network a stem")
-    tensors, manifests, plain = {}, [], load_config("msdm")
+    tensors, manifests = {}, []
     for source in checkpoints:
-        config = restore_config(source.config.to_dict())
-        config.workdir, config.data.dir, config.train.init = plain.workdir, plain.data.dir, ""
+        settings = flatten(source.config.to_dict())
+        config = restore_config({key: own for key, own in settings if os.sep not in str(own)})
         prefix = _prefix(source, len(checkpoints))
         export = Export(path, config, source.level, source.step, source.validation_loss, {}, prefix)
         for tree in (tree for tree in source.trees if tree != "state"):
