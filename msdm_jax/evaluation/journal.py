@@ -54,7 +54,8 @@ class Journal:
         host, count = parallel.host_and_count() if self.folder else (0, 1)
         holdings = _compare_notes(keys, list(held)) if count > 1 else [list(held)]
         left = sorted(set(range(len(jobs))).difference(*holdings))
-        share = {names[n]: n for n in np.array_split(left, count)[host].tolist()}
+        first, last = len(left) * host // count, len(left) * (host + 1) // count
+        share = {names[n]: n for n in left[first:last]}
 
         hidden = None if label and share and not host else True
         results = compute(list(share)) if share else ()
