@@ -224,6 +224,7 @@ def test_estimates_are_grouped_as_stems_asks_and_tracks_can_be_downloaded(msdm, 
     every, both = dict.fromkeys([*truth, "all"], 20), dict(vocals=20, other=20, all=20)
     assert scores("--estimates=three") == pytest.approx(every, abs=0.05)
     assert scores("--estimates=two", "--stems=vocals") == pytest.approx(both, abs=0.05)
+    assert scores("--estimates=two") == pytest.approx(both, abs=0.05)
     summed = scores("--estimates=three", "--stems=vocals")["other"]
     assert summed == pytest.approx(20 * np.log10(1.1 / 0.2), abs=0.05)
     msdm("--mode=evaluate", "--estimates=two", fails="needs one --input")

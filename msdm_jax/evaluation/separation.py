@@ -79,10 +79,11 @@ class Scoring:
             return self._score("the model", engine.outputs, separate, journal.about(seed, shifts))
 
     def of_estimates(self, found: Estimates, named: Sequence[str] = ()) -> Scores:
-        """Of every stem in another separator's files, or of those `named` and of the rest."""
-        outputs = {s: [s] for s in found.stems if not named or (s in named and s != REST)}
+        """Of another separator's files. Their "other" takes every stem that is not apart."""
+        apart = [stem for stem in named or found.stems if stem != REST]
+        outputs = {stem: [stem] for stem in found.stems if stem in apart}
         if len(outputs) < len(found.stems):
-            outputs[REST] = [stem for stem in self.stems if stem not in named or stem == REST]
+            outputs[REST] = [stem for stem in self.stems if stem not in apart]
 
         def separate(takes: Iterable[Take]) -> Iterator[Any]:
             for take in takes:
@@ -97,9 +98,8 @@ class Scoring:
         held = {stem for track in self.tracks for stem in track.stems if stem in self.stems}
         lacking = [output for output, group in outputs.items() if held.isdisjoint(group)]
         owners = {stem: output for output, group in outputs.items() for stem in group}
-        if (
-            folded := REST in held and REST in outputs
-        ):  # It holds whatever has no stem in these tracks.
+        # A true "other" holds whatever has no stem of its own in these tracks.
+        if folded := REST in held and REST in outputs:
             owners |= {stem: REST for output in lacking for stem in outputs[output]}
         names = list(dict.fromkeys(owners.get(stem, stem) for stem in self.stems))
         if not (scored := [name for name in names if name in outputs and name not in lacking]):
