@@ -90,7 +90,7 @@ $(CUDA): .venv/.installed
 	mv $@.partial $@
 
 benchmark: torch
-	$(BIN)/python benchmarks/network.py
+	$(BIN)/python benchmarks/network.py $(FLAGS)
 
 torch: .venv/.dev
 	$(BIN)/pip install --quiet torch==2.13.0 einops einops-exts omegaconf resampy

@@ -50,11 +50,6 @@ class Engine:
     def chunk(self) -> int:
         return self.config.inference.chunk or self.config.data.length
 
-    @property
-    def batch(self) -> int:
-        """How many chunks to sample at once, over this host's devices."""
-        return parallel.inference_batch(self.config.inference.batch)
-
     def batch_size(self, sampler: Sampler, chunk: int) -> int:
         """Returns how many chunks to sample at once, over this host's devices."""
         shape = len(self.stems), chunk
