@@ -91,6 +91,7 @@ def write_tracks():
         write(Path(f"tracks/test/{song}/{stem}.wav"), tone(70 + 110 * row + song, 1.1, RATE), RATE)
 
 
+@pytest.mark.slow
 def test_it_keeps_the_inputs_level_and_generates_with_the_authors_generator(msdm):
     write_tracks()
     write_model("runs/msdm"), write_model("runs/msdm/generation")

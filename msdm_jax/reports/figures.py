@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, ticker
 from matplotlib.figure import Figure
 
 from msdm_jax.evaluation.intervals import Estimate
@@ -57,6 +57,7 @@ def plot_benchmark(rows: Sequence[Row], axes: Sequence[str], levels: Row | None 
             panel.axhline(level, color="gray", linestyle=dashes, label=name)
         panel.set(xlabel=key, xscale="linear" if key == "churn" else "log")
         panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(ticker.LogFormatter())
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("active SI-SDRi, dB")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper")
