@@ -41,7 +41,7 @@ _ON_A_CPU = dict(
     rounds=9,
     minutes=120.0,
 )
-_TINY = _ON_A_CARD | dict(batches=[2], song=1.0, steps=20, minutes=120.0)
+_TINY = _ON_A_CARD | dict(batches=[2], song=0.5, minutes=120.0)
 
 
 def main() -> None:
@@ -88,7 +88,7 @@ def _parse(defaults: dict[str, object]) -> argparse.Namespace:
     parser.add_argument("--forms", nargs="+", choices=FORMS)
     parser.add_argument("--batches", nargs="+", type=int, help="training takes the largest")
     parser.add_argument("--song", type=float, help="the seconds to separate")
-    parser.add_argument("--steps", type=int, help="of the sampler; the paper's has 150")
+    parser.add_argument("--steps", type=int, help="the last so many of the paper's 150")
     parser.add_argument("--rounds", type=int, help="at most")
     parser.add_argument("--minutes", type=float, help="what is unfinished by then is given up")
     parser.add_argument("--peak", type=float, help="the device's TFLOP/s")

@@ -87,7 +87,7 @@ def test_bytes_are_counted_for_each_turn_of_a_loop():
 
 @pytest.mark.torch
 def test_the_benchmark_runs_every_task_and_the_sides_agree():
-    flags = ["--tiny", "--forms", "eager", "float32", "--rounds=1", "--song=0.5"]
+    flags = ["--tiny", "--forms", "eager", "float32", "--rounds=1", "--steps=20"]
     command = [sys.executable, ROOT / "benchmarks/network.py", *flags]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     assert printed.count("| ours, float32") == 3

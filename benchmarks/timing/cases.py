@@ -30,6 +30,8 @@ TINY = PAPER | dict(
 )
 RATE, SIGMA = 22_050, 0.2
 LOSS_WEIGHT = 1 / SIGMA**2 + 1 / PAPER["diffusion_sigma_data"] ** 2
+LEVELS = np.linspace(1, 1e-4 ** (1 / 7), 150) ** 7  # of the paper's sampler
+CHURN = 20 / len(LEVELS)  # at each level
 TASKS = ("evaluate", "separate", "train")
 WARM_CALLS = 4  # on a card, before any is timed; the last of them captures the CUDA graph
 
@@ -58,7 +60,7 @@ class Setup:
     network: dict[str, Any]
     length: int  # of a chunk, in samples
     song: int  # the samples to separate
-    steps: int  # the sampler's noise levels, each of which takes two evaluations
+    steps: int  # how many of the sampler's noise levels to take; each has two evaluations
     tuned: bool  # whether glibc's allocator is set as the `msdm` command sets it
 
 

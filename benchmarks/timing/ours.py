@@ -36,7 +36,8 @@ def job(case: Case, setup: Setup) -> Job:
         return _training(checkpoint, cases.stems(case, setup))
     model = msdm_jax.Model(load_engine([checkpoint]))
     if case.task == "separate":
-        song, sampler = cases.song(setup), msdm_jax.Sampler(steps=setup.steps)
+        song, steps, top = cases.song(setup), setup.steps, float(cases.LEVELS[-setup.steps])
+        sampler = msdm_jax.Sampler(steps=steps, sigma_max=top, churn=cases.CHURN * steps)
         return Job(
             lambda: model.separate(song, RATE, sampler=sampler, progress=False),
             lambda stems: np.std(list(stems.values()), axis=1),

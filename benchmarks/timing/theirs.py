@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import einops
 import numpy as np
 import torch
 from audio_diffusion_pytorch import AudioDiffusionModel
@@ -16,7 +17,6 @@ from timing.cases import FORMS, SIGMA, Case, Job, Setup
 Denoise = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 _PRODUCTS = torch.nn.Conv1d, torch.nn.ConvTranspose1d, torch.nn.Linear
-_CHURN, _SIGMA_MIN, _RHO = 20, 1e-4, 7  # the paper's, for a largest sigma of 1
 
 
 @functools.cache
@@ -53,6 +53,9 @@ def job(case: Case, setup: Setup) -> Job:
     def fastest(function: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
         return _Graph(function) if form.compiles and on_card else function
 
+    # einops notes each type of array on first meeting it, which would cause a second compilation.
+    for array in (torch.ones(1), torch.nn.Parameter(torch.ones(1))):
+        einops.rearrange(array, "a -> a")
     forward = torch.compile(denoise, dynamic=False) if form.compiles else denoise
     x = torch.from_numpy(cases.stems(case, setup)).to(setup.device)
     sigmas = torch.full((case.batch,), SIGMA, device=setup.device)
@@ -95,11 +98,10 @@ def _separate(denoise: Denoise, case: Case, setup: Setup) -> np.ndarray:
     """The paper's Dirac sampler with its correction, on all of the song's chunks at once."""
     padded = np.pad(cases.song(setup), (0, case.batch * setup.length - setup.song))
     mixture = torch.from_numpy(padded).to(setup.device).reshape(case.batch, -1)
-    levels = [*(np.linspace(1, _SIGMA_MIN ** (1 / _RHO), setup.steps) ** _RHO).tolist(), 0.0]
-    growth = 1 + min(_CHURN / setup.steps, math.sqrt(2) - 1)
-    x = torch.randn(case.batch, 4, setup.length, device=setup.device)
+    levels = [*cases.LEVELS[-setup.steps :].tolist(), 0.0]
+    x = levels[0] * torch.randn(case.batch, 4, setup.length, device=setup.device)
     for level in range(setup.steps):
-        sigma, lower, raised = levels[level], levels[level + 1], levels[level] * growth
+        sigma, lower, raised = levels[level], levels[level + 1], levels[level] * (1 + cases.CHURN)
         for corrects in (True, False):
             x.add_(torch.randn_like(x), alpha=math.sqrt(raised**2 - sigma**2))
             x[:, 0] = mixture - x[:, 1:].sum(1)
