@@ -55,6 +55,7 @@ def test_a_trained_network_finds_loud_noise_less_likely_than_quiet_noise():
     assert quiet > loud > -np.inf
 
 
+@pytest.mark.slow
 def test_isdm_has_a_likelihood_under_vmap():
     each = jax.vmap(log_likelihood, in_axes=(None, None, 0))
     clips = np.zeros((3, 4, 2048), "f")

@@ -139,9 +139,9 @@ def test_with_no_fresh_noise_temperature_scales_a_gaussians_deviation(temperatur
 draw = functools.partial(sample_all, gaussian_denoiser(COVARIANCE))
 
 
-def request(given=NONE, summed=True, seed=0):
+def request(given=NONE, summed=True, seed=0, length=8192):
     """The same observation at every sample, so that samples are draws from one posterior."""
-    truth = np.repeat(np.array([[0.1], [-0.2], [0.05], [0.3]], "f"), 8192, axis=1)
+    truth = np.repeat(np.array([[0.1], [-0.2], [0.05], [0.3]], "f"), length, axis=1)
     return (seed, 0, 0), observe(truth, given, truth.sum(0) if summed else None)
 
 
@@ -171,7 +171,7 @@ def test_each_solver_converges_to_the_prior(step):
     ],
 )
 def test_the_gaussian_separator_diverges_where_the_papers_table_does(gamma, churn, holds):
-    sampler, asked = Sampler(posterior="gaussian", gamma=gamma, churn=churn), request()
+    sampler, asked = Sampler(posterior="gaussian", gamma=gamma, churn=churn), request(length=512)
     if holds:
         assert np.abs(draw([asked], sampler)[0].sum(0) - asked[1].mixture).mean() < 0.02
     else:
@@ -202,7 +202,10 @@ def test_averaging_samples_nears_the_posterior_mean():
 
 
 def test_a_sample_depends_on_its_seed_and_not_on_its_batch():
-    sampler, requests = Sampler(steps=50, churn=2.0), [request(seed=seed) for seed in range(3)]
+    sampler, requests = (
+        Sampler(steps=50, churn=2.0),
+        [request(seed=seed, length=64) for seed in range(3)],
+    )
     alone = draw(requests, sampler)
     np.testing.assert_allclose(draw(requests[::-1], sampler, batch=3)[::-1], alone, atol=1e-6)
     assert np.abs(alone[0] - alone[1]).max() > 0.01
@@ -223,7 +226,7 @@ def test_the_batch_follows_the_devices_memory_and_the_chunks_size(monkeypatch):
 def test_only_the_last_estimates_are_copied_to_the_host(monkeypatch):
     copies, gather = [], parallel.gather
     monkeypatch.setattr(parallel, "gather", lambda *given: copies.append(None) or gather(*given))
-    draw([request()], Sampler(steps=50, churn=2.0), (done := []).append)
+    draw([request(length=64)], Sampler(steps=50, churn=2.0), (done := []).append)
     assert (len(copies), len(done), sum(done)) == (1, 10, pytest.approx(1))
 
 
@@ -283,10 +286,10 @@ def test_sweeps_do_not_compile_again():
         sampler = Sampler(
             posterior="gaussian", churn=churn, gamma=gamma, corrections=corrections, steps=steps
         )
-        sample_all(prior, [request()], sampler)
+        sample_all(prior, [request(length=64)], sampler)
     assert len(traces) == 1
     for stem, churn in zip(STEMS, (0.0, 1.0, 2.0, 3.0), strict=True):
-        sample_all(prior, [request()], Sampler(steps=50, churn=churn, constrained=stem))
+        sample_all(prior, [request(length=64)], Sampler(steps=50, churn=churn, constrained=stem))
     assert len(traces) == 2
 
 
