@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-_CONTAINERS = re.compile(r"(call|while|conditional)\b|end: ")  # They span other operations.
+_CONTAINERS = re.compile(r"(call|while|conditional)\b|jit_|end: ")  # They span other operations.
 
 
 def dearest(work: Callable[[], object], count: int = 10) -> list[dict[str, Any]]:
