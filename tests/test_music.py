@@ -273,15 +273,16 @@ def test_annotation_files(tmp_path):
         "# by a tracker\n5e-01 4.0e+00\n1e+00 1.0e+00\n1.5e+00 2.0e+00\n2e+00 3.0e+00",
         "0.5 0.5 4\n1.0 1.0 1\n1.5 1.5 2\n2.0 2.0 3",
         "0.5 1 4\n1 2 1\n1.5 2 2\n2 2 3",
-        ",time,beat\n0,0.5,3\n1,1.0,0\n2,1.5,1\n3,2.0,2",
-        "0:00.5,New Point\n0:01,1\n0:01.5,2\n0:02,3",
+        ",time,beat\n0,0.5,4\n1,1.0,1\n2,1.5,2\n3,2.0,3",
+        "Beat times\n0.5 4 1\n1 1 2\n1.5 2 2\n2 3 2",
+        "0:00.5,4\n0:01,1\n0:01.5,2\n0:02,3",
         "0.5\n1.0\n1.5\n2.0",
         "Zeit\n0,5\n1\n1,5\n2",
     ],
 )
 def test_beat_files_as_trackers_and_spreadsheets_write_them(tmp_path, text):
     (tmp_path / "beats.txt").write_text(text)
-    (tmp_path / "Chords.csv").write_text('chord,start,duration\n"C:maj(9,11)",1,2\nN,3,1')
+    (tmp_path / "Chords.csv").write_text('chord,end time,start\n"C:maj(9,11)",3,1\nN,4,3')
     beats = [(0.5, 4), (1, 1), (1.5, 2), (2, 3)]
     assert read_score(tmp_path) == Score(beats, [(1, 3, "C:maj(9,11)")])
 
@@ -291,8 +292,11 @@ def test_beat_files_as_trackers_and_spreadsheets_write_them(tmp_path, text):
     [
         ("beats.txt", "500 1\n1000 2", "must be in seconds"),
         ("beats.txt", "0.5 1\nsoon 2", "line 2 is not seconds"),
-        ("beats.txt", "NaN 1\n1.0 2", "line 1 is not seconds"),
-        ("beats.txt", "time,beat\n0.5,1\n,2", "line 3 has an empty first cell"),
+        ("beats.txt", "1.0 1\nNaN 2", "line 2 is not seconds"),
+        ("beats.txt", "1.0 1\n0.5 2", "line 2: the beat is no later"),
+        ("beats.txt", "0.5 1\n1.0 0\n1.5 0", "no column counts"),
+        ("chords.lab", "start,duration,chord\n1,2,C", "line 2 is not start, end and chord"),
+        ("beats.txt", "time,beat\n0.5,1\n,2", "line 3 has other columns"),
         ("beats.txt", "one\ntwo", "no line begins with a time"),
         ("chords.lab", "4 2 C", "ends before it starts"),
     ],

@@ -28,7 +28,7 @@ _STEADY = 0.01  # seconds; beats this near to an even pulse are taken to be one
 
 
 def find_beats(audio: Float[np.ndarray, " time"], rate: int, triple: bool = False) -> Times:
-    """Their times, from before the start to after the end. Empty if there is no pulse.
+    """Returns the beats' times, from before the start to after the end, or none without a pulse.
 
     Music is taken to repeat every four beats, or if `triple`, every three.
     """
@@ -46,20 +46,20 @@ def find_beats(audio: Float[np.ndarray, " time"], rate: int, triple: bool = Fals
 
 
 def _onsets(audio: Float[np.ndarray, " time"], rate: int, hop: int) -> Onsets:
-    """Low notes count most. Not `center`ed, since that puts each peak 20 ms after its note."""
+    """Returns how strongly notes begin in each frame. Low notes count most."""
     with warnings.catch_warnings(action="ignore"):  # of very short input
         mels = librosa.feature.melspectrogram(
             y=audio, sr=rate, n_fft=8 * hop, hop_length=hop, n_mels=64
         )
     loudness = mels**0.1 * (1 + 2 * np.exp(-np.arange(len(mels)) / 4))[:, None]
-    rise = librosa.onset.onset_strength(S=loudness, lag=2, center=False)
+    rise = librosa.onset.onset_strength(S=loudness, lag=2, center=False)  # or 20 ms late
     rise = scipy.ndimage.gaussian_filter1d(rise, 1)
     peaks = np.maximum(0, rise - scipy.ndimage.uniform_filter1d(rise, 35)) ** 0.7
     return peaks / (peaks.std() + 1e-12)
 
 
 def _period(onsets: Onsets, frame_rate: float, triple: bool) -> float:
-    """In frames: the one at whose halves and doubles the onsets best repeat."""
+    """Returns the beat's length in frames: that at whose halves and doubles onsets best repeat."""
     echoes, periods = librosa.autocorrelate(onsets - onsets.mean()), 60 * frame_rate / _TEMPOS
     weights = _TRIPLE_ECHOES if triple else _ECHOES
     lags = np.outer(list(weights), periods)
@@ -68,7 +68,7 @@ def _period(onsets: Onsets, frame_rate: float, triple: bool) -> float:
 
 
 def _phases(onsets: Onsets, period: float) -> Times:
-    """How far into each period its beat falls, in periods: a smooth path, by Viterbi."""
+    """Returns how far into each period its beat falls, as a smooth path that Viterbi finds."""
     places = np.arange((len(onsets) // period + 1) * _PLACES) * period / _PLACES
     heard = np.interp(places, np.arange(len(onsets)), onsets, right=0).reshape(-1, _PLACES)
     fits = np.sum([weight * np.roll(heard, -place, 1) for place, weight in _METRE.items()], axis=0)

@@ -16,7 +16,7 @@ _WORD = re.compile(r"(?:\([^()]*\)|[^\s,;])+")
 
 
 def read_chart(text: str | Sequence[str]) -> list[str]:
-    """Its bars, each as checked names with spaces between. Without bar lines, a chord is a bar."""
+    """Returns each bar's chords, with spaces between. Without bar lines, a chord is a bar."""
     if not isinstance(text, str):
         if not np.iterable(text) or not all(isinstance(item, str) for item in text):
             raise MsdmError(f"must be text such as 'Am F', or a list of names, not {text!r:.40}")
@@ -47,13 +47,13 @@ def read_chart(text: str | Sequence[str]) -> list[str]:
 
 
 def write_chart(bars: Sequence[str]) -> str:
-    """As `read_chart` reads it back."""
+    """Returns text that `read_chart` reads back."""
     text = (" | " if any(" " in bar for bar in bars) else " ").join(bars)
     return re.sub(rf"\b{NO_CHORD}\b", "N.C.", text)
 
 
 def spans(bar: str, beats: Sequence[float]) -> list[tuple[float, float, str]]:
-    """The start and end of each chord, given a bar's beats and the next bar's first.
+    """Returns the start and end of each chord, given a bar's beats and the next bar's first.
 
     Chords change on beats, and the earlier ones take any that are left over.
     """

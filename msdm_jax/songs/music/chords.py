@@ -38,14 +38,13 @@ class Chord(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def parse_chord(name: str) -> Chord:
-    """`Am`, `F#m7`, `Bb`, `C/G` or `G7(b13)`; or in Harte's notation, `A:min7(*5)/b3`."""
+    """Reads `Am`, `F#m7`, `C/G` or `G7(b13)`, and Harte's notation, as in `A:min7(*5)/b3`."""
     plain = name.translate(_SIGNS)
     if re.search(r":|/[#b]*\d", plain) and (chord := _harte(plain)):
         return chord
     plain = re.sub("(?i)maj|min|sus|dim|aug|add|alt|dom|omit", _lower, plain.replace(":", ""))
     plain = re.sub("(?<=maj|min)or", "", plain).replace("6/9", "69")
-    form = rf"({_NOTE})(.*?)(?:/({_NOTE})|/([#b]*)(11|13|[1-79]))?"
-    if not (match := re.fullmatch(form, plain)):
+    if not (match := re.fullmatch(rf"({_NOTE})(.*?)(?:/({_NOTE}))?", plain)):
         raise MsdmError(f"{name!r} is not a chord; write them like Am, F#m7, Bb, C/G or Gsus4")
     if not (steps := _steps(match[2])):
         raise MsdmError(
@@ -54,9 +53,7 @@ def parse_chord(name: str) -> Chord:
         )
     root = _pitch_class(match[1])
     bass = _pitch_class(match[3]) if match[3] else root
-    if match[5]:
-        bass += _STEPS[int(match[5])] + _accidental(match[4])
-    return Chord(tuple((root + step) % 12 for step in steps), bass % 12)
+    return Chord(tuple((root + step) % 12 for step in steps), bass)
 
 
 def is_no_chord(name: str) -> bool:
@@ -64,7 +61,7 @@ def is_no_chord(name: str) -> bool:
 
 
 def spell_out(names: Sequence[str]) -> list[str]:
-    """Settle what small letters mean: `C a F G` has an A minor, and `c am f g` is only lazy."""
+    """Settles what small letters mean: `C a F G` has an A minor, and `c am f g` is only lazy."""
     small = [re.fullmatch(r"([a-g][#b♯♭]?)(\d[^/]*)?(/.*)?", name) for name in names]
     capitals = any(name[0] in "ABCDEFG" for name in names)
     minors = any(re.match(r"(?i:[a-g])[#b♯♭]?:?(m(?!aj)|-)", name) for name in names)
@@ -82,7 +79,7 @@ def spell_out(names: Sequence[str]) -> list[str]:
 
 
 def best_chord(weights: Float[np.ndarray, "12"], qualities: Sequence[str]) -> tuple[str, float]:
-    """The chord that fits these weights of the pitch classes, and the share that lies on it."""
+    """Returns the chord that best fits the pitch classes' weights, and its share of them."""
     names = [note + quality for quality in qualities for note in NOTES]
     templates = np.array([np.isin(np.arange(12), parse_chord(name).tones) for name in names])
     shares = weights / max(weights.sum(), 1e-12)
@@ -105,7 +102,7 @@ def _harte(name: str) -> Chord | None:
 
 
 def _steps(quality: str) -> list[int]:
-    """The semitones of a lead sheet's symbol, such as `m7b5`. Empty if it is none."""
+    """Returns the semitones of a lead sheet's symbol, such as `m7b5`, or none if it is unknown."""
     match = _QUALITY.fullmatch(re.sub(r"^\((?=[mdhaoø])", "", quality))
     assert match
     triad, major, changes = match["triad"], match["major"], re.sub("[(), ]", "", match["changes"])

@@ -14,7 +14,7 @@ _CAP = 2.0  # seconds; a note has faded by then
 
 
 def score_of(song: pretty_midi.PrettyMIDI, start: float, seconds: float, key: int) -> Score:
-    """With time counted from `start`, and chords `key` semitones up.
+    """Returns a passage's score, with time counted from `start`, and chords `key` semitones up.
 
     A song gets beats only if it is in four and its notes keep to them: a file that was played in
     freely has a tempo too. A bar gets a chord only if it has a clear one.

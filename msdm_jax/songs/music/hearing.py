@@ -39,7 +39,7 @@ def find_pulse(audio: Signal, rate: int, meter: int | None) -> Pulse:
 
 
 def find_meter(audio: Signal, rate: int, four: Times, three: Times) -> int:
-    """By how often its patterns repeat, given the beats that it has if in four, and if in three."""
+    """Returns 3 or 4, by how the patterns repeat on the beats that each meter would have."""
     start, end = find_start(audio, rate), len(audio) / rate
     four, three = (beats[(start - 0.05 < beats) & (beats < end)] for beats in (four, three))
     if min(len(four), len(three)) <= 2 * BAR + 2:
@@ -55,13 +55,13 @@ def find_meter(audio: Signal, rate: int, four: Times, three: Times) -> int:
 
 
 def find_start(audio: Signal, rate: int) -> float:
-    """The seconds before the playing begins, which is within 26 dB of its loudest."""
+    """Returns the seconds before the sound first comes within 26 dB of its loudest."""
     loudness = scipy.ndimage.uniform_filter1d(audio.astype(np.float64) ** 2, rate // 50)
     return float(np.argmax(loudness > loudness.max() / 400) / rate)
 
 
 def pitch_classes(audio: Signal, rate: int, beats: Times) -> Classes:
-    """The power of each pitch class, from each beat to the next."""
+    """Returns the power of each pitch class, from each beat to the next."""
     with warnings.catch_warnings(action="ignore"):
         power = np.abs(librosa.stft(audio, n_fft=8192, hop_length=_CHROMA_HOP)) ** 2
         chroma = librosa.feature.chroma_stft(S=power, sr=rate, tuning=0, norm=None, ctroct=3.5)
@@ -83,7 +83,7 @@ def plays_chords(audio: Signal, rate: int) -> bool:
 
 
 def find_downbeat(classes: Classes, meter: int) -> int:
-    """Which of the first beats begins a bar: the one that leaves each bar most like one chord."""
+    """Returns the first beat that begins a bar: the one that leaves each bar most like a chord."""
 
     def purity(first: int) -> float:
         bars = np.add.reduceat(classes, np.unique([0, *range(first, len(classes), meter)]))
@@ -93,14 +93,14 @@ def find_downbeat(classes: Classes, meter: int) -> int:
 
 
 def find_chords(classes: Classes, meter: int) -> list[str]:
-    """A triad for each bar, or no chord for a silent one."""
+    """Returns a triad for each bar, or no chord for a silent one."""
     bars = np.add.reduceat(classes, range(0, len(classes), meter))
     quiet = 1e-3 * bars.sum(axis=1).max()
     return [best_chord(bar, ("", "m"))[0] if bar.sum() > quiet else NO_CHORD for bar in bars]
 
 
 def _patterns(audio: Signal, rate: int, beats: Times) -> Float[np.ndarray, "beat feature"]:
-    """How each beat differs from usual: in the notes that begin in it, and in changing chord."""
+    """Returns how each beat differs from usual, in its new notes and in its change of chord."""
     mels = librosa.feature.melspectrogram(y=audio, sr=rate, hop_length=_HOP, n_mels=96) ** 0.25
     edges = np.interp(np.arange(4 * len(beats) - 3) / 4 - 0.06, range(len(beats)), beats)
     rises = np.maximum(0, np.diff(mels, axis=1, append=0))

@@ -75,7 +75,7 @@ def plan(
     given: Mapping[str, Float[np.ndarray, " time"]] | None = None,
     rate: int = 0,
 ) -> Plan:
-    """For a song of `seconds`, of which the `given` stems may be only the start."""
+    """Plans a song of `seconds`, of which the `given` stems may be only the start."""
     rng = np.random.default_rng([seed, song])
     tempo, chords = float(rng.integers(*_TEMPOS)), _draw_chords(rng)
     beats = np.arange(2) * 60 / (wishes.tempo or tempo)
@@ -103,7 +103,7 @@ def _listen(
     rate: int,
     seconds: float,
 ) -> None:
-    """Fit the outline to the given stems. What they leave in doubt is marked as guessed."""
+    """Fits the outline to the given stems. What they leave in doubt is marked as guessed."""
     from msdm_jax.songs.music import hearing  # librosa is slow to import
 
     whole = np.sum(list(given.values()), axis=0)
@@ -166,14 +166,14 @@ def _draw_chords(rng: np.random.Generator) -> list[str]:
 
 
 def _from_bar(beats: np.ndarray, downbeat: int, meter: int) -> np.ndarray:
-    """From the bar line at or before the start."""
+    """Returns the beats from the last bar line at or before 0 s."""
     earlier = beats[0] - (beats[1] - beats[0]) * np.arange(meter, 0, -1)
     beats = np.concatenate([earlier, beats])[downbeat % meter :]
     return beats[meter * max(0, int(np.sum(beats[::meter] <= 0)) - 1) :]
 
 
 def _until(beats: np.ndarray, seconds: float, meter: int) -> np.ndarray:
-    """Go on at the last beat's pace, to two bars beyond `seconds`."""
+    """Continues the beats at the last beat's pace, to two bars beyond `seconds`."""
     period = beats[-1] - beats[-2]
     more = np.arange(1, (seconds - beats[-1]) / period + 2 * meter)
     return np.concatenate([beats, beats[-1] + period * more])

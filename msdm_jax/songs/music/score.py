@@ -20,7 +20,7 @@ class Score:
     chords: Sequence[tuple[float, float, str]] = ()  # start, end and name
 
     def cues(self, start: float, length: int, rate: float, semitones: int = 0) -> Cues:
-        """For `length` samples from `start` on, `rate` to the second, with chords transposed."""
+        """Returns the cues of `length` samples from `start` on, with the chords transposed."""
         time = start + (np.arange(-(-length // TICK)) + 0.5) * TICK / rate
         cues: Any = np.zeros((2, len(time)), np.float32), np.zeros((len(time), 12), np.float32)
         (tempo, beat), chord = cues

@@ -22,7 +22,7 @@ SHAPE = len(_WIDTHS), 2
 
 
 def describe(stems: Stems) -> Timbres:
-    """In bels, each band's mean power, and the mean of its bels, which is lower for short notes.
+    """Returns each band's mean power in bels, and its mean bels, which short notes lower.
 
     A silent stem gives zeros, which as a cue mean unknown.
     """
