@@ -8,11 +8,11 @@ class MsdmError(ValueError):
 
 
 def one_line(error: BaseException) -> str:
-    """Another library's complaint, cut down to fit inside one of our messages."""
+    """Returns another library's complaint, cut down to fit inside one of our messages."""
     text = getattr(error, "strerror", None) or str(error)
     return text.strip().splitlines()[0] if text.strip() else type(error).__name__
 
 
 def warn(message: str) -> None:
-    """One line on standard error, about something that does not stop the work."""
+    """Prints one line on standard error, about something that does not stop the work."""
     print("warning:", *message.splitlines(), file=sys.stderr)

@@ -7,7 +7,6 @@ import os
 import re
 import shutil
 import stat
-import sys
 import uuid
 import zlib
 from collections.abc import Iterator
@@ -37,7 +36,7 @@ def cache_folder() -> Path:
 
 
 def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]:
-    """Each folder under `root` with its files, in order, without `.DS_Store` and the like.
+    """Yields each folder under `root` with its files, in order, without `.DS_Store` and the like.
 
     A folder that links give several names comes once, or with `aliases`, under each name.
     """
@@ -64,7 +63,7 @@ def is_clutter(name: str) -> bool:
 
 @contextlib.contextmanager
 def atomic(path: Path, contested: bool = False) -> Iterator[Path]:
-    """Yield a hidden path for a file or folder, which becomes `path` if the block succeeds.
+    """Yields a hidden path for a file or folder, which becomes `path` if the block succeeds.
 
     If other runs may write the same file meanwhile, it is `contested`, and the last one wins.
     """
@@ -86,7 +85,7 @@ def remove(path: Path) -> None:
 
 
 def empty(folder: Path) -> None:
-    """Cut its files to nothing, since Google Drive keeps a deleted file in its bin.
+    """Cuts a folder's files to nothing, since Google Drive keeps a deleted file in its bin.
 
     One that is also known by another name, as a link, is left whole.
     """
@@ -96,22 +95,13 @@ def empty(folder: Path) -> None:
                 os.truncate(path, 0)
 
 
-def check_room(path: Path, more: int) -> None:
-    """Raise the system's own error if a file cannot grow. Libraries hide it, or pass over it."""
-    with path.open("ab") as file:
-        size = file.tell()
-        if not _allocate(file.fileno(), size, more):
-            file.writelines(bytes(min(more - done, 1 << 20)) for done in range(0, more, 1 << 20))
-        file.truncate(size)
-
-
-def _allocate(handle: int, start: int, size: int) -> bool:
-    """Claim space without writing to it. False if that fails, or the file system cannot do it."""
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError):
-            os.posix_fallocate(handle, start, size)
-            return True
-    return False
+def check_room(path: Path, size: int) -> None:
+    """Makes a file this large, to raise the system's own error. Libraries hide a full disk."""
+    with path.open("wb") as file:
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+        except (AttributeError, OSError):  # Some systems give space only to what is written.
+            file.writelines(bytes(min(size - done, 1 << 20)) for done in range(0, size, 1 << 20))
 
 
 def crc32(path: Path) -> int:
@@ -139,7 +129,7 @@ def read_json(path: Path) -> Any:
 
 
 def read_versioned(path: Path, newest: int) -> dict[str, Any]:
-    """The description of a checkpoint or dataset, if this release knows its format."""
+    """Returns the description of a checkpoint or dataset, if this release knows its format."""
     description = read_json(path)
     version = description.get("format_version") if isinstance(description, dict) else None
     if not isinstance(version, int):

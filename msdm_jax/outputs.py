@@ -58,6 +58,11 @@ def is_ours(path: Path) -> bool:
     return path.name in _read_list(path.parent, "")[1]
 
 
+def origin_of(folder: Path) -> str:
+    """Returns what the result that has this folder to itself was made from, or ""."""
+    return str(_read_list(folder, "")[0])
+
+
 def _place(draft: Path, new: Checksums, origin: str, wish: Path, shared: str) -> Path:
     obstacle = None
     for folder in itertools.chain([wish], _labelled(wish / shared, "msdm")):

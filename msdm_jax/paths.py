@@ -11,7 +11,7 @@ _URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+:/")
 
 
 def local(path: str | os.PathLike[str], setting: str) -> Path:
-    """The path, with `~` expanded. A URL is refused, or it would become a local folder's name."""
+    """Returns the path with `~` expanded. It refuses a URL, which would become a folder's name."""
     if not isinstance(path, str | os.PathLike):
         raise MsdmError(f"{setting}: must be a path, not {path!r:.60}")
     if _URL.match(os.fspath(path)) and not os.path.exists(path):

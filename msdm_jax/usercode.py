@@ -11,7 +11,7 @@ from msdm_jax.errors import MsdmError, one_line
 
 
 def run_file(path: Path) -> ModuleType:
-    """The file as a module. It runs again only if its text has changed."""
+    """Returns the file as a module. It runs again only if its text has changed."""
     if not path.is_file():
         raise MsdmError(f"{path}: no such file")
     return _run(path.resolve(), path.read_bytes())

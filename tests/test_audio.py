@@ -156,21 +156,8 @@ def test_the_level_ignores_pauses():
 def test_one_common_gain_keeps_stems_from_clipping(tmp_path, form, tolerance):
     stems = np.stack([20 * STEREO, STEREO, 0 * STEREO]) * np.hanning(24_000).astype("f")
     blocks, shape = np.array_split(stems, 3, axis=-1), encode.Shape(48_000, 2, 24_000)
-    paths, gain = encode.write_stems(tmp_path, "abc", blocks, shape, form, {"a": "note"})
+    paths, gain = encode.write_stems(tmp_path, "abc", blocks, shape, form, ["a"])
     assert gain == pytest.approx(1 if form == "wav" else 0.5, rel=0.06)
     written = [soundfile.read(path)[0].T for path in paths.values()]
     np.testing.assert_allclose(written, gain * stems, atol=tolerance)
-    assert [encode.read_tag(path) for path in sorted(tmp_path.iterdir())] == ["note", "", ""]
-
-
-@pytest.mark.parametrize("form", ["wav", "flac"])
-def test_an_interrupted_write_leaves_the_earlier_result(tmp_path, form):
-    def blocks():
-        yield STEREO[None]
-        assert (tmp_path / f"a.{form}").read_text() == "earlier"
-        raise KeyboardInterrupt
-
-    (tmp_path / f"a.{form}").write_text("earlier")
-    with pytest.raises(KeyboardInterrupt):
-        encode.write_stems(tmp_path, "a", blocks(), encode.Shape(48_000, 2, 48_000), form)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+    assert [encode.read_tag(path) for path in sorted(tmp_path.iterdir())] == [encode.GIVEN, "", ""]

@@ -200,11 +200,7 @@ def test_a_damaged_dataset_gets_one_line(msdm, tmp_path):
 def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
     for number in range(6):
         write_track(tmp_path / f"in/{number}", seed=number)
-    tracks, calls, real = (
-        layouts.find_recordings(tmp_path / "in", STEMS).tracks,
-        [],
-        store.write_shard,
-    )
+    found, calls, real = layouts.find_recordings(tmp_path / "in", STEMS), [], store.write_shard
 
     def write_shard(*arguments):
         calls.append(None)
@@ -215,10 +211,11 @@ def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "write_shard", write_shard)
     monkeypatch.setattr(joblib, "cpu_count", lambda: 1)
     with pytest.raises(KeyboardInterrupt):
-        prepare(tracks, tmp_path / "out", STEMS, 22_050)
+        prepare(found, tmp_path / "out", STEMS, 22_050)
     assert not (tmp_path / "out" / store.MANIFEST).exists()
     before = len(calls)
-    assert sum(map(len, prepare(tracks, tmp_path / "out", STEMS, 22_050)[0].values())) == 6
+    prepare(found, tmp_path / "out", STEMS, 22_050)
+    assert sum(len(store.Split(tmp_path / "out", s).tracks) for s in ("train", "validation")) == 6
     assert len(calls) - before <= 3
 
 

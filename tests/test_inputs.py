@@ -24,6 +24,11 @@ def found(root, stems=SIX):
     return {t.name: {s: [f.path.stem for f in own] for s, own in t.streams.items()} for t in tracks}
 
 
+def read(folder, **options):
+    stems = folders.open_stems(folder, STEMS, **options)
+    return {name: stem.read() for name, stem in stems.items()}
+
+
 def touch(root, *names, seconds=0.01):
     for name in names:
         write(root / f"{name}.wav", tone(100, seconds))
@@ -55,23 +60,23 @@ def test_the_files_of_a_stem_are_summed_and_every_choice_is_told(tmp_path, capsy
     write(tmp_path / "Gtr 1.wav", tone(100), subtype="FLOAT")
     write(tmp_path / "Gtr 2.wav", [tone(300), 0 * tone(300)], subtype="FLOAT")
     touch(tmp_path, "drums", "Kick", "Rhodes", "Vox", "mixture")
-    stems = folders.read_stems(tmp_path, STEMS, 0.5)
-    np.testing.assert_allclose(stems["guitar"][0], [tone(100) + tone(300), tone(100)], atol=1e-7)
+    stems = read(tmp_path, whole=False)
+    np.testing.assert_allclose(stems["guitar"], [tone(100) + tone(300), tone(100)], atol=1e-7)
     said = capsys.readouterr().out
     assert "guitar = Gtr 1.wav + Gtr 2.wav" in said
     left_out = [Path(line.split(": ")[0]).stem for line in said.splitlines() if "left out" in line]
     assert (list(stems), left_out) == (["guitar", "drums"], ["Rhodes", "Vox", "Kick"])
     with pytest.raises(MsdmError, match=r"Rhodes\.wav: not named after a stem"):
-        folders.read_stems(tmp_path, STEMS)  # A whole song would lose it.
+        read(tmp_path)  # A whole song would lose it.
 
     (tmp_path / folders.RULES).write_text(
         "# mine\r\nrho* = Piano\r\nGtr 2.wav=none\nVox=none", "utf-16"
     )
-    stems = folders.read_stems(tmp_path, STEMS)
-    assert (stems["guitar"][0].shape[0], "piano" in stems) == (1, True)
+    stems = read(tmp_path)
+    assert (stems["guitar"].shape[0], "piano" in stems) == (1, True)
     write(tmp_path / "Gtr 1.flac", tone(100))
     with pytest.raises(MsdmError, match="keep only one"):
-        folders.read_stems(tmp_path, STEMS)
+        read(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +91,7 @@ def test_left_and_right_files_are_channels(tmp_path, pair):
     for name, channel in zip(pair.split(), stereo, strict=True):
         write(tmp_path / f"song/{name}.wav", channel, subtype="FLOAT")
     touch(tmp_path / "song", "bass/x" if "/" in pair else "bass", seconds=0.5)
-    np.testing.assert_array_equal(folders.read_stems(tmp_path / "song", STEMS)["guitar"][0], stereo)
+    np.testing.assert_array_equal(read(tmp_path / "song")["guitar"], stereo)
     (track,) = layouts.find_recordings(tmp_path, STEMS).tracks
     np.testing.assert_allclose(track.read(["guitar"], 22_050)[0], stereo.mean(axis=0), atol=1e-7)
 
@@ -95,9 +100,9 @@ def test_only_two_mono_files_make_a_pair(tmp_path):
     touch(tmp_path, "bass L", "piano.L", "piano.R")
     for side in "LR":
         write(tmp_path / f"guitar {side}.wav", [tone(100)] * 2)
-    stems = folders.read_stems(tmp_path, STEMS)
-    assert len(stems["bass"][0]) == 1
-    np.testing.assert_allclose(stems["guitar"][0], [2 * tone(100)] * 2, atol=1e-4)
+    stems = read(tmp_path)
+    assert len(stems["bass"]) == 1
+    np.testing.assert_allclose(stems["guitar"], [2 * tone(100)] * 2, atol=1e-4)
     write(tmp_path / "piano.wav", [tone(100)] * 2)
     with pytest.raises(MsdmError, match=r"piano\.wav: its left and right lie beside it"):
         folders.open_stems(tmp_path, STEMS)
@@ -163,8 +168,8 @@ def test_a_known_stem_is_placed_by_its_songs_time_stamp(tmp_path):
     song = decode.probe(broadcast(tmp_path / "song.wav", 3600, 3))
     broadcast(tmp_path / "bass.wav", 3602, 1)
     broadcast(tmp_path / "drums.wav", 0, 3)
-    stems = folders.read_stems(tmp_path, STEMS, 3, song)
-    assert [np.argmax(audio > 0.25) / rate for audio, rate in stems.values()] == [2, 0]
+    stems = read(tmp_path, song=song, whole=False)
+    assert [np.argmax(audio > 0.25) / 8000 for audio in stems.values()] == [2, 0]
 
 
 @pytest.mark.parametrize(
@@ -193,12 +198,12 @@ def test_stems_in_a_subfolder_are_not_dropped_in_silence(tmp_path, capsys, monke
 
 
 def test_songs_that_share_a_folder_are_kept_apart(tmp_path):
-    touch(tmp_path, *(f"{song}_{stem}_net" for song in ("one", "two") for stem in STEMS[:2]))
+    touch(tmp_path, *(f"{song}_{stem}" for song in ("one", "two") for stem in STEMS[:2]))
     assert found(tmp_path) == {
-        song: {stem: [f"{song}_{stem}_net"] for stem in STEMS[:2]} for song in ("one", "two")
+        song: {stem: [f"{song}_{stem}"] for stem in STEMS[:2]} for song in ("one", "two")
     }
     with pytest.raises(MsdmError, match="several songs"):
-        folders.read_stems(tmp_path, STEMS)
+        read(tmp_path)
 
 
 def test_a_song_may_have_a_folder_for_each_stem(tmp_path):
@@ -208,7 +213,7 @@ def test_a_song_may_have_a_folder_for_each_stem(tmp_path):
         "x": {"bass": ["c"], "drums": ["a", "b"], "other": ["e", "d"]},
         "y": {"bass": ["bass"], "vocals": ["f"]},
     }
-    assert list(folders.read_stems(tmp_path / "x", STEMS, 0.01)) == ["bass", "drums", "guitar"]
+    assert list(read(tmp_path / "x", whole=False)) == ["bass", "drums", "guitar"]
 
 
 def test_moisesdbs_names_make_a_song_wherever_it_lies(tmp_path):

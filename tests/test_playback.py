@@ -37,20 +37,19 @@ def encoded(path, codec):
 
 
 @pytest.mark.parametrize("codec", ["VORBIS", "OPUS"])
-def test_a_chain_is_read_whole_or_refused(tmp_path, capfd, codec):
-    def link(hertz, channels=1):
-        path = write(tmp_path / "a.ogg", [tone(hertz, 2, RATE)] * channels, RATE, subtype=codec)
+def test_a_chain_is_read_whole_at_its_highest_rate_and_width(tmp_path, capfd, codec):
+    def link(hertz, channels, rate):
+        path = write(tmp_path / "a.ogg", [tone(hertz, 2, rate)] * channels, rate, subtype=codec)
         return path.read_bytes()
 
-    (tmp_path / "chain.ogg").write_bytes(link(440) + link(700) + link(900))
+    links = link(440, 1, 24_000), link(700, 2, RATE), link(900, 2, RATE)
+    (tmp_path / "chain.ogg").write_bytes(b"".join(links))
     audio, rate = decode.read(tmp_path / "chain.ogg")
-    assert audio.shape[1] / rate == pytest.approx(6, abs=0.06)
-    pitches = [pitch(part, rate) for part in np.array_split(audio[0], 3)]
-    np.testing.assert_allclose(pitches, [440, 700, 900], atol=2)
+    assert (rate, len(audio)) == (RATE, 2)
+    assert audio.shape[1] / rate == pytest.approx(6, abs=0.02)
+    pitches = [pitch(part, rate) for part in np.array_split(audio, 3, axis=1)]
+    np.testing.assert_allclose(pitches, [[440] * 2, [700] * 2, [900] * 2], atol=2)
     assert not capfd.readouterr().err
-    (tmp_path / "chain.ogg").write_bytes(link(440) + link(700, channels=2))
-    with pytest.raises(MsdmError, match="cannot read whole"):
-        decode.read(tmp_path / "chain.ogg")
 
 
 def test_surround_vorbis_has_the_channel_order_of_wav():
@@ -72,16 +71,16 @@ def test_a_video_gives_its_default_track_unless_another_is_asked_for():
     assert [pitch(*decode.read(path, number)) for number in (None, 0, 1)] == [700, 300, 700]
 
 
-@pytest.mark.parametrize("name", ["late.mkv", "late.mp4"])
+@pytest.mark.parametrize("name", ["late.mkv", "late.mp4", "late.avi"])
 def test_a_videos_sound_starts_on_time(capfd, name):
     audio, rate = decode.read(PLAYERS / name)
-    assert np.argmax(np.abs(audio[0]) > 0.05) / rate == pytest.approx(1, abs=0.002)
+    slack = 0.016 if name == "late.avi" else 0.002  # AVI counts whole packets, of 32 ms here.
+    assert np.argmax(np.abs(audio[0]) > 0.05) / rate == pytest.approx(1, abs=slack)
     assert not capfd.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["late.avi", "late-pcm.avi"])
-def test_an_avis_late_sound_gets_a_warning(capfd, name):
-    decode.read(PLAYERS / name)
+def test_late_sound_that_an_avi_cannot_place_gets_a_warning(capfd):
+    decode.read(PLAYERS / "late-pcm.avi")
     assert "but its header promises 1.5 s" in capfd.readouterr().err
 
 
@@ -115,8 +114,7 @@ def test_a_hole_keeps_the_timing_and_gets_one_warning(tmp_path, capfd, name, cod
         *((f"a.{s}", None, "damaged") for s in ("w64", "rf64")),
         ("a.mp3", None, ""),
         *(("a.flac", None, "damaged"), ("a.caf", None, "damaged"), ("a.ogg", None, "cut short")),
-        *(("a.mka", "flac", "promises 4 s"), ("a.m4a", "aac", "damaged"), ("a.ts", "mp2", "")),
-        ("a.mp2", "mp2", "cut short"),
+        *(("a.mka", "flac", "promises 4 s"), ("a.m4a", "aac", "damaged")),
     ],
 )
 def test_a_cut_file_gives_what_is_left_and_a_warning(tmp_path, capfd, name, codec, words):

@@ -2,13 +2,15 @@
 
 import contextlib
 import hashlib
+import io
+import itertools
 import os
 import shutil
 import tempfile
 import weakref
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import av
 import numpy as np
@@ -17,6 +19,7 @@ from jaxtyping import Float
 
 from msdm_jax.audio import ffmpeg
 from msdm_jax.audio.ffmpeg import Block as Block
+from msdm_jax.audio.stream import resampled
 from msdm_jax.errors import MsdmError, one_line, warn
 
 _SUFFIXES = (
@@ -52,16 +55,22 @@ class AudioFile:
         """`stream` counts the audio tracks. Without it, a player's choice is read."""
         self.path, self._stream = path, stream
         self._faults: list[str] = []
+        self._parts: list[tuple[Path, int, int]] = []  # each recording, with its rate and channels
+        self.seconds = 0.0  # In some formats, this is a guess.
+        self.tags: dict[str, str] = {}  # the artist, album and so on, under FFmpeg's names
         with _blame(path):
             self._stored = self._seekable()
-            with ffmpeg.open_track(self._stored, stream) as (container, track):
-                self.rate, self.channels = track.codec_context.rate, track.codec_context.channels
-                self.seconds = (container.duration or 0) / av.time_base  # a guess, in some formats
-                tags = {**track.metadata, **container.metadata}
-                wave = container.format.name in ("wav", "w64")
+            for part in self._recordings():
+                with ffmpeg.open_track(part, stream) as (container, track):
+                    self._parts.append((part, track.rate, track.codec_context.channels))
+                    self.seconds += (container.duration or 0) / av.time_base
+                    tags = {**track.metadata, **container.metadata}
+                    self.tags = {name.lower(): text for name, text in tags.items()} | self.tags
+                    wave = container.format.name in ("wav", "w64")
+        self.rate = max(rate for _, rate, _ in self._parts)
+        self.channels = max(channels for _, _, channels in self._parts)
         check_limits(path, self.rate, self.channels, self.seconds * self.rate)
-        self._tags = {name.lower(): text for name, text in tags.items()}
-        stamp = tags.get("time_reference", "")
+        stamp = self.tags.get("time_reference", "")
         # Where a Broadcast WAV file lay in its session, in seconds.
         self.start = int(stamp) / self.rate if wave and stamp.isdecimal() else None
 
@@ -79,10 +88,6 @@ class AudioFile:
         if self._faults and not warned:
             warn(f"{self.path}: {self._faults[0]}")
 
-    def tags(self) -> dict[str, str]:
-        """Returns the artist, album and so on, under FFmpeg's names for them."""
-        return self._tags
-
     def identity(self) -> bytes:
         """Returns the same for the same bytes in the same place. A pipe has no place."""
         place = os.fsencode(self.path.resolve()) if self.path.is_file() else b""
@@ -90,8 +95,22 @@ class AudioFile:
             return place + hashlib.file_digest(file, "sha256").digest()
 
     def _decoded(self) -> Iterator[Block]:
+        """Yields each recording at the file's rate and width. A mono one fills every channel."""
         with _blame(self.path):
-            yield from ffmpeg.blocks(self._stored, self._stream, self._faults)
+            for part, rate, channels in self._parts:
+                blocks = ffmpeg.blocks(part, self._stream, self._faults)
+                for block in resampled(blocks, channels, rate, self.rate):
+                    more = [(0, self.channels - channels), (0, 0)]
+                    filling: Any = "edge" if channels == 1 else "constant"
+                    yield block if channels == self.channels else np.pad(block, more, filling)
+
+    def _recordings(self) -> list[Path]:
+        """Returns the file, or a copy of each part of a chain, since FFmpeg stops at a new rate."""
+        if len(starts := ffmpeg.chain(self._stored)) == 1:
+            return [self._stored]
+        spans = itertools.pairwise([*starts, self._stored.stat().st_size])
+        with self._stored.open("rb") as file:
+            return [self._copy(io.BytesIO(file.read(end - start))) for start, end in spans]
 
     def _seekable(self) -> Path:
         """Returns the file, or a copy of a pipe, or of a container that an ID3 tag hides."""
@@ -132,7 +151,7 @@ def cancels(audio: Block) -> bool:
 
 
 def downmix(audio: Block) -> Float[np.ndarray, " time"]:
-    """The mean of the channels. If they would cancel, those in opposite phase are turned over."""
+    """Returns the channels' mean. If they would cancel, those out of phase are turned over."""
     if len(audio) == 1 or not cancels(audio):
         return audio.mean(axis=0)
     loudest = audio[np.einsum("ct,ct->c", audio, audio).argmax()]
@@ -141,7 +160,7 @@ def downmix(audio: Block) -> Float[np.ndarray, " time"]:
 
 
 def misfit(seconds: float, song: float) -> str:
-    """What becomes of a stem that is not as long as its song, or "" if it is."""
+    """Says what becomes of a stem that is not as long as its song, or "" if it is."""
     if abs(seconds - song) <= PADDING:
         return ""
     fate = "cut" if seconds > song else "padded with silence"
@@ -149,7 +168,7 @@ def misfit(seconds: float, song: float) -> str:
 
 
 def resample(audio: Block, source: int, target: int, length: int | None = None) -> Block:
-    """Change the rate of [channel, time] audio, then trim or pad it to `length` if given."""
+    """Changes the rate of [channel, time] audio, then trims or pads it to `length` if given."""
     if source != target:
         audio = soxr.resample(np.ascontiguousarray(audio.T), source, target).T
     return audio if length is None else fit(audio, length)
@@ -158,7 +177,7 @@ def resample(audio: Block, source: int, target: int, length: int | None = None) 
 def align(
     stems: Mapping[str, tuple[Block, int]], rate: int, shape: tuple[int, ...] | None = None
 ) -> dict[str, Block]:
-    """Stems with their own rates, brought to `rate` and to `shape`, by default their largest."""
+    """Brings stems from their own rates to `rate`, and to `shape` or else their largest."""
     blocks = {stem: resample(audio, own, rate) for stem, (audio, own) in stems.items()}
     channels, frames = shape or np.max([(0, 0), *(b.shape for b in blocks.values())], axis=0)
     for stem, block in blocks.items():
@@ -179,9 +198,6 @@ def _blame(path: Path) -> Iterator[None]:
         yield
     except MsdmError as error:
         raise MsdmError(f"{path}: {error}") from error
-    except av.error.PatchWelcomeError as error:
-        cause = "such as joined recordings that differ in rate or channels"
-        raise MsdmError(f"{path}: holds what FFmpeg cannot read whole, {cause}") from error
     except av.FFmpegError as error:
         raise MsdmError(f"{path}: not audio, or damaged ({one_line(error)})") from error
     except OSError as error:

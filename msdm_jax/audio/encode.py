@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +10,6 @@ import av
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax import files
 from msdm_jax.errors import MsdmError
 
 Blocks = Iterable[Float[np.ndarray, "stem channel time"]]
@@ -56,21 +55,22 @@ def write_stems(
     blocks: Blocks,
     shape: Shape,
     form: str = "wav",
-    notes: Mapping[str, str] | None = None,
+    given: Collection[str] = (),
     song_tags: Mapping[str, str] | None = None,
 ) -> tuple[dict[str, Path], float]:
     """Returns the files, and the one gain that all were given to keep the loudest from clipping.
 
-    `read_tag` returns a stem's note. Every stem gets the `song_tags` that libraries are sorted by.
+    Every stem gets the `song_tags` that libraries are sorted by. The `given` ones get a note too.
     """
     check_format(folder, form, shape)
     song = {"artist": (song_tags or {}).get("album_artist", ""), **(song_tags or {})}
     tags = {key: song[key] for key in _INHERITED if song.get(key)}
-    titles = {name: {"title": f"{_OURS}{note}"} for name, note in (notes or {}).items()}
+    noted = tags | {"title": _OURS + GIVEN}
     paths, gain = {name: folder / f"{name}.{FORMATS[form].container}" for name in names}, 1.0
+    folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
         streams = [
-            _open(stack, path, FORMATS[form], shape, tags | titles.get(name, {}))
+            _open(stack, path, FORMATS[form], shape, noted if name in given else tags)
             for name, path in paths.items()
         ]
         if form != "wav":  # The gain is known only at the end, so the stems wait on disk.
@@ -103,10 +103,9 @@ def read_tag(path: Path) -> str:
 def _open(
     stack: contextlib.ExitStack, path: Path, form: Format, shape: Shape, tags: Mapping[str, str]
 ) -> Any:
-    """Returns the stream of a file that gets its name when `stack` closes without an error."""
+    """Returns the stream of a new file, which `stack` closes."""
     options = {"rf64": "always"} if shape.frames * shape.channels > _WAV_SAMPLES else {}
-    partial = stack.enter_context(files.atomic(path))
-    file = stack.enter_context(av.open(f"file:{partial}", "w", form.container, options))
+    file = stack.enter_context(av.open(f"file:{path}", "w", form.container, options))
     file.metadata.update(tags)
     layout = {1: "mono", 2: "stereo"}.get(shape.channels, f"{shape.channels} channels")
     return file.add_stream(

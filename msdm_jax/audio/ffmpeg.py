@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import mmap
 import os
 import re
 from collections.abc import Iterator
@@ -27,7 +28,8 @@ _GUESSED = (*_UNTIMED, "mpeg", "mpegts", "amr", "asf")  # formats whose length F
 _CHECKSUMMED = ("flac", "wavpack", "tta", "tak", "ape", "ac3", "eac3")
 _TAGS = (b"ID3", b"TAG", b"APETAGEX", b"LYRICS")  # which some formats hand over as packets
 _OPEN_ENDED = re.compile(rb"RIFF|caff.*data\xff{8}", re.DOTALL)  # whose last packet may look cut
-_CUT = "cut short, or damaged at its end"
+_FIRST_PAGE = re.compile(rb"OggS\x00\x02\x00{8}")  # of a stream in an Ogg file
+_AVI_HEAD = 1 << 27  # bytes in which to look for the start of the sound
 _JITTER = 0.015  # seconds by which timestamps may stray
 _LONGEST_GAP = 10  # seconds; in a broadcast format, a longer jump is a new clock
 _SHORTFALL = 0.2  # seconds by which a whole file may fall short of its header
@@ -44,24 +46,31 @@ def skip_id3(file: IO[bytes]) -> bytes:
     return head
 
 
+def chain(path: Path) -> list[int]:
+    """Returns the byte at which each recording of a chained Ogg file begins; for others, [0]."""
+    with path.open("rb") as file:
+        if not _FIRST_PAGE.match(file.read(16)):
+            return [0]
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            firsts = [page.start() for page in _FIRST_PAGE.finditer(content)]
+            # A recording's picture and sound have a first page each, with no page between.
+            return [start for start in firsts if content.rfind(b"OggS", 0, start) not in firsts]
+
+
 @contextlib.contextmanager
 def open_track(path: Path, number: int | None) -> Iterator[tuple[InputContainer, av.AudioStream]]:
     """Opens one audio track. The content decides the format, since FFmpeg is shown no name."""
     # With no protocol allowed, a playlist cannot make FFmpeg open other files or the network.
-    settings: dict[str, Any] = {"options": {"protocol_whitelist": "none"}}
-    if int(av.__version__.split(".")[0]) < 19:  # These stop at a tag that is not UTF-8.
-        settings["metadata_errors"] = "replace"
+    options = {"protocol_whitelist": "none"}
+    # Before version 19, PyAV stops at a tag that is not UTF-8.
+    lenient: Any = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     with path.open("rb") as file:
         if file.read(12).endswith(b"WAVE"):  # Or FFmpeg searches its samples for another codec.
-            settings["options"] |= {
-                "max_probe_packets": "1",
-                "probesize": "32",
-                "max_size": "32768",
-            }
+            options |= {"max_probe_packets": "1", "probesize": "32", "max_size": "32768"}
     with (
         path.open("rb") as file,
         open(file.fileno(), "rb", closefd=False) as unnamed,
-        av.open(unnamed, "r", **settings) as container,
+        av.open(unnamed, "r", options=options, **lenient) as container,
     ):
         tracks = container.streams.audio
         if (number or 0) >= len(tracks):
@@ -129,12 +138,10 @@ class _Player:
     def frames(self) -> Iterator[tuple[float, av.AudioFrame]]:
         """Yields each frame, after the seconds of silence that go before it."""
         with self.path.open("rb") as file:
-            head, size = skip_id3(file), file.seek(0, os.SEEK_END)
-            file.seek(max(0, size - BLOCK))
-            tail = file.read()
+            head = skip_id3(file)
         form, reached = self.container.format.name, 0.0
-        good = bad = decoded = lost = 0
-        sizes = []  # of the packets that hold sound
+        good = bad = 0  # packets
+        decoded = lost = 0  # bytes: in all, and since the last frame
         for packet in self.container.demux():
             if packet.stream.index != self.track.index:
                 if packet.pts is not None and form != "avi":  # A picture may outlast its sound.
@@ -152,7 +159,6 @@ class _Player:
                 continue
             good, decoded = good + 1, decoded + packet.size
             for frame in frames:
-                sizes.append(packet.size)
                 seconds = frame.samples / frame.rate
                 missed = round(lost * good / max(decoded, 1)) * seconds
                 gap = missed if form in _UNTIMED else self._gap(frame)
@@ -161,19 +167,15 @@ class _Player:
                 yield gap, frame
         if bad > max(3, good):
             raise MsdmError(f"damaged, {bad} of {good + bad} packets do not decode")
-        self._check_end(max(reached, self.played, self.due), head, tail, size)
-        whole = sizes[:-1] if form in _UNTIMED and len(sizes) > 3 else []
-        if whole and max(whole) - 2 <= min(whole) > sizes[-1] + 2:  # a constant rate, but the last
-            self.faults.append(_CUT)
+        self._check_end(max(reached, self.played, self.due), head)
 
     def _gap(self, frame: av.AudioFrame) -> float:
+        """Returns the silence that the frame's timestamp asks for."""
         time, due = self.due if frame.time is None else frame.time, self.due
         self.due = time + frame.samples / frame.rate
-        if self.origin is None:  # A video may run for a while before its sound begins.
-            videos = self.container.streams.video
-            moving = [v for v in videos if not v.disposition & Disposition.attached_pic]
-            start = min(((v.start_time or 0) * (v.time_base or 0) for v in moving), default=time)
-            self.origin = float(start) if time - start > _JITTER else time
+        if self.origin is None:
+            lead = self._lead(time)
+            self.origin = time - lead if lead > _JITTER else time
             return time - self.origin
         jump, late = time - due, time - self.origin - self.played
         if abs(jump) < _JITTER:
@@ -187,13 +189,30 @@ class _Player:
             return late
         return 0
 
+    def _lead(self, time: float) -> float:
+        """Returns how long the picture runs before the sound, which begins at this timestamp."""
+        if self.container.format.name == "avi" and len(self.track.index_entries) > 1:
+            # AVI has no timestamps. Late sound has empty chunks before its second packet.
+            with self.path.open("rb") as file:
+                head = file.read(min(self.track.index_entries[1].pos, _AVI_HEAD))
+            empty = head.partition(b"movi")[2].count(b"%02dwb\0\0\0\0" % self.track.index)
+            return float(empty * (self.track.time_base or 0))
+        videos = self.container.streams.video
+        moving = [video for video in videos if not video.disposition & Disposition.attached_pic]
+        starts = [(video.start_time or 0) * (video.time_base or 0) for video in moving]
+        return time - min(starts, default=time)
+
     def _damaged(self) -> None:
         self.faults.append(
             f"damaged, first at {round(self.played, 2):g} s; silence stands in for what is lost"
         )
 
-    def _check_end(self, reached: float, head: bytes, tail: bytes, size: int) -> None:
+    def _check_end(self, reached: float, head: bytes) -> None:
         """Notes a file that is cut short. FFmpeg takes the end of the bytes for a proper end."""
+        with self.path.open("rb") as file:
+            size = file.seek(0, os.SEEK_END)
+            file.seek(max(0, size - BLOCK))
+            tail = file.read()
         form, promised = self.container.format.name, (self.container.duration or 0) / av.time_base
         if form in _GUESSED and not re.search(rb"Xing|Info|VBRI", head[:64]):
             promised = 0
@@ -204,7 +223,5 @@ class _Player:
         if reached < promised - (_JITTER if form == "wav" else _SHORTFALL):
             held, promised = round(self.played, 2), round(promised, 2)
             self.faults.append(f"holds {held:g} s, but its header promises {promised:g} s")
-        elif (form == "ogg" and not re.search(rb"OggS\0[\4-\7]", tail)) or (
-            form == "mpegts" and all(size % packet for packet in (188, 192, 204))
-        ):
-            self.faults.append(_CUT)
+        elif form == "ogg" and not re.search(rb"OggS\0[\4-\7]", tail):  # It has no last page.
+            self.faults.append("cut short, or damaged at its end")

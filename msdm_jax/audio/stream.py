@@ -18,12 +18,12 @@ class Measure(NamedTuple):
     peak: float
 
     def gain_to(self, level: float) -> float:
-        """The gain that reaches `level`, or as near as it can with peaks inside [-1, 1]."""
+        """Returns the gain that comes nearest to `level` with peaks inside [-1, 1]."""
         return min(level / self.level, 1 / self.peak) if self.peak > 1e-20 else 1.0
 
 
 def windows(blocks: Iterable[Block], size: int, overlap: int = 0) -> Iterator[Block]:
-    """The last window may be short, but is longer than the overlap unless it is the only one."""
+    """Yields windows. The last may be short, but exceeds the overlap unless it is the only one."""
     held, count, fresh = [], 0, False
     for block in blocks:
         held.append(block)
@@ -39,7 +39,7 @@ def windows(blocks: Iterable[Block], size: int, overlap: int = 0) -> Iterator[Bl
 
 
 def crossfade(pieces: Iterable[Block], overlap: int) -> Iterator[Block]:
-    """The inverse of `windows`. The two fades sum to one, so stems still sum to their mixture."""
+    """Undoes `windows`. The two fades sum to one, so stems still sum to their mixture."""
     fade = (np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2).astype(np.float32)
     tail = None
     for piece in pieces:
@@ -65,7 +65,7 @@ def resampled(blocks: Iterable[Block], channels: int, source: int, target: int) 
 
 
 def offset(audio: Block) -> Float[np.ndarray, "*rows 1"]:
-    """Each row's DC offset, or zero where it is as slight as in any music."""
+    """Returns each row's DC offset, or zero where it is as slight as in any music."""
     mean = audio.mean(axis=-1, keepdims=True)
     return mean * (np.abs(mean) > _SLIGHT_OFFSET * audio.std(axis=-1, keepdims=True))
 

@@ -24,7 +24,7 @@ _WHEN_SAMPLING = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return its exit status."""
+    """Runs one command, and returns its exit status."""
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C is treated
     try:
         args = flags.parse(sys.argv[1:] if argv is None else argv)
@@ -65,7 +65,7 @@ def _run(args: Namespace) -> int:
 
 
 def report(error: Exception) -> None:
-    """One line on standard error, even for a file name with a line break in it."""
+    """Prints one line on standard error, even for a file name with a line break in it."""
     name = getattr(error, "filename", None)
     message = f"{name}: {one_line(error)}" if name else str(error)
     print("error:", *message.splitlines(), file=sys.stderr)

@@ -1,7 +1,7 @@
 """What the modes that use a model share: choosing it, and delivering its results."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -59,7 +59,7 @@ def choose_checkpoints(args: Namespace) -> list[store.Checkpoint]:
 
 
 def trained_by(config: str, workdir: Path) -> Path:
-    """A config's workdir, or until that holds a checkpoint, the shipped model that stands in."""
+    """Returns a config's workdir, or the shipped stand-in until that holds a checkpoint."""
     if any(workdir.glob(f"**/{store.MANIFEST}")):
         return workdir
     if (shipped := bundled.stand_in(workdir)) and shipped.is_dir():
@@ -113,11 +113,12 @@ def deliver(
     shape: encode.Shape,
     origin: str = "",
     scores: Mapping[str, float] | None = None,
-    **tags: Mapping[str, str],
+    given: Collection[str] = (),
+    tags: Mapping[str, str] | None = None,
 ) -> None:
-    """Writes stems, and with --page their page, as one result. `write_stems` takes the `tags`."""
+    """Writes stems, and with --page their page, as one result."""
     with outputs.result(folder, origin) as made:
-        paths, gain = encode.write_stems(made.draft, names, blocks, shape, args.format, **tags)
+        paths, gain = encode.write_stems(made.draft, names, blocks, shape, args.format, given, tags)
         page = write_result_page(made.draft, paths, scores or {}) if args.page else None
     note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)" if gain < 1 else ""
     tqdm.write(f"Wrote {', '.join(path.name for path in paths.values())} in {made.folder}{note}")
@@ -131,8 +132,7 @@ def deliver_with_mixture(
     names: Sequence[str],
     blocks: encode.Blocks,
     shape: encode.Shape,
-    untouched: Iterable[str] = (),
+    given: Collection[str] = (),
 ) -> None:
     mixed = (np.concatenate([block, block.sum(axis=0, keepdims=True)]) for block in blocks)
-    notes = dict.fromkeys(untouched, encode.GIVEN)
-    deliver(args, folder, [*names, "mixture"], mixed, shape, notes=notes)
+    deliver(args, folder, [*names, "mixture"], mixed, shape, given=given)

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from msdm_jax import files, outputs
-from msdm_jax.audio import decode, encode
+from msdm_jax.audio import decode
 from msdm_jax.errors import MsdmError
+
+_STEMS_OF = "stems of "
 
 
 def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
-    """Each file with a folder of its own. Subfolders of an input folder are mirrored."""
+    """Returns a folder for each file. Subfolders of an input folder are mirrored."""
     places: dict[Path, Path] = {}
     for root in inputs:
         found = {path: output / path.parent.relative_to(root) for path in _scan(root, output)}
@@ -31,45 +33,41 @@ def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
             [places[path] / _folder_name(path.name)],
             (places[path] / f"{path.name} ({number})" for number in itertools.count(2)),
         )
-        folder = next(c for c in choices if fold(c) not in taken and _is_free(c, path))
+        free = (c for c in choices if fold(c) not in taken and not c.is_file())
+        folder = next(c for c in free if _song_of(c) in ("", path.name))  # `a.mp3` spares `a.wav`.
         taken.add(fold(folder))
         plan[path] = folder
     return plan
 
 
-def note(source: Path) -> str:
-    """Returns the note that stems of this file carry in their title."""
-    return f"from {source.name!a}"
+def origin(song: decode.AudioFile) -> str:
+    """Returns what the stems of this file are recorded to be made from."""
+    return f"{_STEMS_OF}{song.path.name}/{song.identity().hex()}"
+
+
+def _song_of(folder: Path) -> str:
+    """Returns the name of the file whose stems were written to this folder, or ""."""
+    return outputs.origin_of(folder).partition(_STEMS_OF)[2].partition("/")[0]
 
 
 def _scan(root: Path, output: Path) -> list[Path]:
     """Returns the audio files under `root`, without the results of earlier runs."""
     inside, results = root.resolve(), output.resolve()
-    paths = [
-        path
-        for folder, paths in files.walk(root)
-        if inside.is_relative_to(results) or not folder.resolve().is_relative_to(results)
-        for path in paths
-    ]
-    songs = {(path.parent, note(path)) for path in paths}
-
-    def is_result(path: Path) -> bool:
-        """Stems beside their song, or any result of ours if new ones are to go among them."""
-        tag = encode.read_tag(path)
-        if inside == results:
-            return bool(tag) or outputs.is_ours(path)
-        return (path.parent.parent, tag) in songs
-
-    found = []
-    for path in paths:
-        if path.is_fifo() or (not decode.is_audio(path) and path.is_file() and _decodes(path)):
-            print(f"{path}: left out; to separate it, name it in --input")
-        elif decode.is_audio(path):
-            found.append(path)
-    songs_only = [path for path in found if path.parent == root or not is_result(path)]
-    if ours := len(found) - len(songs_only):
+    found, ours = [], 0
+    for folder, paths in files.walk(root):
+        if folder.resolve().is_relative_to(results) and not inside.is_relative_to(results):
+            continue
+        beside_song = (folder.parent / _song_of(folder)).is_file()
+        for path in paths:
+            if folder != root and (beside_song or inside == results) and outputs.is_ours(path):
+                ours += 1
+            elif decode.is_audio(path) and not path.is_fifo():
+                found.append(path)
+            elif path.is_fifo() or _decodes(path):
+                print(f"{path}: left out; to separate it, name it in --input")
+    if ours:
         print(f"{root}: left out {ours} files that earlier runs wrote")
-    return songs_only
+    return found
 
 
 def _decodes(path: Path) -> bool:
@@ -77,12 +75,6 @@ def _decodes(path: Path) -> bool:
         return next(decode.probe(path).blocks(), None) is not None
     except MsdmError:
         return False
-
-
-def _is_free(folder: Path, source: Path) -> bool:
-    """`a.mp3` leaves the folder `a` to the stems of `a.wav`."""
-    notes = set(map(encode.read_tag, folder.glob("*")))
-    return not folder.is_file() and notes <= {"", encode.GIVEN, note(source)}
 
 
 def _folder_name(name: str) -> str:

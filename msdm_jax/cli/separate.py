@@ -9,11 +9,10 @@ import numpy as np
 
 from msdm_jax import bundled
 from msdm_jax.audio import decode, encode, stream
-from msdm_jax.cli import common, report
-from msdm_jax.cli.naming import note, plan_outputs
-from msdm_jax.datasets.folders import read_stems
+from msdm_jax.cli import common, naming, report
+from msdm_jax.datasets.folders import open_stems
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, warn
 from msdm_jax.evaluation import sisdr
 from msdm_jax.inference.engine import ALL, BAND, Engine
 from msdm_jax.inference.jobs import Job, job_for, separate_all, separate_whole
@@ -34,7 +33,7 @@ def run(args: Namespace) -> int:
     if not args.input:
         _separate_example(args, engine, sampler, output)
         return 0
-    plan = plan_outputs(args.input, output)
+    plan = naming.plan_outputs(args.input, output)
     if args.known and len(plan) > 1:
         raise MsdmError("--known: its stems belong to one song, so give one --input file")
     written = _separate_files(args, engine, sampler, plan)
@@ -73,10 +72,9 @@ def _separate_files(
         for job, blocks in separate_all(jobs()):
             file = opened.pop(job)
             shape = encode.Shape(file.rate, file.channels, job.separation.measure.frames)
-            tags = dict(notes=dict.fromkeys(names, note(file.path)), song_tags=file.tags())
             try:
-                origin = file.identity().hex()
-                common.deliver(args, plan[file.path], names, blocks, shape, origin, None, **tags)
+                origin = naming.origin(file)
+                common.deliver(args, plan[file.path], names, blocks, shape, origin, tags=file.tags)
                 written += 1
             except (MsdmError, OSError) as error:
                 report(error)
@@ -110,9 +108,15 @@ def _known(
     shape: encode.Shape,
     song: decode.AudioFile | None = None,
 ) -> dict[str, decode.Block]:
+    """Returns the stems of --known, in the song's shape."""
     if not args.known:
         return {}
     if args.known.resolve() == folder.resolve():
         raise MsdmError(f"{folder}: the results would replace --known; choose another --output")
-    known = read_stems(args.known, engine.denoiser.learnt, shape.frames / shape.rate, song)
-    return decode.align(known, shape.rate, shape[1:])
+    known = {}
+    for name, stem in open_stems(args.known, engine.denoiser.learnt, song, whole=False).items():
+        audio = stem.read(shape.rate, shape.channels)
+        if misfit := decode.misfit(audio.shape[1] / shape.rate, shape.frames / shape.rate):
+            warn(f"{stem.paths[0]}: {misfit}")
+        known[name] = decode.fit(audio, shape.frames)
+    return known

@@ -10,10 +10,10 @@ from pathlib import Path
 from msdm_jax import files
 from msdm_jax.audio import decode
 from msdm_jax.datasets import groups, releases
-from msdm_jax.datasets.names import Name, is_mixture, read_name, words
+from msdm_jax.datasets.names import Name, is_mixture, read_name
 from msdm_jax.datasets.rules import NONE, RULES, read_rules, ruled
 from msdm_jax.datasets.stems import Stem, Stream, open_song
-from msdm_jax.errors import MsdmError, warn
+from msdm_jax.errors import MsdmError
 
 Song = dict[str, list[Path]]  # each stem is the sum of its files
 Tree = Mapping[Path, list[Path]]  # each folder's files
@@ -38,38 +38,34 @@ class Sorting:
     _rules: dict[Path, dict[str, str]] = dataclasses.field(default_factory=dict)
 
     def names(self, paths: Sequence[Path]) -> dict[Path, Name | None]:
-        """For each audio file of one folder but its mixture. None where a name says nothing."""
+        """Reads the names of one folder's audio, but its mixture's. None stands for no stem."""
         if not (audio := list(filter(decode.is_audio, paths))):
             return {}
         folder = audio[0].parent
         rules, listed = self.rules(folder), releases.medley_stems(folder, self.stems)
-        audio = [
-            p for p in audio if self.exact(p.stem) or not is_mixture(p.stem) or ruled(p, rules)
-        ]
-        ending = _shared_ending([path.stem for path in audio])
-
-        def name(path: Path) -> Name | None:
+        names: dict[Path, Name | None] = {}
+        for path in audio:
             if stem := ruled(path, rules) or listed.get(path.stem):
-                return Name(self.exact(stem) or stem)
-            if stem := self.exact(path.stem):
-                return Name(stem, whole=True)
-            if groups.is_group(path.stem):
-                return None
-            shorter = path.stem.removesuffix(ending)
-            return read_name(path.stem, self.stems) or read_name(shorter, self.stems)
-
-        return {path: name(path) for path in audio}
+                names[path] = Name(self.exact(stem) or stem)
+            elif stem := self.exact(path.stem):
+                names[path] = Name(stem, whole=True)
+            elif groups.is_group(path.stem):
+                names[path] = None
+            elif not is_mixture(path.stem):
+                names[path] = read_name(path.stem, self.stems)
+        return names
 
     def exact(self, name: str) -> str | None:
         return next((stem for stem in self.stems if stem.lower() == name.strip().lower()), None)
 
     def songs(self, names: Mapping[Path, Name | None]) -> dict[str, Song]:
-        """By title if the folder holds several songs, and otherwise under ""."""
+        """Returns a folder's songs by their titles, or its only song under ""."""
         titles = collections.defaultdict(set)
         for known in filter(None, names.values()):
             titles[known.title].add(known.stem)
         full = [title for title, stems in titles.items() if title and len(stems) > 1]
         alike = len(titles) > 1 and len(set().union(*titles.values())) == 1
+        # Two titles have several stems each, or one stem comes under titles that are no numbers.
         several = len(full) > 1 or (alike and all("".join(t).strip("0123456789") for t in titles))
         songs: dict[str, dict[Path, Name]] = {}
         for path, name in names.items():
@@ -80,7 +76,7 @@ class Sorting:
         return {title: self._song(own) for title, own in songs.items()}
 
     def song_in_folders(self, children: Tree, expected: bool) -> Song:
-        """`SONG/STEM/*.wav`, from the files of a folder's subfolders; nothing if it is no song.
+        """Returns the song that subfolders hold as `SONG/STEM/*.wav`, or nothing.
 
         `STEM/TRACK.wav` looks the same. There, names recur from stem to stem, or lengths differ.
         Where no song is `expected`, such as in a split's folder, only MoisesDB's names make one.
@@ -125,7 +121,7 @@ class Sorting:
         return name.stem if name and not "".join(name.title).strip("0123456789") else None
 
     def _contradicts_its_folder(self, path: Path) -> bool:
-        """As `Piano/bass.wav` does, whose folder is a song."""
+        """Whether a file is like `Piano/bass.wav`, whose folder is a song and no stem."""
         stem = self.exact(path.stem)
         return stem is not None and self.folder_stem(path.parent) not in (stem, "other")
 
@@ -220,26 +216,6 @@ def open_stems(
     sorting.notes += [f"{path}: starts at {at:g} s, by its time stamp" for path, at in late.items()]
     sorting.report()
     return opened
-
-
-def read_stems(
-    folder: Path, stems: Sequence[str], seconds: float = 0, song: decode.AudioFile | None = None
-) -> dict[str, tuple[decode.Block, int]]:
-    """Returns the stems with their rates. Given `seconds`, they are part of a song that long."""
-    found = {}
-    for name, stem in open_stems(folder, stems, song, whole=not seconds).items():
-        audio, rate = found[name] = stem.read()
-        if seconds and (misfit := decode.misfit(audio.shape[1] / rate, seconds)):
-            warn(f"{stem.paths[0]}: {misfit}")
-    return found
-
-
-def _shared_ending(names: Sequence[str]) -> str:
-    """Such as `_htdemucs` in `song_bass_htdemucs` and `song_drums_htdemucs`."""
-    if len(names) < 2:
-        return ""
-    endings = (names[0][gap.start() :] for gap in re.finditer(r"[\W_]", names[0]))
-    return next((end for end in endings if words(end) and all(n.endswith(end) for n in names)), "")
 
 
 def _equally_long(paths: Sequence[Path]) -> bool:

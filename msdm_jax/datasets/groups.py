@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 
 def members(name: str, stems: Sequence[str]) -> tuple[str, ...]:
-    """The stems that a name stands for, in any letter case. None, if it names something else."""
+    """Returns the stems that a name stands for, in any letter case, or () for any other name."""
     known = {stem.lower(): stem for stem in stems}
     name = name.strip().lower()
     if name in known:

@@ -56,19 +56,10 @@ class Collection(Generic[T]):
         return self
 
 
-@dataclasses.dataclass
-class _Found:
-    layout: str
-    place: Path
-    streams: dict[str, list[Stream]]
-    song: str
-    split: str = "train"
-
-
 def find_recordings(
     root: Path, stems: Sequence[str], scheme: str = "leak-free", grouped: bool = False
 ) -> Collection[Recording]:
-    """Every track under `root` that has any of `stems`, split by `scheme`.
+    """Returns every track under `root` that has any of `stems`, split by `scheme`.
 
     With `grouped`, audio that is named after a group of the stems counts too.
     """
@@ -85,31 +76,29 @@ def find_recordings(
             _drop_overlaps(track, stems, skipped)
             found.append(track)
         else:
-            skipped.append(f"{track.place}: has none of {', '.join(stems)}")
+            skipped.append(f"{track.folder}: has none of {', '.join(stems)}")
     found = _assign_splits(found, root, scheme, skipped)
     if drawn := not any(track.split == "validation" for track in found):
         songs = held_out([track.song for track in found if track.split == "train"])
         for track in found:
             if track.split == "train" and track.song in songs:
                 track.split = "validation"
-    uses = collections.Counter(track.place.name for track in found)
-    tracks = []
+    uses = collections.Counter(track.name for track in found)
     for track in found:
-        unique = uses[track.place.name] == 1 or track.place == root
-        name = track.place.name if unique else track.place.relative_to(root).as_posix()
-        tracks.append(Recording(name, track.split, track.streams, track.place))
+        if uses[track.name] > 1 and track.folder != root:
+            track.name = track.folder.relative_to(root).as_posix()
     layout = " and ".join(sorted({track.layout for track in found}))
-    return Collection(layout, tracks, skipped, sorting.notes, drawn)
+    return Collection(layout, found, skipped, sorting.notes, drawn)
 
 
 def _group_names(tree: Tree, stems: Sequence[str]) -> list[str]:
-    """Names like `no_vocals` that files or folders have, each in one spelling."""
+    """Returns the names like `no_vocals` that files or folders have, each in one spelling."""
     names = {path.stem for paths in tree.values() for path in paths} | {f.name for f in tree}
     names = {name.strip().lower() for name in names} - {stem.lower() for stem in stems}
     return sorted(name for name in names if groups.members(name, stems))
 
 
-def _drop_overlaps(track: _Found, stems: Sequence[str], skipped: list[str]) -> None:
+def _drop_overlaps(track: Recording, stems: Sequence[str], skipped: list[str]) -> None:
     """A group gives way to its own stems, and to a smaller group."""
     taken: set[str] = set()
     for name in sorted(track.streams, key=lambda name: len(groups.members(name, stems))):
@@ -120,7 +109,8 @@ def _drop_overlaps(track: _Found, stems: Sequence[str], skipped: list[str]) -> N
             taken.update(groups.members(name, stems))
 
 
-def _scan(tree: Tree, sorting: Sorting) -> Iterator[_Found]:
+def _scan(tree: Tree, sorting: Sorting) -> Iterator[Recording]:
+    """Yields the tracks of each folder, by the first layout that fits it."""
     by_stem: dict[Path, Song] = {}
     children: dict[Path, dict[Path, list[Path]]] = collections.defaultdict(dict)
     for folder, paths in tree.items():
@@ -139,18 +129,17 @@ def _scan(tree: Tree, sorting: Sorting) -> Iterator[_Found]:
                 claimed.add(folder / "stems")
                 audio = [path for path in tree.get(folder / "stems", []) if decode.is_audio(path)]
                 song, midi = releases.read_slakh(metadata, audio, sorting.skipped)
-                yield _Found(SLAKH, folder, streams(song), midi)
+                yield _track(SLAKH, folder, streams(song), midi)
                 continue
             if medley := [c for c in children[folder] if releases.medley_stems(c, sorting.stems)]:
                 claimed |= set(children[folder])  # Its other folder holds the same, unmixed.
                 song = sorting.songs(sorting.names(tree[medley[0]])).get("", {})
-                yield _Found("MedleyDB", folder, streams(song), folder.name)
+                yield _track("MedleyDB", folder, streams(song))
                 continue
             for path in [path for path in audio if path.name.lower().endswith(_MP4)]:
                 audio.remove(path)
-                name = path.name[: -len(_MP4)]
                 own = {stem: [Stream(path, number)] for stem, number in _MP4_STREAMS.items()}
-                yield _Found("MUSDB18", folder / name, own, name)
+                yield _track("MUSDB18", folder / path.name[: -len(_MP4)], own)
             names = sorting.names(audio)
             owners = [_stem_folder(path, sorting.root, sorting.stems) for path in audio]
             if owners and owners[0] and not exact:
@@ -166,20 +155,24 @@ def _scan(tree: Tree, sorting: Sorting) -> Iterator[_Found]:
                 claimed |= {child for child in children[folder] if sorting.folder_stem(child)}
                 songs, layout = {"": song}, "SONG/STEM folders"
             for title, song in songs.items():
-                yield _Found(layout, folder / title, streams(song), title or folder.name)
+                yield _track(layout, folder / title, streams(song))
         except MsdmError as error:
             sorting.skipped.append(str(error))
     for place, song in sorted(by_stem.items()):
         try:
             for stem, paths in song.items():
                 check_twins(paths, stem)
-            yield _Found("one folder a stem", place, streams(song), place.name)
+            yield _track("one folder a stem", place, streams(song))
         except MsdmError as error:
             sorting.skipped.append(str(error))
 
 
+def _track(layout: str, place: Path, audio: dict[str, list[Stream]], song: str = "") -> Recording:
+    return Recording(place.name, "train", audio, place, layout, song or place.name)
+
+
 def _stem_folder(path: Path, root: Path, stems: Sequence[str]) -> tuple[str, Path] | None:
-    """For `bass_22050/train/Track1.wav`: the stem, and the track's place `train/Track1`."""
+    """Returns the stem and the place `train/Track1` of `bass_22050/train/Track1.wav`."""
     parts = (root.name, *path.relative_to(root).with_suffix("").parts)
     for depth, part in reversed(list(enumerate(parts[:-1]))):
         for stem in stems:
@@ -188,20 +181,20 @@ def _stem_folder(path: Path, root: Path, stems: Sequence[str]) -> tuple[str, Pat
     return None
 
 
-def _files(track: _Found) -> frozenset[str]:
+def _files(track: Recording) -> frozenset[str]:
     """Returns the same for two tracks that are links to one."""
     return frozenset(os.path.realpath(s.path) for own in track.streams.values() for s in own)
 
 
 def _assign_splits(
-    found: list[_Found], root: Path, scheme: str, skipped: list[str]
-) -> list[_Found]:
-    named = folder_splits([track.place for track in found], root)
-    places = distinct({track.place: _files(track) for track in found}, named, skipped)
-    found = [track for track in found if track.place in places]
+    found: list[Recording], root: Path, scheme: str, skipped: list[str]
+) -> list[Recording]:
+    named = folder_splits([track.folder for track in found], root)
+    places = distinct({track.folder: _files(track) for track in found}, named, skipped)
+    found = [track for track in found if track.folder in places]
     for track in found:
-        track.split = named.get(track.place, "train")
-        number = releases.track_number(track.place.name)
+        track.split = named.get(track.folder, "train")
+        number = releases.track_number(track.folder.name)
         if scheme == "paper" and track.layout == SLAKH and number is not None:
             track.split = releases.paper_split(number)
         elif track.split == "train" and track.song in _MUSDB_VALIDATION:
@@ -212,9 +205,9 @@ def _assign_splits(
     kept = []
     for track in found:
         if track.split == "omitted":
-            skipped.append(f"{track.place}: omitted by Slakh Redux as a duplicate")
+            skipped.append(f"{track.folder}: omitted by Slakh Redux as a duplicate")
         elif scheme == "leak-free" and track.layout == SLAKH and home[track.song] != track.split:
-            skipped.append(f"{track.place}: its song is also in another split")
+            skipped.append(f"{track.folder}: its song is also in another split")
         else:
             kept.append(track)
     return kept

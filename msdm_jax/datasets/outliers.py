@@ -16,7 +16,7 @@ _NO_SCALE = 1e10  # beyond even that of 32-bit integers
 
 
 def spike(audio: Float[np.ndarray, "stem time"], stems: Sequence[str], rate: int) -> str:
-    """What is wrong with a track whose peak towers over the rest of it, or "" if nothing is."""
+    """Describes a peak that towers over the rest of its track, or returns "" if none does."""
     blocks = np.arange(0, audio.shape[1], _BLOCK)
     peaks = np.array([np.maximum.reduceat(np.abs(row), blocks) for row in audio])
     peaks = np.nan_to_num(peaks.astype(np.float64), nan=np.inf, posinf=np.inf)
@@ -29,7 +29,7 @@ def spike(audio: Float[np.ndarray, "stem time"], stems: Sequence[str], rate: int
 
 
 def too_loud(levels: Mapping[str, Sequence[float]]) -> dict[str, str]:
-    """What is wrong with each track that towers over the others, given the RMS of its stems."""
+    """Describes each track that towers over the others, given the RMS of its stems."""
     loudest = {name: float(np.max(stems)) for name, stems in levels.items()}
     typical = np.nanquantile([*loudest.values()] or [0], 0.5, method="lower")
     return {

@@ -3,14 +3,14 @@
 import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, Self
 
 from tqdm import tqdm
 
 from msdm_jax import files
 from msdm_jax.datasets import copies, outliers, store, workers
+from msdm_jax.datasets.layouts import Collection
 from msdm_jax.datasets.tracks import SPLITS, ReadNotes, Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.lock import exclusive
@@ -18,112 +18,100 @@ from msdm_jax.lock import exclusive
 _MAX_SHARDS = 128  # a split; the loader holds them all open
 _MEMORY = 10  # times a track's size on disk, which is about what decoding it takes
 
-
-class _Written(NamedTuple):
-    entries: list[store.Entry]
-    skipped: list[str]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Shard:
-    folder: Path
-    split: str
-    number: int
-    tracks: Sequence[Track]
-
-    def without(self, names: Container[str]) -> Self:
-        return dataclasses.replace(self, tracks=[t for t in self.tracks if t.name not in names])
-
-    def write(self, stems: Sequence[str], rate: int) -> _Written:
-        """Writes the shard, unless its receipt shows that it was made from the same files."""
-        path = store.shard_path(self.folder, self.split, self.number)
-        receipt = self.folder / "receipts" / f"{self.split}-{self.number}.json"
-        sources = _digest([_stamp(file) for track in self.tracks for file in track.paths])
-        earlier = files.read_json(receipt) if receipt.exists() and path.exists() else {}
-        skipped: list[str] = []
-        sketches: dict[str, copies.Sketch] = {}
-
-        def decoded() -> Iterator[tuple[str, store.Stems]]:
-            for track in self.tracks:
-                try:
-                    audio = track.read(stems, rate)
-                    if not audio.any():
-                        raise MsdmError(f"{track.name}: every stem is silent")
-                    if spike := outliers.spike(audio, stems, rate):
-                        raise MsdmError(f"{track.name}: {spike}")
-                except MsdmError as error:
-                    skipped.append(str(error))
-                else:
-                    sketches[track.name] = copies.sketch(audio, stems, rate)
-                    yield track.name, audio
-
-        # A track that failed has no sketch, so it is tried again.
-        whole = list(earlier.get("sketches", ())) == [track.name for track in self.tracks]
-        if whole and earlier.get("sources") == sources:
-            entries = [store.Entry.from_json(**entry) for entry in earlier["tracks"]]
-        else:
-            receipt.unlink(missing_ok=True)
-            entries = store.write_shard(path, stems, decoded())
-            stored = [entry.to_json() for entry in entries]
-            files.write_json(receipt, {"sources": sources, "tracks": stored, "sketches": sketches})
-        return _Written(entries, skipped)
+Shard = tuple[str, int]  # its split, and its number there
+Written = tuple[list[store.Entry], list[str]]  # its tracks, and a line for each that is left out
 
 
 def prepare(
-    tracks: Sequence[Track],
+    found: Collection[Track],
     folder: Path,
     stems: Sequence[str],
     rate: int,
     read_notes: ReadNotes = lambda folder: {},
     others: Sequence[Path] = (),
-    drawn: bool = False,
-) -> tuple[dict[str, list[store.Entry]], list[str]]:
-    """Returns the stored tracks of each split, and a line for each track that is left out.
+) -> list[str]:
+    """Stores the tracks, and returns a line for each one that is left out.
 
     Training gets no copy of a song that is held out, here or in the datasets of `others`.
-    `drawn` says that we chose the validation songs, and not the user.
     """
-    plan = []
+    plan: dict[Shard, list[Track]] = {}
     for split in SPLITS:
-        own = [track for track in tracks if track.split == split]
-        size = max(1, -(-len(own) // _MAX_SHARDS))
-        for number, first in enumerate(range(0, len(own), size)):
-            plan.append(_Shard(folder.absolute(), split, number, own[first : first + size]))
-    memory = _MEMORY * max(sum(_stamp(path)[0] for path in track.paths) for track in tracks)
-    written: dict[tuple[str, int], _Written] = {}
+        own = [track for track in found.tracks if track.split == split]
+        size = -(-len(own) // _MAX_SHARDS)
+        for index, track in enumerate(own):
+            plan.setdefault((split, index // size), []).append(track)
+    memory = _MEMORY * max(sum(_stamp(path)[0] for path in own.paths) for own in found.tracks)
 
-    def write(shards: Sequence[_Shard]) -> None:
-        jobs = [(shard, stems, rate) for shard in shards]
-        results = workers.run(_Shard.write, jobs, memory)
+    def write(shards: dict[Shard, list[Track]]) -> dict[Shard, Written]:
+        jobs = [(folder.absolute(), *shard, stems, rate) for shard in shards.items()]
+        results = workers.run(_write, jobs, memory)
         progress = tqdm(results, "preparing", len(jobs), unit="shard", disable=None)
-        for result, shard in zip(progress, shards, strict=True):
-            written[shard.split, shard.number] = _noted(result, shard.tracks, read_notes)
+        return dict(zip(shards, progress, strict=True))
 
     with exclusive(folder, "preparing"):
-        _claim(folder, _digest((tracks, list(stems), rate)))
-        write(plan)
-        if leaks := _leaks(folder, others, drawn):
-            write([cleared for shard in plan if (cleared := shard.without(leaks)) != shard])
-        skipped = [line for result in written.values() for line in result.skipped]
+        _claim(folder, _digest((found.tracks, list(stems), rate)))
+        written = write(plan)
+        if leaks := _leaks(folder, others, found.drawn):
+            clean = {shard: [t for t in own if t.name not in leaks] for shard, own in plan.items()}
+            written |= write({shard: own for shard, own in clean.items() if own != plan[shard]})
+        skipped = [line for _, lines in written.values() for line in lines]
         skipped += [f"{name}: the same song is held out, as {own}" for name, own in leaks.items()]
-        groups = {s: [w.entries for (own, _), w in written.items() if own == s] for s in SPLITS}
-        if not (groups := {split: own for split, own in groups.items() if any(own)}):
+        splits: dict[str, list[list[store.Entry]]] = {}
+        for (split, number), (entries, _) in written.items():
+            _add_notes(entries, plan[split, number], read_notes, skipped)
+            splits.setdefault(split, []).append(entries)
+        if not (splits := {split: shards for split, shards in splits.items() if any(shards)}):
             raise MsdmError(f"no track could be read; the first: {skipped[0]}")
-        store.finish(folder, stems, rate, groups)
-    stored = {split: [e for entries in own for e in entries] for split, own in groups.items()}
-    loud = outliers.too_loud({e.name: e.levels for entries in stored.values() for e in entries})
-    return stored, skipped + [f"{name}: {fault}" for name, fault in loud.items()]
+        store.finish(folder, stems, rate, splits)
+    return skipped
 
 
-def _noted(written: _Written, tracks: Sequence[Track], read: ReadNotes) -> _Written:
+def _write(
+    folder: Path, shard: Shard, tracks: Sequence[Track], stems: Sequence[str], rate: int
+) -> Written:
+    """Writes a shard, unless its receipt shows that it was made from the same files."""
+    path, receipt = store.shard_path(folder, *shard), folder / "receipts/{}-{}.json".format(*shard)
+    sources = _digest([_stamp(file) for track in tracks for file in track.paths])
+    earlier = files.read_json(receipt) if receipt.exists() and path.exists() else {}
+    # A track that failed has no sketch, so it is tried again.
+    whole = list(earlier.get("sketches", ())) == [track.name for track in tracks]
+    if whole and earlier.get("sources") == sources:
+        return [store.Entry.from_json(**entry) for entry in earlier["tracks"]], []
+    skipped: list[str] = []
+    sketches: dict[str, copies.Sketch] = {}
+
+    def decoded() -> Iterator[tuple[str, store.Stems]]:
+        for track in tracks:
+            try:
+                audio = track.read(stems, rate)
+            except MsdmError as error:
+                skipped.append(str(error))
+                continue
+            if not audio.any():
+                skipped.append(f"{track.name}: every stem is silent")
+            elif spike := outliers.spike(audio, stems, rate):
+                skipped.append(f"{track.name}: {spike}")
+            else:
+                sketches[track.name] = copies.sketch(audio, stems, rate)
+                yield track.name, audio
+
+    receipt.unlink(missing_ok=True)
+    entries = store.write_shard(path, stems, decoded())
+    stored = [entry.to_json() for entry in entries]
+    files.write_json(receipt, {"sources": sources, "tracks": stored, "sketches": sketches})
+    return entries, skipped
+
+
+def _add_notes(
+    entries: list[store.Entry], tracks: Sequence[Track], read: ReadNotes, skipped: list[str]
+) -> None:
+    """Receipts hold no notes, so a change to a track's notes costs no decoding."""
     by_name = {track.name: track for track in tracks}
-    for index, entry in enumerate(written.entries):
+    for index, entry in enumerate(entries):
         try:
-            notes = by_name[entry.name].notes(read)
-            written.entries[index] = dataclasses.replace(entry, notes=notes)
+            entries[index] = dataclasses.replace(entry, notes=by_name[entry.name].notes(read))
         except MsdmError as error:
-            written.skipped.append(f"{error}; its track is kept, with its audio alone")
-    return written
+            skipped.append(f"{error}; its track is kept, with its audio alone")
 
 
 def _leaks(folder: Path, others: Sequence[Path], drawn: bool) -> dict[str, str]:
@@ -155,7 +143,7 @@ def _digest(value: object) -> str:
 
 
 def _claim(folder: Path, digest: str) -> None:
-    """Keep an earlier run's shards if it had the same plan. Never replace a finished dataset."""
+    """Keeps an earlier run's shards if it had the same plan, and spares a finished dataset."""
     marker = folder / "receipts" / "plan.json"
     if not (marker.exists() and files.read_json(marker) == digest):
         if (folder / store.MANIFEST).exists():

@@ -17,7 +17,7 @@ def is_split(name: str) -> bool:
 
 
 def folder_splits(places: Sequence[Path], root: Path) -> dict[Path, str]:
-    """For those of `places` that lie in a split's folder, looking no higher than `root`.
+    """Returns the split of each place that lies in a split's folder, at or under `root`.
 
     A song or a band may be called Test too. So of several such folders, the nearest that stands
     beside another split decides, or else the outermost. A track's own name counts only where all

@@ -46,16 +46,16 @@ class Stem:
         placed = [self._placed(file, rate, channels) for file in self.starts]
         return placed[0] if len(placed) == 1 else (b.sum(axis=0) for b in _stacked(placed))
 
-    def read(self) -> tuple[Block, int]:
-        return np.concatenate(list(self.blocks()), axis=1), self.rate
+    def read(self, rate: int | None = None, channels: int | None = None) -> Block:
+        return np.concatenate(list(self.blocks(rate, channels)), axis=1)
 
     def read_mono(self, rate: int) -> Float[np.ndarray, " time"]:
         """Mixes each recording down by itself, so that none cancels between its channels."""
         singles = [[file] for file in self.starts if file not in self.sides]
         total = np.zeros(0, np.float32)
         for files in filter(None, [*singles, list(self.sides)]):
-            audio, own = Stem({file: self.starts[file] for file in files}, self.sides).read()
-            mono = decode.resample(decode.downmix(audio)[None], own, rate)[0]
+            part = Stem({file: self.starts[file] for file in files}, self.sides)
+            mono = decode.resample(decode.downmix(part.read())[None], part.rate, rate)[0]
             total = decode.fit(total, max(len(total), len(mono)))
             total[: len(mono)] += mono
         return total

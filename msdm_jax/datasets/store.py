@@ -59,7 +59,7 @@ def shard_path(folder: Path, split: str, index: int) -> Path:
 def write_shard(
     path: Path, stems: Sequence[str], tracks: Iterable[tuple[str, Stems]]
 ) -> list[Entry]:
-    """Store each stem of each chunk as 16-bit samples times a scale, so that nothing clips."""
+    """Stores each stem of each chunk as 16-bit samples times a scale, so that nothing clips."""
     features, entries = _features(len(stems)), []
     with files.atomic(path) as partial, _writer(partial) as writer:
         for name, audio in tracks:
@@ -87,7 +87,7 @@ def _writer(path: Path) -> Iterator[ArrayRecordWriter]:
 def finish(
     folder: Path, stems: Sequence[str], rate: int, shards: Mapping[str, list[list[Entry]]]
 ) -> None:
-    """Describe the shards to TFDS, then write the manifest that marks the dataset as whole."""
+    """Describes the shards to TFDS, then writes the manifest that marks the dataset as whole."""
     identity = tfds.core.DatasetIdentity(_NAME, tfds.core.Version(_VERSION), str(folder), __name__)
     info = tfds.core.DatasetInfo(builder=identity, features=_features(len(stems)))
     info.set_file_format("array_record")

@@ -20,11 +20,8 @@ _PROGRAMS = {"piano": range(8), "guitar": range(24, 32), "bass": range(32, 40), 
 
 
 class Track(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def split(self) -> str: ...
+    name: str
+    split: str
 
     @property
     def stems(self) -> list[str]:
@@ -35,20 +32,22 @@ class Track(Protocol):
         """The files that it is made from."""
 
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
-        """The stems in the order asked for. One that the track lacks is zeros."""
+        """Returns the stems in the order asked for. One that the track lacks is zeros."""
 
     def notes(self, read: ReadNotes) -> Notes: ...
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Recording:
     """A track in audio files. A stem is the sum of its streams."""
 
     name: str
     split: str
-    streams: Mapping[str, Sequence[Stream]]
-    # Where its notes may be. The repr leaves it out, since datasets store its digest.
-    folder: Path | None = dataclasses.field(default=None, repr=False)
+    streams: dict[str, list[Stream]]
+    # The repr leaves out the rest, since prepared datasets store its digest.
+    folder: Path = dataclasses.field(repr=False)  # its place on disk, where its notes may be
+    layout: str = dataclasses.field(repr=False)
+    song: str = dataclasses.field(repr=False)  # the same for all tracks of one piece of music
 
     @property
     def stems(self) -> list[str]:
@@ -59,7 +58,7 @@ class Recording:
         return [stream.path for streams in self.streams.values() for stream in streams]
 
     def notes(self, read: ReadNotes) -> Notes:
-        return read(self.folder) if self.folder else {}
+        return read(self.folder)
 
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
         opened = open_song(self.streams)
@@ -68,11 +67,11 @@ class Recording:
 
 
 def stem_of_program(program: int) -> str | None:
-    """The paper's class for a General MIDI program; Slakh numbers the drums 128."""
+    """Returns the paper's class for a General MIDI program; Slakh numbers the drums 128."""
     return next((stem for stem, programs in _PROGRAMS.items() if program in programs), None)
 
 
 def held_out(songs: Sequence[str], share: float = 0.05) -> set[str]:
-    """Validation songs for a collection that names none: at least one, if there are two."""
+    """Draws validation songs where none are named: at least one, if there are two."""
     ranked = sorted(set(songs), key=lambda song: zlib.crc32(song.encode(errors="replace")))
     return set(ranked[: max(1, round(share * len(ranked)))] if len(ranked) > 1 else [])

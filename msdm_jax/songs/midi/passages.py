@@ -31,7 +31,7 @@ class Passage(NamedTuple):
         return cls(song, start, seconds, int(rng.integers(-5, 7)))
 
     def parts(self, stem: str | None) -> list[pretty_midi.Instrument]:
-        """Copies of those that play a stem here. None stands for no stem of the paper's."""
+        """Returns copies of the parts that play a stem here, or for None, of all the others."""
         parts = [
             self._cut(part)
             for part in self.song.instruments
@@ -43,7 +43,7 @@ class Passage(NamedTuple):
         return score_of(*self)
 
     def _cut(self, part: pretty_midi.Instrument) -> pretty_midi.Instrument:
-        """What a part plays from the start on, with time counted from there."""
+        """Returns what a part plays from the start on, with time counted from there."""
         cut, start = pretty_midi.Instrument(part.program, part.is_drum), self.start
         cut.notes = [
             pretty_midi.Note(note.velocity, note.pitch, note.start - start, note.end - start)
@@ -59,7 +59,7 @@ class Passage(NamedTuple):
 
 
 def transpose(part: pretty_midi.Instrument, key: int, register: float) -> None:
-    """Move a part by `key` semitones, then by octaves until its median pitch is near `register`."""
+    """Moves a part by `key` semitones, then by octaves until its median is near `register`."""
     median = np.median([note.pitch for note in part.notes]) + key
     octaves = round((register - median) / 12)
     for note in part.notes:

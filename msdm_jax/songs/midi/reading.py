@@ -48,7 +48,7 @@ def _open(content: bytes) -> mido.MidiFile:
 
 
 def _timed(file: mido.MidiFile) -> tuple[int, list[Events]]:
-    """The ticks in a beat, and the tracks. Tempos and meters are all in the first."""
+    """Returns the ticks in a beat, and the tracks. Tempos and meters are all in the first."""
     resolution, framed = file.ticks_per_beat, file.ticks_per_beat < 0
     if framed:  # SMPTE: frames a second, and ticks a frame. MIDI's default beat lasts 0.5 s.
         frames = -(resolution >> 8)

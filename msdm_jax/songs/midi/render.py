@@ -53,7 +53,7 @@ class Studio:
                 raise MsdmError(f"render.soundfonts: {font} is missing; run `make packages`")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Take:
     """One random passage of a song. It is a `Track`, and its name seeds every choice."""
 
@@ -109,7 +109,7 @@ class Take:
 
 
 def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
-    """Takes of every MIDI file under `root`. All takes of a song share its split."""
+    """Returns takes of every MIDI file under `root`. All takes of a song share its split."""
     root = root.absolute()
     songs = {
         path.relative_to(root).as_posix(): path
@@ -132,7 +132,7 @@ def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
 def _cast(
     rng: np.random.Generator, parts: list[pretty_midi.Instrument], stem: str, key: int
 ) -> list[tuple[pretty_midi.Instrument, float]]:
-    """Choose who plays a stem, in which octave and how loudly."""
+    """Chooses who plays a stem, in which octave and how loudly."""
     if stem == "drums":
         kit = [pretty_midi.Instrument(0, is_drum=True) for _ in _KIT_GAINS]
         for note in (note for part in parts for note in part.notes):

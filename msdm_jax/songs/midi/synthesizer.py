@@ -53,7 +53,7 @@ def library() -> ctypes.CDLL:
 def play(
     part: pretty_midi.Instrument, soundfont: str, rate: int, length: int, shift: int = 0
 ) -> Float[np.ndarray, " length"]:
-    """One part, dry and mono.
+    """Returns one part, dry and mono.
 
     Notes are struck `shift` semitones up and tuned as far down, so they sound as written, on what
     seems a larger or smaller instrument. Drums are only retuned.
