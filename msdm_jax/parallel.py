@@ -16,7 +16,6 @@ from jaxtyping import PyTree
 
 from msdm_jax.errors import MsdmError, one_line
 
-ACCELERATOR_BATCH = 4  # the chunks that one samples at once, by default
 _AXIS = "devices"
 _NVIDIA_FILES = ("/dev/nvidiactl", "/dev/dxg")  # Linux, and WSL
 _REMEDY = (
@@ -84,11 +83,6 @@ def device_count() -> int:
 def memory() -> int:
     """Returns the bytes that JAX may use on each local accelerator, or 0 on a CPU."""
     return min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices())
-
-
-def inference_batch(each: int = 0) -> int:
-    """How many chunks to sample at once, `each` to a device. A CPU gains nothing from two."""
-    return jax.local_device_count() * (each or (1 if platform() == "cpu" else ACCELERATOR_BATCH))
 
 
 def replicate(tree: T) -> T:

@@ -17,7 +17,9 @@ from msdm_jax.diffusion import kit
 from msdm_jax.diffusion.kit import Guided, Key, Level, Move, Scalar, Stems
 
 RANGES = dict(zeta=(0.005, 0.3), sigma_min=(0.0005, 0.02))
-PUBLISHED = f"{kit.LADDER},step_size=2"  # their 1, for a mixture of four stems
+# Their step size of 1 is our 2, for a mixture of four stems. A comparison tunes `zeta` instead, and
+# 0.1 moves as far at low noise, in 1,000 geometric steps on 262,144 samples.
+PUBLISHED = f"{kit.LADDER},step_size=2,zeta=0.1"
 
 
 @struct.dataclass
