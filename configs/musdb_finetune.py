@@ -2,7 +2,7 @@
 
     python run.py --config=configs/musdb_finetune.py --mode=train --checkpoint=runs/msdm
 
-Published: 4.25 dB SI-SDRi over bass and drums. Guitar and piano become other and vocals.
+Published: 4.25 dB SI-SDRi over bass and drums. Other and vocals start from guitar's and piano's.
 """
 
 from ml_collections import ConfigDict

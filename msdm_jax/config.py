@@ -5,7 +5,7 @@ import difflib
 import math
 import re
 import runpy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,41 +28,33 @@ _CHOICES = {
     "train.precision": ("float32", "bfloat16"),
     "inference.precision": ("float32", "bfloat16"),
 }
-# A pattern of keys, a test of each number under them, and the test in words. The first match holds.
-_RANGES: list[tuple[str, Callable[[float], bool], str]] = [
-    (r"loss\.log_sigma_mean", lambda x: abs(x) < 20, "between -20 and 20"),
-    (r".*(_share|remix|silence|swap|solo|limit|narrow|flip)", lambda x: 0 <= x <= 1, "from 0 to 1"),
-    (r"optimizer\.(beta\d|ema)", lambda x: 0 <= x < 1, "at least 0 and under 1"),
-    (r"data\.sample_rate", lambda x: 1_000 <= x <= 192_000, "from 1000 to 192000"),
-    (r"inference\.chunk", lambda x: x == 0 or x >= 16, "0, or at least 16"),
-    (
-        r"train\.(seed|sample_every)|inference\.batch|data\.(level|memory_gb)|(augment|loss|optimizer)\..*",
-        lambda x: x >= 0,
-        "0 or more",
-    ),
-    (r"network\.bands\.timbres", lambda x: x >= 0, "0 or more"),
-    (r"network\.\w+\.note_features", lambda x: x == 0 or x >= 4, "0, or at least 4"),
-    (r"(data|render|network|train)\..*", lambda x: x > 0, "positive"),
-]
-# The largest value of each count and size, far above real use. The first match holds.
-_LIMITS = {
-    r"data\.length|inference\.chunk": 2**24,
-    r"train\.(batch_size|accumulate|validation_examples)|inference\.batch": 2**16,
-    r"train\.seed": 2**32 - 1,
-    r"train\..*|optimizer\.warmup_steps": 10**9,
-    r"render\.(takes|seconds)": 10_000,
-    r"augment\.semitones": 48,
-    r"augment\.\w+_db": 100,
-    r"network\.wave\.patch_blocks": 8,
-    r"network\.\w+\.(blocks|multipliers|expansion|kernel_multiplier)": 256,
-    r"network\.\w+\.(factors|patch_factor|heads|groups)": 1024,
-    r"network\..*": 2**14,
-    r"(data|loss|optimizer)\..*": 10**6,
+_POSITIVE = 1e-30
+# The least and the largest value of each number, far beyond real use. The first match holds.
+_RANGES = {
+    r".*(_share|remix|silence|swap|solo|limit|narrow|flip)": (0, 1),
+    r"data\.sample_rate": (1_000, 192_000),
+    r"data\.length": (1, 2**24),
+    r"inference\.chunk": (16, 2**24),
+    r"inference\.batch|network\.bands\.timbres": (0, 2**14),
+    r"render\..*": (_POSITIVE, 10_000),
+    r"augment\..*": (0, 48),
+    r"network\.wave\.patch_blocks": (1, 8),
+    r"network\.\w+\.(blocks|multipliers|expansion|kernel_multiplier)": (1, 256),
+    r"network\.\w+\.(factors|patch_factor|heads|groups)": (1, 1024),
+    r"network\.\w+\.note_features": (4, 2**14),
+    r"network\..*": (_POSITIVE, 2**14),
+    r"loss\.log_sigma_mean": (-20, 20),
+    r"optimizer\.(beta\d|ema)": (0, 0.999_999_9),
+    r"train\.(batch_size|accumulate|validation_examples)": (_POSITIVE, 2**16),
+    r"train\.(seed|sample_every)": (0, 2**32 - 1),
+    r"train\..*": (_POSITIVE, 10**9),
+    r"(data|loss|optimizer)\..*": (0, 10**9),
 }
+_ZERO_IS_OFF = ("inference.chunk", "note_features")
 
 
 def load_config(name: str) -> ConfigDict:
-    """A config by path or by name. Text after a colon goes to its `get_config`: `isdm:bass`."""
+    """Loads a config by path or name. Text after a colon goes to its `get_config`: `isdm:bass`."""
     spec, *argument = re.split(r":(?=\w+$)", name, maxsplit=1)
     path = Path(spec)
     if path.suffix != ".py" or not path.is_file():
@@ -86,14 +78,13 @@ def restore_config(stored: Mapping[str, Any]) -> ConfigDict:
     """
     config = load_config("msdm")
     known = dict(flatten(config.to_dict()))
-    for key, value in flatten(stored):
-        if key in known:
-            _assign(config, key, tuple(value) if isinstance(value, list) else value)
+    values = {key: tuple(x) if isinstance(x, list) else x for key, x in flatten(stored)}
+    config.update_from_flattened_dict({key: values[key] for key in values if key in known})
     return config
 
 
 def override(config: ConfigDict, overrides: Mapping[str, str]) -> ConfigDict:
-    """Apply `--config.KEY=VALUE` flags in place, and check the result."""
+    """Applies `--config.KEY=VALUE` flags in place, and check the result."""
     current = dict(flatten(config.to_dict()))
     for key, text in overrides.items():
         if key not in current:
@@ -101,7 +92,7 @@ def override(config: ConfigDict, overrides: Mapping[str, str]) -> ConfigDict:
             hint = f"did you mean {close[0]}?" if close else "configs/msdm.py lists them"
             raise MsdmError(f"--config.{key}: no such setting; {hint}")
         try:
-            _assign(config, key, _parse(text, current[key]))
+            config.update_from_flattened_dict({key: _parse(text, current[key])})
         except (ValueError, SyntaxError, KeyError) as error:
             raise MsdmError(f"--config.{key}: {text!r} is not like {current[key]!r}") from error
     check(config)
@@ -117,7 +108,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def model_stems(config: ConfigDict) -> tuple[str, ...]:
-    """The network's channels."""
+    """Returns the names of the network's channels."""
     return (config.data.target,) if config.data.target else tuple(config.data.stems)
 
 
@@ -150,7 +141,7 @@ def check(config: ConfigDict) -> None:
             known = ", ".join(filter(None, choices[key]))
             raise MsdmError(f"{key}: unknown value {value!r}; choose from {known}")
         for item in value if isinstance(value, tuple | list) else [value]:
-            if type(item) in (int, float):
+            if type(item) in (int, float) and not key.startswith(TASKS):  # Samplers check theirs.
                 _check_number(key, item)
     stems = config.data.stems
     plain = all(re.fullmatch(r"\w[\w -]*", stem) and stem != MIXTURE for stem in stems)
@@ -164,23 +155,14 @@ def check(config: ConfigDict) -> None:
 
 
 def _check_number(key: str, number: float) -> None:
-    rule = next((rule for rule in _RANGES if re.fullmatch(rule[0], key)), None)
-    if rule and not rule[1](number):
-        raise MsdmError(f"{key}: must be {rule[2]}, not {number}")
-    most = next((most for keys, most in _LIMITS.items() if re.fullmatch(keys, key)), math.inf)
-    if number > most:
-        raise MsdmError(f"{key}: must be at most {most:,}, not {number}")
-
-
-def _assign(config: ConfigDict, key: str, value: Any) -> None:
-    *sections, name = key.split(".")
-    for section in sections:
-        config = config[section]
-    config[name] = value
+    least, most = next(bounds for keys, bounds in _RANGES.items() if re.fullmatch(keys, key))
+    if not (least <= number <= most or (number == 0 and key.endswith(_ZERO_IS_OFF))):
+        lower = "positive" if least == _POSITIVE else f"at least {least}"
+        raise MsdmError(f"{key}: must be {lower} and at most {most:,}, not {number}")
 
 
 def _parse(text: str, like: Any) -> Any:
-    """Read a flag's text as the type of `like`. Lists may come with or without brackets."""
+    """Reads a flag's text as the type of `like`. Lists may come with or without brackets."""
     if isinstance(like, bool):
         return {"true": True, "1": True, "false": False, "0": False}[text.strip().lower()]
     if isinstance(like, tuple | list):

@@ -109,6 +109,7 @@ def test_the_bundled_config_is_made_fit_for_ones_own_songs():
     assert (config.data.weights, config.data.overdubs, config.data.default_stems) == ((), (), ())
     assert (config.workdir, config.train.init) == ("runs/bundled-tuned", "bundled")
     assert (config.train.steps, config.optimizer.learning_rate) == (7, 2e-4)
+    assert tuning_config("bundled", {}).data.default_stems == STEMS
     assert tuning_config("mini-isdm", {"data.target": "piano"}).workdir.endswith("tuned/piano")
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -224,3 +225,26 @@ def test_parts_that_cannot_train_are_named(config, parts, settings, cause):
     with pytest.raises(MsdmError, match=cause):
         msdm_jax.train(config, **parts)
     assert not list(Path().glob("runs/*/checkpoints")) + list(Path().glob("gs*"))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compiles")
+def test_the_page_on_distillation_runs(msdm):
+    (code,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/distillation.md").read_text())
+    assert len(code.splitlines()) < 60
+    shutil.copytree(ROOT / "msdm_jax/bundled/mini-songs/test0001", "songs/one")
+    msdm("--mode=prepare", "--config=mini", "--input=songs")
+    briefly = {
+        "steps=500, batch_size=16, accumulate=2": "steps=2, batch_size=1, accumulate=1",
+        "learning_rate=1e-3": "name='adam', learning_rate=1e-5",
+        "msdm_jax/bundled/mini-songs": "songs",
+        "(1, 2, 4)": "[2]",
+        ', (teacher, f"fast:steps={steps}")': "",
+    }
+    for long, short in briefly.items():
+        assert long in code
+        code = code.replace(long, short)
+    exec(code, page := {"__name__": __name__})
+    student, teacher = page["scores"]
+    assert student != teacher
+    assert student == pytest.approx(teacher, abs=0.5)

@@ -319,7 +319,7 @@ def test_a_second_trainer_is_refused_until_the_first_has_gone(msdm, flags, unbro
     shutil.copytree(unbroken, "run")
     with exclusive(Path("run"), "training"):
         msdm(*flags, "--workdir=run", fails="another run is training there")
-    assert f"Resuming run from its step {STEPS}" in msdm(*flags, "--workdir=run")
+    assert f"Resuming run from its step {STEPS}" in msdm("--mode=train", "--workdir=run")
     msdm(*flags, "--workdir=run", f"--checkpoint={unbroken}", fails="did not start from")
 
 

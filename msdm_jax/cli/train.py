@@ -4,6 +4,7 @@ import shlex
 from argparse import Namespace
 
 from msdm_jax import usercode
+from msdm_jax.checkpoints import store
 from msdm_jax.cli.prepare import prepare_folders
 from msdm_jax.config import load_config, override
 from msdm_jax.errors import MsdmError
@@ -17,6 +18,8 @@ def run(args: Namespace) -> int:
         raise MsdmError("--checkpoint: training can start from only one")
     if args.config:
         config = override(load_config(args.config), args.overrides)
+    elif args.workdir and store.numbered(args.workdir / "checkpoints"):
+        config = override(store.find(args.workdir)[0].config, args.overrides)
     elif args.checkpoint:
         config = tuning_config(args.checkpoint[0], args.overrides)
     else:

@@ -36,12 +36,13 @@ def tuning_config(spec: str | Path, overrides: Mapping[str, str]) -> ConfigDict:
     data.update(dir="data", name=Path(data.name).name, weights=(), overdubs=(), level=source.level)
     if len(found) > 1:
         data.target = EACH
-    if "data.stems" in overrides:
-        data.default_stems = ()
+    band, data.default_stems = data.default_stems, ()
     optimizer.update(warmup_steps=20, decay_share=0.5, ema=min(optimizer.ema, 0.99))
     optimizer.learning_rate = min(optimizer.learning_rate, 2e-4)
     train.update(init=str(spec), steps=500, log_every=10, save_every=50, sample_every=0)
-    return override(config, overrides)
+    if set(band) <= set(override(config, overrides).data.stems):
+        data.default_stems = data.default_stems or band
+    return config
 
 
 def keep_order(config: ConfigDict, stored: ConfigDict) -> None:

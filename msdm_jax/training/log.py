@@ -4,7 +4,6 @@ import functools
 import io
 import math
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,6 @@ from msdm_jax import parallel
 from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.diffusion.sampling import sample
-from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import sisdr
 from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.weights import Own, Weights
@@ -31,7 +29,7 @@ Readings = dict[str, float]
 
 class Log:
     def __init__(self, config: ConfigDict, workdir: Path, step: int) -> None:
-        self._config, self._workdir, self._first = config, workdir, parallel.is_first_host()
+        self._config, self._first = config, parallel.is_first_host()
         folder, steps = str(workdir.absolute() / "logs"), config.train.steps
         self._writer = SummaryWriter(folder, purge_step=step + 1, write_to_disk=self._first)
         self._bar = tqdm(
@@ -44,26 +42,16 @@ class Log:
         self._bar.close()
         self._writer.close()
 
-    def add(self, step: int, group: str, figures: Mapping[str, Any]) -> Readings:
-        """Returns the figures as floats. Those of "train" are reported as means, now and then."""
-        readings, settings = {name: float(x) for name, x in figures.items()}, self._config.train
-        if not math.isfinite(readings.get("loss", 0) + readings.get("gradient_norm", 0)):
-            raise MsdmError(
-                f"the loss or its gradient is not finite at step {step}; checkpoints in"
-                f" {self._workdir} are untouched. Try a lower optimizer.learning_rate, or set"
-                " optimizer.clip_norm"
-            )
-        if group != "train":
-            self._report(step, group, readings)
-            return readings
+    def add(self, step: int, readings: Readings) -> None:
+        """Takes one step's figures, and now and then reports their means."""
         self._bar.update()
-        (recent := self._recent).append(readings.copy())
+        (recent := self._recent).append(readings)
+        settings = self._config.train
         if step % settings.log_every == 0 or step == settings.steps:
             speed = len(recent) * settings.batch_size / (time.perf_counter() - self._since)
             means = {name: sum(one[name] for one in recent) / len(recent) for name in readings}
-            self._report(step, group, means | {"examples_per_second": speed})
+            self.report(step, "train", means | {"examples_per_second": speed})
             self._recent, self._since = [], time.perf_counter()
-        return readings
 
     def listen(
         self, step: int, weights: Weights, own: Own, clips: Float[np.ndarray, "clip stem time"]
@@ -87,7 +75,7 @@ class Log:
             if np.isfinite(clip).all():  # Young weights may diverge, which is no reason to stop.
                 self._writer.file_writer.add_summary(_audio(f"audio/{name}", clip, rate), step)
 
-    def _report(self, step: int, group: str, readings: Readings) -> None:
+    def report(self, step: int, group: str, readings: Readings) -> None:
         for name, value in readings.items():
             self._writer.add_scalar(f"{group}/{name}", value, step)
         if self._first and readings:

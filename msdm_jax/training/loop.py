@@ -6,7 +6,8 @@ import itertools
 import math
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from ml_collections import ConfigDict
 from msdm_jax import hosts, parallel
 from msdm_jax.config import flatten
 from msdm_jax.datasets.loader import Batch, Crops
+from msdm_jax.errors import MsdmError
 from msdm_jax.training.log import Log, Readings
 from msdm_jax.training.state import TrainState
 from msdm_jax.training.step import STOP, Figures, OwnParts, make_loss, make_step
@@ -60,19 +62,28 @@ def train(workdir: Workdir, callback: Callback | None) -> tuple[int, int]:
             saving = step % settings.save_every == 0 or step == settings.steps
             # Figures are read late, so that the devices never wait. Before a save, all are read.
             while len(unread) > (0 if saving or stop else _AHEAD):
-                taken, read = jax.device_get(unread.popleft())
-                stop |= bool(read.pop(STOP))
-                readings = log.add(taken, "train", read)
+                taken, figures = jax.device_get(unread.popleft())
+                stop |= bool(figures.pop(STOP))
+                log.add(taken, readings := _finite(figures, taken))
                 if taken == step:
-                    scores = {} if stop else validate(state, state.average)
-                    log.add(step, "validation", scores)
+                    scores = {} if stop else _finite(validate(state, state.average), step)
+                    log.report(step, "validation", scores)
                     workdir.save(state, scores.get("loss"))
-                    readings |= {f"validation_{name}": value for name, value in scores.items()}
+                    readings = readings | {f"validation_{name}": x for name, x in scores.items()}
                 if callback:
                     callback(taken, readings)
             if settings.sample_every and step % settings.sample_every == 0 and not (host or stop):
                 log.listen(step, state.average, own.network, (held_out or crops).clips(4))
     return step, signals[0] if signals else 0
+
+
+def _finite(figures: Mapping[str, Any], step: int) -> Readings:
+    if not math.isfinite(figures.get("loss", 0) + figures.get("gradient_norm", 0)):
+        raise MsdmError(
+            f"the loss or its gradient is not finite at step {step}, so nothing more was saved."
+            " Try a lower optimizer.learning_rate, or set optimizer.clip_norm"
+        )
+    return {name: float(value) for name, value in figures.items()}
 
 
 def _agree(workdir: Workdir, state: TrainState, best: Weights | None) -> None:

@@ -38,13 +38,7 @@ def train(
     config = load_config(config) if isinstance(config, str) else config
     if not isinstance(config, ConfigDict):
         raise MsdmError(f"config: must be a name, or come from load_config, not {config!r:.60}")
-    denoiser = getattr(teacher, "denoiser", teacher)
-    for name, part in {"teacher": denoiser, "callback": callback}.items():
-        if part is not None and not callable(part):
-            raise MsdmError(f"{name}: must be a function, not {part!r:.60}")
-    if teacher is not None:
-        _check_teacher(teacher, config, loss)
-    own = OwnParts(network, loss, None if teacher is None else Traced.of(denoiser))
+    own = OwnParts(network, loss, None if teacher is None else _frozen(teacher, config, loss))
     with hosts.failing_together():
         step, stopped_by = run(config, own, callback)
     if stopped_by:
@@ -66,18 +60,22 @@ def run(
             f"train.batch_size: {config.train.batch_size} is not a multiple of"
             f" {parallel.device_count()} devices times train.accumulate = {config.train.accumulate}"
         )
-    if own.loss is not None and not callable(own.loss):
-        raise MsdmError(f"loss: must be a function (key, denoise, stems), not {own.loss!r:.60}")
+    for name, part in {"loss": own.loss, "callback": callback}.items():
+        if part is not None and not callable(part):
+            raise MsdmError(f"{name}: must be a function, not {part!r:.60}")
     workdir, first = Workdir(config, own), parallel.is_first_host()
     with exclusive(workdir.path, "training") if first else contextlib.nullcontext():
         return loop.train(workdir, callback)
 
 
-def _check_teacher(teacher: Any, config: ConfigDict, loss: object) -> None:
-    if loss is None:
-        raise MsdmError("teacher: only a loss of your own can use it, so give that too")
+def _frozen(teacher: Any, config: ConfigDict, loss: object) -> Traced:
     rate, denoiser = config.data.sample_rate, getattr(teacher, "denoiser", teacher)
+    if loss is None or not callable(denoiser):
+        raise MsdmError(
+            "teacher: must be a Model or a denoiser, and only a loss of your own uses it"
+        )
     if getattr(teacher, "sample_rate", rate) != rate:
         raise MsdmError(f"teacher: works at {teacher.sample_rate} Hz, but the config at {rate}")
     if hasattr(denoiser, "band") and model_stems(config) not in (denoiser.stems, denoiser.band):
         raise MsdmError(f"teacher: data.stems must be its stems, {', '.join(denoiser.stems)}")
+    return Traced.of(denoiser)
