@@ -73,7 +73,7 @@ def measure(name: str, folder: Path, noise: bool, scale: float) -> str:
         config.data.memory_gb = 0.0
     with contextlib.redirect_stdout(Clock()) as clock:  # The first half compiles and warms up.
         msdm_jax.train(config, network=Free(), loss=None if noise else free)
-    wall, cpu = np.subtract(*clock.times[::-1]) / steps
+    wall, cpu = np.diff(clock.times, axis=0)[0] / steps
     size, loss = config.train.batch_size, "the paper's loss" if noise else "a free loss"
     return (
         f"{name}, {loss}: {size / wall:,.0f} crops a second;"

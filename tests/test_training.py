@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import soundfile
 from helpers import FIXTURES, ROOT, TINY, read_stems, start, tone, write, write_track
 
 import msdm_jax
@@ -149,10 +150,18 @@ def test_a_run_resumes_only_with_its_own_dataset_and_loss(msdm, flags, unbroken)
     run = *flags, "--workdir=my run"
     said = msdm(*run, "--config.data.name=one", fails="the dataset has changed")
     assert "fine-tune this run there, add --checkpoint='my run'" in said
+    data = Path(flags[2].partition("=")[2])
+    for path in data.glob(
+        "in/*/*.wav"
+    ):  # Only the sound differs: names, lengths and levels do not.
+        write(Path("inverted", *path.parts[-2:]), -soundfile.read(path)[0])
+    msdm(
+        *run, "--input=inverted", "--config.data.name=inverted", fails="dataset's audio has changed"
+    )
     msdm(*run, "--config.loss.log_sigma_mean=-2", fails="loss.log_sigma_mean is -3.0 there")
     Path("mine.py").write_text("def loss(key, denoise, x):\n    return denoise(x, 1.0).var()")
     msdm(*run, "--loss=mine.py:loss", fails="the loss has changed")
-    shutil.copytree(Path(flags[2].partition("=")[2], "slakh"), "moved/renamed")
+    shutil.copytree(data / "slakh", "moved/renamed")
     moved = "--config.data.dir=moved", "--config.data.name=renamed"
     assert "Use it with --checkpoint='my run'" in msdm(*run, *moved)
 

@@ -3,6 +3,7 @@
 Data is known by its content, and the user's code by its answers, so either may move or be renamed.
 """
 
+import functools
 import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -34,12 +35,17 @@ def settings(config: ConfigDict) -> Identity:
 
 
 def identify(config: ConfigDict, own: OwnParts, splits: Sequence[Crops]) -> Identity:
-    """The config's own loss and network are None here, since `settings` describes them."""
+    """Returns a digest of the data, and the answers of each part that is the user's own."""
     tracks = [
         sorted(row for source in crops.sources for row in _tracks(source)) for crops in splits
     ]
+    first = splits[0].sources[0]
+    middles = [first.split.read(t, n // 2, 1).sum() for t, n in enumerate(first.samples[:_PROBES])]
     keys = jax.random.split(jax.random.key(0), _PROBES)
     shape = len(model_stems(config)), config.data.length
+
+    module: Any = own.network
+    function: Any = own.loss
 
     def answers(denoise: Any) -> jax.Array:
         denoised = denoise(0.5 * jax.random.normal(keys[0], shape), jnp.float32(0.5))
@@ -47,12 +53,12 @@ def identify(config: ConfigDict, own: OwnParts, splits: Sequence[Crops]) -> Iden
 
     def network(weights: Any) -> jax.Array:  # Noise wakes the layers that start at zero.
         weights = jax.tree.map(lambda w: w + 0.05 * jax.random.normal(keys[1], w.shape), weights)
-        return answers(as_denoiser(own.network, weights, config.network.observation_aware))
+        return answers(as_denoiser(module, weights, config.network.observation_aware))
 
     def loss(key: jax.Array, step: jax.Array) -> jax.Array:
-        toys = [lambda x, sigma, *_, n=n, **__: x / (n + sigma) for n in (1.0, 1.5, 2.0)]
+        student, average, teacher = (functools.partial(_toy, n) for n in (1.0, 1.5, 2.0))
         stems = 0.1 * jax.random.normal(keys[0], shape)
-        return figures_of(own.loss(key, Denoise(*toys, step), stems))["loss"]
+        return figures_of(function(key, Denoise(student, average, teacher, step), stems))["loss"]
 
     probed: Any = dict.fromkeys(("the network", "the loss", "the teacher"))
     with jax.default_matmul_precision("highest"):
@@ -64,6 +70,7 @@ def identify(config: ConfigDict, own: OwnParts, splits: Sequence[Crops]) -> Iden
             probed["the teacher"] = jax.jit(answers)(own.teacher)
     return {
         "the dataset": hashlib.sha256(str(tracks).encode()).hexdigest()[:16],
+        "the dataset's audio": np.array(middles).tolist(),  # for other songs of the same levels
         **({} if own == NO_PARTS else {"data.length": config.data.length}),  # the probes' length
         **jax.tree.map(lambda numbers: np.nan_to_num(np.float32(numbers)).tolist(), probed),
     }
@@ -74,7 +81,7 @@ def change(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
     for name, was in there.items():
         now = here.get(name, was)
         if isinstance(was, list) and isinstance(now, list):
-            same = np.allclose(was, now, _TOLERANCE, _TOLERANCE * np.median(np.abs(was)))
+            same = np.allclose(was, now, _TOLERANCE, _TOLERANCE * np.mean(np.abs(was)))
         else:
             same = was == now
         if not same:
@@ -82,6 +89,10 @@ def change(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
                 f"{name} has changed" if " " in name else f"{name} is {was} there, but {now} here"
             )
     return ""
+
+
+def _toy(n: float, x: jax.Array, sigma: jax.Array, *_: Any, **__: Any) -> jax.Array:
+    return x / (n + sigma)
 
 
 def _tracks(source: Source) -> list[str]:

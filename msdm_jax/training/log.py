@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import soundfile
 from jaxtyping import Float
@@ -59,7 +60,7 @@ class Log:
         """Generates one clip and separates these, with the fast preset."""
         weights = jax.tree.map(lambda array: array.addressable_data(0), weights)
         prior, rate = TrainedDenoiser.of(self._config, weights, own), self._config.data.sample_rate
-        nothing = Observation.of_stems(np.zeros(clips.shape[1:], "f"), [False] * clips.shape[1])
+        nothing = Observation.of_stems(jnp.zeros(clips.shape[1:]), [False] * clips.shape[1])
         audio = {"generated": np.sum(_draw(prior, nothing, "generate"), axis=0)}
         if len(prior.stems) > 1 and len(clips):
             seen = [Observation.of_mixture(clip.sum(axis=0), len(clip)) for clip in clips]

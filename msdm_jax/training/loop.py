@@ -110,11 +110,12 @@ def _validator(
         return parallel.mean(loss(state.average, state, batch)[1])
 
     mapped = parallel.map_shares(evaluate)
+    final: Any = np.int32(config.train.steps - 1)
 
     def validate(state: TrainState, weights: Weights) -> Readings:
         if not crops:
             return {}
-        last = TrainState(np.int32(config.train.steps - 1), {}, weights, (), state.teacher)
+        last = TrainState(final, {}, weights, (), state.teacher)
         with contextlib.closing(crops.batches(size, 0, *parallel.host_and_count())) as batches:
             shares = map(parallel.scatter, itertools.islice(batches, count))
             figures = [jax.device_get(mapped(last, share)) for share in shares]

@@ -37,7 +37,7 @@ class OwnParts(NamedTuple):
 NO_PARTS = OwnParts()
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Denoise:
     """What a loss gets. Calling it applies the weights that are being trained."""
 
