@@ -127,7 +127,7 @@ def test_a_signal_saves_first(msdm, flags, unbroken, monkeypatch, number):
 
 def test_a_non_finite_loss_leaves_the_last_good_checkpoint(msdm, flags, unbroken, monkeypatch):
     shutil.copytree(unbroken, "run")
-    monkeypatch.setattr(Split, "read", lambda *a: np.full((4, a[3]), np.nan, "f"))
+    monkeypatch.setattr("msdm_jax.datasets.loader.Crops.gain", lambda *_: np.nan)
     msdm(*flags, "--workdir=run", "--config.train.steps=9", fails="not finite at step 7")
     np.testing.assert_array_equal(weights("run")[1], weights(unbroken)[1])
 
