@@ -277,12 +277,13 @@ def test_annotation_files(tmp_path):
         "Beat times\n0.5 4 1\n1 1 2\n1.5 2 2\n2 3 2",
         "0:00.5,4\n0:01,1\n0:01.5,2\n0:02,3",
         "0.5\n1.0\n1.5\n2.0",
+        "0.5\t0.5\t\n1.0\t1.0\t\n1.5\t1.5\t\n2.0\t2.0\t",
         "Zeit\n0,5\n1\n1,5\n2",
     ],
 )
 def test_beat_files_as_trackers_and_spreadsheets_write_them(tmp_path, text):
     (tmp_path / "beats.txt").write_text(text)
-    (tmp_path / "Chords.csv").write_text('chord,end time,start\n"C:maj(9,11)",3,1\nN,4,3')
+    (tmp_path / "Chords.csv").write_text('chord;end time;start\n"C:maj(9,11)";3,0;1\nN;4;3')
     beats = [(0.5, 4), (1, 1), (1.5, 2), (2, 3)]
     assert read_score(tmp_path) == Score(beats, [(1, 3, "C:maj(9,11)")])
 

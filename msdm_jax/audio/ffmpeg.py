@@ -103,7 +103,8 @@ def blocks(path: Path, number: int | None, faults: list[str]) -> Iterator[Block]
             if gap or held.samples >= BLOCK:
                 yield from release()
                 yield from silence(channels, round(gap * rate))
-            if form != (form := (frame.rate, frame.layout.nb_channels, frame.format.name)):
+            before, form = form, (frame.rate, frame.layout.nb_channels, frame.format.name)
+            if form != before:  # This is the first frame, or a broadcast has changed its format.
                 yield from release()
                 usual = form[:2] == (rate, channels) and channels <= 2 and form[2] in _SCALES
                 wanted = frame.layout if form[1] == channels else layout
@@ -160,6 +161,7 @@ class _Player:
             good, decoded = good + 1, decoded + packet.size
             for frame in frames:
                 seconds = frame.samples / frame.rate
+                # Without timestamps, lost bytes count as that many packets of the usual size.
                 missed = round(lost * good / max(decoded, 1)) * seconds
                 gap = missed if form in _UNTIMED else self._gap(frame)
                 self.played += gap + seconds

@@ -23,7 +23,7 @@ def set_up() -> None:
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder() / "xla"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     for library in ("absl", "jax._src.xla_bridge", "matplotlib"):
-        logging.getLogger(library).setLevel(logging.ERROR)
+        logging.getLogger(library).setLevel(logging.CRITICAL)
     log = logging.getLogger("msdm_jax")
     log.setLevel(logging.INFO)
     if not log.hasHandlers():  # The program that calls us may have set up logging for itself.

@@ -114,10 +114,11 @@ def _starts(files: Sequence[AudioFile], mixture: AudioFile | None) -> dict[Audio
     stamps = {file: file.start for file in files if file.start is not None}
     if not any(stamps.values()):
         return {}
-    order, longest = sorted(stamps, key=stamps.__getitem__), max(file.seconds for file in files)
-    first, whole = order[0], {f for f in files if f.seconds > longest - decode.PADDING}
+    order = sorted(stamps, key=stamps.__getitem__)
+    first, longest = order[0], max(file.seconds for file in files)
+    whole = {file for file in files if file.seconds > longest - decode.PADDING}
     starts = {file: stamps[file] - stamps[first] for file in order}
-    if whole >= set(order) and not any(starts.values()):
+    if whole >= set(order) and not any(starts.values()):  # Every stamp marks the song's start.
         return {}
     for file in files:
         if file not in stamps:

@@ -47,11 +47,11 @@ def _beats(path: Path, changes: Sequence[float]) -> list[tuple[float, int]]:
     gap = np.median(np.diff(times)) if len(times) > 1 else 1
     if not _BEAT_SECONDS[0] <= gap <= _BEAT_SECONDS[1]:
         raise MsdmError(f"{path}: its beats are {gap:g} apart; times must be in seconds")
-    columns = list(zip(*(row.cells[1:] for row in rows), strict=True))
+    starts, *columns = zip(*(row.cells for row in rows), strict=True)
     for labels in reversed(columns):
         if counts := _counts(labels):
             return list(zip(times, counts, strict=True))
-    if columns:
+    if any(labels != starts for labels in columns):  # Audacity writes each time twice.
         raise MsdmError(f"{path}: no column counts each bar's beats from 1; or give times alone")
     # No bars are marked. So they have four beats, and begin where most chords do.
     nearest = [int(np.abs(np.subtract(times, change)).argmin()) % BAR for change in changes]

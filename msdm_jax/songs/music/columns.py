@@ -46,6 +46,8 @@ def _cells(line: str, gaps: str) -> list[str]:
 def _has_decimal_commas(lines: Sequence[str]) -> bool:
     """Whether commas are as in `0,5 1`. Alone on its line, `2,3` may also be beat 3 at 2 s."""
     rows = [_cells(line, r"\s;") for line in lines if line.lstrip()[:1].isdecimal()]
+    if not rows:  # Names come first, so only another separator can tell.
+        return any(";" in line or "\t" in line for line in lines)
     if not all(re.fullmatch(r"[\d:]+(,\d+)?", row[0]) for row in rows):
         return False
     pairs = [row[0].split(",") for row in rows if len(row) == 1 and "," in row[0]]
