@@ -90,7 +90,7 @@ def blocks(path: Path, number: int | None, faults: list[str]) -> Iterator[Block]
         if codec.name in _CHECKSUMMED:
             codec.options = {"err_detect": "crccheck+explode"}
         player = _Player(path, container, track, faults)
-        held, converter, form = av.AudioFifo(), None, None
+        held, converter, form = av.AudioFifo(), None, (0, 0, "")
 
         def release() -> Iterator[Block]:
             """Frames wait in `held` and are converted together, since each call costs time."""
