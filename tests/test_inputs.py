@@ -198,9 +198,9 @@ def test_stems_in_a_subfolder_are_not_dropped_in_silence(tmp_path, capsys, monke
 
 
 def test_songs_that_share_a_folder_are_kept_apart(tmp_path):
-    touch(tmp_path, *(f"{song}_{stem}" for song in ("one", "two") for stem in STEMS[:2]))
+    touch(tmp_path, *(f"{song}_{stem}_net" for song in ("one", "two") for stem in STEMS[:2]))
     assert found(tmp_path) == {
-        song: {stem: [f"{song}_{stem}"] for stem in STEMS[:2]} for song in ("one", "two")
+        song: {stem: [f"{song}_{stem}_net"] for stem in STEMS[:2]} for song in ("one", "two")
     }
     with pytest.raises(MsdmError, match="several songs"):
         read(tmp_path)

@@ -10,7 +10,7 @@ from pathlib import Path
 from msdm_jax import files
 from msdm_jax.audio import decode
 from msdm_jax.datasets import groups, releases
-from msdm_jax.datasets.names import Name, is_mixture, read_name
+from msdm_jax.datasets.names import Name, is_mixture, read_name, words
 from msdm_jax.datasets.rules import NONE, RULES, read_rules, ruled
 from msdm_jax.datasets.stems import Stem, Stream, open_song
 from msdm_jax.errors import MsdmError
@@ -44,6 +44,7 @@ class Sorting:
         folder = audio[0].parent
         rules, listed = self.rules(folder), releases.medley_stems(folder, self.stems)
         names: dict[Path, Name | None] = {}
+        ending = _shared_ending([path.stem for path in audio if not is_mixture(path.stem)])
         for path in audio:
             if stem := ruled(path, rules) or listed.get(path.stem):
                 names[path] = Name(self.exact(stem) or stem)
@@ -52,7 +53,8 @@ class Sorting:
             elif groups.is_group(path.stem):
                 names[path] = None
             elif not is_mixture(path.stem):
-                names[path] = read_name(path.stem, self.stems)
+                shorter = path.stem.removesuffix(ending)
+                names[path] = read_name(path.stem, self.stems) or read_name(shorter, self.stems)
         return names
 
     def exact(self, name: str) -> str | None:
@@ -216,6 +218,14 @@ def open_stems(
     sorting.notes += [f"{path}: starts at {at:g} s, by its time stamp" for path, at in late.items()]
     sorting.report()
     return opened
+
+
+def _shared_ending(names: Sequence[str]) -> str:
+    """Returns what a separator adds, as in `song_bass_htdemucs` and `song_drums_htdemucs`."""
+    if len(names) < 2:
+        return ""
+    endings = (names[0][gap.start() :] for gap in re.finditer(r"[\W_]", names[0]))
+    return next((end for end in endings if words(end) and all(n.endswith(end) for n in names)), "")
 
 
 def _equally_long(paths: Sequence[Path]) -> bool:
