@@ -20,7 +20,7 @@ class Recipe:
     """Plain crops and `denoising_loss`. A subclass overrides what it does otherwise."""
 
     config: ConfigDict
-    generator: ClassVar[str | None] = "philox4x32"  # thrice as fast on a CPU as JAX's default
+    generator: ClassVar[str | None] = "threefry4x32"  # twice as fast on a CPU as JAX's default
 
     def check(self, own_loss: bool) -> None:
         """Refuses settings that cannot train."""
