@@ -61,7 +61,7 @@ class Tensor:
             return view.astype(np.float32, casting="same_kind")
 
 
-class Allowance:
+class _Allowance:
     """How much a file may unpack to. Compression or shared data could make that any amount."""
 
     def __init__(self, size: int) -> None:
@@ -75,10 +75,10 @@ class Allowance:
 
 @contextlib.contextmanager
 def open_torch(path: Path, opened: IO[bytes] | None = None) -> Iterator[Any]:
-    """The saved object. Read its tensors inside the block, where any fault names the file."""
+    """Yields the saved object. Read its tensors inside the block, where any fault names the file."""
     try:
         with opened or path.open("rb") as file:
-            allowance = Allowance(file.seek(0, io.SEEK_END))
+            allowance = _Allowance(file.seek(0, io.SEEK_END))
             file.seek(0)
             zipped = file.read(2) == b"PK"
             file.seek(0)
@@ -91,17 +91,10 @@ def open_torch(path: Path, opened: IO[bytes] | None = None) -> Iterator[Any]:
         raise MsdmError(f"{path}: not a usable PyTorch file: {one_line(error)[:200]}") from error
 
 
-def open_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> IO[bytes]:
-    """With other kinds of compression, `zipfile` cannot limit how much one read unpacks."""
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise ValueError("it uses a kind of zip compression other than deflate")
-    return archive.open(member)
-
-
 class _Reader:
     """Loads pickles whose tensors refer, by key, to storages that `read` fetches."""
 
-    def __init__(self, read: Callable[[str], bytes], allowance: Allowance) -> None:
+    def __init__(self, read: Callable[[str], bytes], allowance: _Allowance) -> None:
         self._read = functools.lru_cache(1)(read)  # Neighbouring tensors may share a storage.
         self._allowance = allowance
         self.dtypes: dict[str, np.dtype] = {}
@@ -136,20 +129,22 @@ def _are_sizes(value: Any) -> bool:
     return short and all(isinstance(size, int) and 0 <= size < 2**48 for size in value)
 
 
-def _read_zip(file: IO[bytes], allowance: Allowance) -> Any:
+def _read_zip(file: IO[bytes], allowance: _Allowance) -> Any:
     archive = zipfile.ZipFile(file)
     root = archive.namelist()[0].split("/")[0]
 
     def read(name: str) -> bytes:
         member = archive.getinfo(f"{root}/{name}")
         allowance.spend(member.file_size)
-        with open_member(archive, member) as content:
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("its compression is not deflate, so one read could unpack any amount")
+        with archive.open(member) as content:
             return content.read(member.file_size)
 
     return _Reader(lambda key: read(f"data/{key}"), allowance).load(io.BytesIO(read("data.pkl")))
 
 
-def _read_legacy(file: IO[bytes], allowance: Allowance) -> Any:
+def _read_legacy(file: IO[bytes], allowance: _Allowance) -> Any:
     """Before PyTorch 1.6, and so for VGGish: five pickles in a row, then the storages."""
     if _LEGACY_MAGIC.to_bytes(10, "little") not in (start := file.read(_LEGACY_START)):
         raise ValueError("torch.save did not write it")
