@@ -75,7 +75,7 @@ class _Allowance:
 
 @contextlib.contextmanager
 def open_torch(path: Path, opened: IO[bytes] | None = None) -> Iterator[Any]:
-    """Yields the saved object. Read its tensors inside the block, where any fault names the file."""
+    """Yields the saved object. Read its tensors inside the block, where a fault names the file."""
     try:
         with opened or path.open("rb") as file:
             allowance = _Allowance(file.seek(0, io.SEEK_END))
