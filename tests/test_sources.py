@@ -103,9 +103,10 @@ def test_crops_are_spans_of_a_track_and_depend_on_their_number_alone(ramps, chan
 
 
 def test_memory_and_the_disk_give_the_same_crops_and_memory_reads_a_track_once(ramps, monkeypatch):
-    reads, read = [], Split.read
-    monkeypatch.setattr(Split, "read", lambda *a: reads.append(a[1]) or read(*a))
-    kept = crops(ramps, data__level=0.1).batch(np.arange(30))
+    examples, reads = crops(ramps, data__level=0.1), []
+    read = (split := examples.sources[0].split).read
+    monkeypatch.setattr(split, "read", lambda track, *a: reads.append(track) or read(track, *a))
+    kept = examples.batch(np.arange(30))
     assert reads == [0]
     streamed = crops(ramps, data__level=0.1, data__memory_gb=0).batch(np.arange(30))
     np.testing.assert_array_equal(kept.stems, streamed.stems)
