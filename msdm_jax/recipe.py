@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 from jaxtyping import PRNGKeyArray, PyTree
 from ml_collections import ConfigDict
@@ -20,7 +20,6 @@ class Recipe:
     """Plain crops and `denoising_loss`. A subclass overrides what it does otherwise."""
 
     config: ConfigDict
-    generator: ClassVar[str | None] = "threefry4x32"  # twice as fast on a CPU as JAX's default
 
     def check(self, own_loss: bool) -> None:
         """Refuses settings that cannot train."""

@@ -38,8 +38,6 @@ def recipe_for(config: ConfigDict) -> Recipe:
 
 @dataclasses.dataclass(frozen=True)
 class SongRecipe(Recipe):
-    generator = None
-
     def check(self, own_loss: bool) -> None:
         config, aware = self.config, self.config.network.observation_aware
         if source_numbers(config, "overdubs", most=1) and not config.augment.remix:

@@ -68,11 +68,10 @@ def make_loss(
     network = build_network(config, config.train.precision, config.train.remat, own.network)
     denoiser = functools.partial(as_denoiser, network, aware=config.network.observation_aware)
     recipe = families.recipe(config)
-    generator = recipe.generator if own.loss is None else None
 
     def loss(weights: Weights, state: TrainState, batch: Batch) -> tuple[Scalar, Figures]:
         def example(one: Any) -> Figures:
-            key = jax.random.fold_in(jax.random.key(config.train.seed, impl=generator), one.number)
+            key = jax.random.fold_in(jax.random.key(config.train.seed), one.number)
             student = denoiser(weights, key=jax.random.fold_in(key, _DROPOUT) if dropout else None)
             teacher = _no_teacher if state.teacher is None else state.teacher.unwrap()
             denoise = Denoise(student, denoiser(state.average), teacher, state.step)
