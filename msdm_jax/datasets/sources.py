@@ -79,8 +79,8 @@ def open_sources(config: ConfigDict, split: str, also: Collection[str] = ()) -> 
 def _open(folder: Path, split: str, rate: int) -> store.Split:
     if not (folder / store.MANIFEST).exists():
         raise MsdmError(
-            f"{folder}: no prepared dataset. Add --input=DIR with your songs, or run the same"
-            " command with --mode=prepare --download=slakh (or babyslakh); see data/README.md"
+            f"{folder}: no prepared dataset. Add --input=DIR with your songs, or with the same"
+            " --config, run --mode=prepare --download=slakh (or babyslakh); see data/README.md"
         )
     stored = store.Split(folder, split)
     if stored.sample_rate != rate:
