@@ -34,7 +34,7 @@ setup(
         "grain>=0.2.15" + NOT_WINDOWS,
         "huggingface-hub>=0.30",
         "importlib-resources>=6.4" + NOT_WINDOWS,  # TFDS imports it without declaring it
-        "jax>=0.10.2",
+        "jax>=0.10",
         "jaxtyping>=0.3",
         "jinja2>=3.1",
         "joblib>=1.4",

@@ -95,10 +95,11 @@ class Crops:
         stems = _aligned(len(numbers), len(self.stems), self.length)
         for out, number in zip(stems, numbers.tolist(), strict=True):
             place, start = self._epoch(number // len(self))[number % len(self)]
+            index, track = self.places[place]
             if self._in_memory:
-                out[:] = self._kept(*self.places[place])[:, start : start + self.length]
+                out[:] = self._kept(index, track)[:, start : start + self.length]
             else:
-                self._read(*self.places[place], start, out)
+                self._read(index, track, start, out)
         return Batch(stems, numbers.astype(np.uint32))
 
     def clips(self, count: int) -> Float[np.ndarray, "clip stem time"]:

@@ -66,7 +66,7 @@ class TrainedDenoiser:
             sigma = jnp.asarray(sigma, jnp.float32)
         if self.independent:  # Under `vmap`, convolutions would be grouped, and have no gradient.
             pairs = self.weights, x[:, None]
-            return jax.lax.map(lambda pair: self._apply(*pair, sigma, None), pairs)[:, 0]
+            return jax.lax.map(lambda pair: self._apply(pair[0], pair[1], sigma), pairs)[:, 0]
         if stems == self.learnt:
             return self._apply(self.weights, x, sigma, kind)
         rows = np.array([self.learnt.index(stem) for stem in stems])
@@ -75,7 +75,9 @@ class TrainedDenoiser:
         x = jnp.zeros((len(self.learnt), x.shape[1])).at[rows].set(x)
         return self._apply(self.weights, x, sigma, kind)[rows]
 
-    def _apply(self, weights: Any, x: Stems, sigma: Scalar | float, kind: Kind | None) -> Stems:
+    def _apply(
+        self, weights: Any, x: Stems, sigma: Scalar | float, kind: Kind | None = None
+    ) -> Stems:
         if self.network is None:
             return weights(x, sigma)
         denoise = as_denoiser(self.network, layouts.as_stored(weights), self.aware)
