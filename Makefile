@@ -50,7 +50,7 @@ test-torch: torch
 
 # The tests that would take `make test` over ten minutes, such as the notebooks.
 test-slow: .venv/.dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow -n 2 --dist loadfile
 
 # Prepares, trains and separates with the lowest versions that setup.py allows.
 test-lowest:

@@ -62,10 +62,12 @@ def extremes(separate: Separate, root: Path) -> dict[str, float]:
 
 
 def speed(systems: Mapping[str, Separate], root: Path, rounds: int) -> None:
-    """On a minute of true stereo. The systems take turns, after a round to warm up."""
+    """On a minute of two panned songs. The systems take turns, after a round to warm up."""
     mixtures = [decode.resample(mixture[None], rate, RATE)[0] for mixture, _, rate in clips(root)]
-    left = np.resize(np.concatenate(mixtures), 60 * RATE)
-    audio, seconds = np.stack([left, np.roll(left, 100)]), collections.defaultdict(list)
+    songs = np.stack(
+        [np.resize(np.concatenate(own), 60 * RATE) for own in (mixtures, mixtures[::-1])]
+    )
+    audio, seconds = np.float32([[0.6, 0.4], [0.4, 0.6]]) @ songs, collections.defaultdict(list)
     for turn in range(rounds + 1):
         for name in list(systems)[:: (-1) ** turn]:
             start = time.perf_counter()
