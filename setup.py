@@ -21,6 +21,7 @@ setup(
     package_data={
         "msdm_jax": ["py.typed", "__init__.pyi"],
         "msdm_jax.bundled": ["example/*", "model/**/*", "mini*/**/*"],
+        "msdm_jax.datasets": ["*.txt"],
         "msdm_jax.reports": ["pages/*"],
     },
     entry_points={"console_scripts": ["msdm = msdm_jax.cli:main"]},

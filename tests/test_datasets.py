@@ -106,6 +106,18 @@ def test_the_authors_layouts(msdm, tmp_path, pattern):
     assert list(stored("validation")) == ["Track01501"]
 
 
+def test_the_authors_layout_does_not_leak_a_song_that_slakh_rendered_twice(tmp_path):
+    places = "train/Track00001", "train/Track00004", "validation/Track01501", "test/Track01939"
+    for seed, place in enumerate(places):
+        write_track(tmp_path / place, seed=seed, seconds=0.01)
+    for scheme, count in ("leak-free", 1), ("paper", 2):
+        tracks = layouts.find_recordings(tmp_path, STEMS, scheme).tracks
+        assert [t.name for t in tracks if t.split == "test"] == ["Track01939"]
+        assert [t.name for t in tracks if t.split == "train"] == ["Track00001", "Track00004"][
+            :count
+        ]
+
+
 def test_musdb_hq_and_compressed(msdm, tmp_path):
     for place in ("train/Leaf - Summerghost", "train/A - B"):
         for row, stem in enumerate((*MUSDB, "mixture"), 1):

@@ -192,9 +192,14 @@ def _assign_splits(
     named = folder_splits([track.folder for track in found], root)
     places = distinct({track.folder: _files(track) for track in found}, named, skipped)
     found = [track for track in found if track.folder in places]
+    slakh = {track.folder for track in found if track.layout == SLAKH}
     for track in found:
         track.split = named.get(track.folder, "train")
         number = releases.track_number(track.folder.name)
+        if number is not None:
+            slakh.add(track.folder)
+        if number is not None and track.layout != SLAKH:  # The authors' copy has no metadata.
+            track.song = f"Track{releases.first_twin(number):05d}"
         if scheme == "paper" and track.layout == SLAKH and number is not None:
             track.split = releases.paper_split(number)
         elif track.split == "train" and track.song in _MUSDB_VALIDATION:
@@ -206,7 +211,7 @@ def _assign_splits(
     for track in found:
         if track.split == "omitted":
             skipped.append(f"{track.folder}: omitted by Slakh Redux as a duplicate")
-        elif scheme == "leak-free" and track.layout == SLAKH and home[track.song] != track.split:
+        elif scheme == "leak-free" and track.folder in slakh and home[track.song] != track.split:
             skipped.append(f"{track.folder}: its song is also in another split")
         else:
             kept.append(track)

@@ -1,6 +1,7 @@
 """Datasets whose metadata names each file's instrument: Slakh2100 and MedleyDB."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -22,6 +23,17 @@ _INSTRUMENTS = {"vocals": "singer|vocalist|rapper|speaker|screamer|choir", "drum
 def track_number(name: str) -> int | None:
     match = re.fullmatch(r"Track(\d{5})", name)
     return int(match[1]) if match else None
+
+
+def first_twin(number: int) -> int:
+    """Returns the first of Slakh's tracks that has this one's MIDI song."""
+    return next((twins[0] for twins in _twins() if number in twins), number)
+
+
+@functools.cache
+def _twins() -> list[list[int]]:
+    _, *lines = read_text(Path(__file__).with_name("slakh_twins.txt")).splitlines()
+    return [[int(number) for number in line.split()] for line in lines]
 
 
 def paper_split(number: int) -> str:
