@@ -92,10 +92,6 @@ class Sampler:
         """Returns all that its step or its posterior asks for."""
         return Traits(*map(any, zip(*map(_traits, self._parts()), strict=True)))
 
-    def needs_aware(self) -> bool:
-        """Whether it passes a `kind` to the prior."""
-        return self.traits().aware
-
     def gives_mean(self) -> bool:
         """Whether its answer is the posterior mean, from one evaluation with no noise."""
         return self.steps == 1 and not self.corrections and self.traits().gives_mean
