@@ -67,7 +67,7 @@ def speed(systems: Mapping[str, Separate], root: Path, rounds: int) -> None:
     songs = np.stack(
         [np.resize(np.concatenate(own), 60 * RATE) for own in (mixtures, mixtures[::-1])]
     )
-    audio, seconds = np.float32([[0.6, 0.4], [0.4, 0.6]]) @ songs, collections.defaultdict(list)
+    audio, seconds = np.array([[0.6, 0.4], [0.4, 0.6]], "f") @ songs, collections.defaultdict(list)
     for turn in range(rounds + 1):
         for name in list(systems)[:: (-1) ** turn]:
             start = time.perf_counter()
