@@ -48,7 +48,8 @@ _RANGES = {
     r"train\.(batch_size|accumulate|validation_examples)": (_POSITIVE, 2**16),
     r"train\.(seed|sample_every)": (0, 2**32 - 1),
     r"train\..*": (_POSITIVE, 10**9),
-    r"(data|loss|optimizer)\..*": (0, 10**9),
+    r"optimizer\.warmup_steps": (0, 10**9),
+    r"(data|loss|optimizer)\..*": (0, 10**6),
 }
 _ZERO_IS_OFF = ("inference.chunk", "note_features")
 
