@@ -80,6 +80,11 @@ def device_count() -> int:
     return jax.device_count(devices()[0].platform)
 
 
+def cores() -> int:
+    """Returns how many cores this process may use, which a scheduler may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def memory() -> int:
     """Returns the bytes that JAX may use on each local accelerator, or 0 on a CPU."""
     return min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices())

@@ -144,7 +144,6 @@ def _origin(checkpoint: store.Checkpoint) -> str:
 
 def _use_every_core() -> None:
     """A small network cannot keep several cores busy, but each core can take a clip of its own."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if "JAX_NUM_CPU_DEVICES" not in os.environ:
         with contextlib.suppress(RuntimeError):  # It is too late once JAX has started.
-            jax.config.update("jax_num_cpu_devices", min(cores or 1, _MOST_CORES))
+            jax.config.update("jax_num_cpu_devices", min(parallel.cores(), _MOST_CORES))

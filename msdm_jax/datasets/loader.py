@@ -6,7 +6,6 @@ on in the same order, and each host can read just its own part of the global bat
 
 import functools
 import math
-import os
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -15,13 +14,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 from ml_collections import ConfigDict
 
+from msdm_jax import parallel
 from msdm_jax.config import MIXTURE, model_stems, source_numbers
 from msdm_jax.datasets.sources import Source
 from msdm_jax.datasets.store import Stems
 
 Numbers = Int[np.ndarray, " batch"]
-
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Batch(NamedTuple):
@@ -60,7 +58,7 @@ class Crops:
         ]
         self.songs = [(index, t) for index, t in self.places if self.sources[index].whole[t]]
         self.level = config.data.level or self.sources[int(np.argmax(shares))].level
-        self.threads = min(max(_CORES, 2), 16)  # Each holds a batch in memory.
+        self.threads = min(max(parallel.cores(), 2), 16)  # Each holds a batch in memory.
 
         slack = [max(self.sources[index].samples[t] - self.length, 0) for index, t in self.places]
         self._starts = np.array(slack, int) + 1  # how many each place has to choose from

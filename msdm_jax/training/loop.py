@@ -41,9 +41,7 @@ def train(workdir: Workdir, callback: Callback | None) -> tuple[int, int]:
     best = workdir.best_weights() if 0 < step < settings.steps else None
     if host_count > 1:
         _agree(workdir, state, best)
-    if (
-        best
-    ):  # Its stored loss may be of other examples, since settings such as the seed choose them.
+    if best:  # Its stored loss may be of other examples, since the seed helps to choose them.
         workdir.least_loss = validate(state, parallel.replicate(best)).get("loss", math.inf)
     del best
     unread: collections.deque[tuple[int, Figures]] = collections.deque()
