@@ -58,7 +58,7 @@ def get_config() -> ConfigDict:
     )
 
     config.network = dict(
-        kind="wave",  # or "spectral", or "bands"
+        kind="wave",  # or "cascade", "spectral" or "bands"
         observation_aware=False,
         sigma_data=0.2,
         wave=dict(
@@ -77,6 +77,15 @@ def get_config() -> ConfigDict:
             nearest_upsample=False,
             scale_skips=True,
             bottleneck_attention=True,
+        ),
+        cascade=dict(  # the fields of msdm_jax.Cascade
+            windows=(2048, 256, 1024, 128),
+            token_hop=256,
+            features=192,
+            blocks=2,
+            attention_stages=3,
+            band_features=48,
+            waveform_features=48,
         ),
         spectral=dict(
             band_features=96,
@@ -97,6 +106,7 @@ def get_config() -> ConfigDict:
         form="edm",  # or "log", where one-step separation is scored in decibels
         log_sigma_mean=-3.0,
         log_sigma_std=1.0,
+        independent_share=0.0,  # examples that draw a sigma for each stem
         one_step_share=0.5,  # observation-aware only: examples that separate from infinite noise
         louder_share=0.0,  # observation-aware only: those where a stem's noise exceeds sigma
     )
@@ -117,9 +127,10 @@ def get_config() -> ConfigDict:
         batch_size=16,  # over all devices and hosts
         accumulate=1,  # each device takes its share of a batch in this many parts
         precision="bfloat16",  # of matrix products; weights and everything else stay float32
-        remat=False,  # recompute the wave U-Net's activations instead of storing them
+        remat=False,  # recompute the U-Net's or the cascade's activations instead of storing them
         seed=0,
         init="",  # a checkpoint to fine-tune from
+        weak_share=0.0,  # keep the weights from this share of the steps, for autoguidance
         log_every=100,
         save_every=2_000,  # also the interval of the validation loss
         sample_every=20_000,  # validation SI-SDRi and audio; 0 for never

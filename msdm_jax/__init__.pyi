@@ -16,6 +16,7 @@ from .evaluation.comparison import compare
 from .evaluation.distances import frechet_distance, kernel_distance
 from .evaluation.sisdr import sdr, si_sdr
 from .model import Model, load
+from .networks.cascade.network import Cascade
 from .networks.wave import UNet, WaveUNet
 from .reports.figures import plot_comparison
 from .reports.tables import table
@@ -23,6 +24,7 @@ from .training.run import train
 
 __version__: str
 __all__ = [
+    "Cascade",
     "GaussianMixture",
     "Measurement",
     "Model",

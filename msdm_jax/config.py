@@ -39,6 +39,8 @@ _RANGES = {
     r"render\..*": (_POSITIVE, 10_000),
     r"augment\..*": (0, 48),
     r"network\.wave\.patch_blocks": (1, 8),
+    r"network\.cascade\.(windows|token_hop)": (16, 2**16),
+    r"network\.cascade\.(attention_stages|waveform_features)": (0, 2**14),
     r"network\.\w+\.(blocks|multipliers|expansion|kernel_multiplier)": (1, 256),
     r"network\.\w+\.(factors|patch_factor|heads|groups)": (1, 1024),
     r"network\.\w+\.note_features": (4, 2**14),
@@ -152,6 +154,15 @@ def check(config: ConfigDict) -> None:
         raise MsdmError(f"data.default_stems: {stem!r} is not one of data.stems")
     if config.data.default_stems and not config.network.observation_aware:
         raise MsdmError("data.default_stems: needs network.observation_aware")
+    if config.loss.independent_share and config.network.kind not in ("cascade", OWN):
+        raise MsdmError(
+            f"loss.independent_share: the {config.network.kind} network takes one sigma for all"
+            " stems; use network.kind=cascade, or a network of your own"
+        )
+    if config.loss.independent_share and config.network.observation_aware:
+        raise MsdmError("loss.independent_share: cannot be used with network.observation_aware")
+    if config.network.kind == "cascade" and config.network.observation_aware:
+        raise MsdmError("network.observation_aware: the cascade is a plain prior")
     source_numbers(config, "weights")
 
 

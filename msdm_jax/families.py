@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ml_collections import ConfigDict
 
 from msdm_jax.config import OWN
-from msdm_jax.family import Family
+from msdm_jax.family import CascadeFamily, Family
 from msdm_jax.songs.family import AwareFamily, BandsFamily, SpectralFamily
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # Each kind's family, without and with `network.observation_aware`.
 _FAMILIES: dict[str, tuple[type[Family], type[Family]]] = {
     "wave": (Family, AwareFamily),
+    "cascade": (CascadeFamily, CascadeFamily),
     OWN: (Family, AwareFamily),
     "spectral": (SpectralFamily, SpectralFamily),
     "bands": (BandsFamily, BandsFamily),

@@ -13,6 +13,8 @@ from msdm_jax.audio.decode import Block, fit
 from msdm_jax.config import OWN, model_stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
+from msdm_jax.networks.cascade.blocks import HEAD_FEATURES
+from msdm_jax.networks.cascade.network import Cascade
 from msdm_jax.networks.wave import WaveUNet
 
 Signal = Float[np.ndarray, " time"]
@@ -107,6 +109,23 @@ class Family:
         New audio in one of the `continued` stems should sound as that stem does.
         """
         return Guide()
+
+
+class CascadeFamily(Family):
+    """The cascade. It is a plain prior, so only its network differs from the paper's."""
+
+    def network(self, dtype: Any, remat: bool) -> nn.Module:
+        settings = self.config.network
+        _check_cascade(settings.cascade)
+        return Cascade(**settings.cascade, sigma_data=settings.sigma_data, dtype=dtype, remat=remat)
+
+
+def _check_cascade(cascade: ConfigDict) -> None:
+    sizes = [*cascade.windows, cascade.token_hop]
+    if not cascade.windows or any(size.bit_count() != 1 for size in sizes):
+        raise MsdmError("network.cascade: token_hop and each of the windows must be a power of two")
+    if cascade.features % HEAD_FEATURES:
+        raise MsdmError(f"network.cascade.features: must be a multiple of {HEAD_FEATURES}")
 
 
 def _check_wave(wave: ConfigDict) -> None:

@@ -36,6 +36,7 @@ class Recipe:
             sigma_data=self.config.network.sigma_data,
             log_sigma_mean=self.config.loss.log_sigma_mean,
             log_sigma_std=self.config.loss.log_sigma_std,
+            independent_share=self.config.loss.independent_share,
         )
 
     def run(self, differentiate: Callable[[Batch], T], batch: Batch) -> T:

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
 from msdm_jax.config import flatten, model_stems
-from msdm_jax.diffusion.observation import Kind, Scalar, Stems
+from msdm_jax.diffusion.observation import Kind, Sigma, Stems
 from msdm_jax.errors import MsdmError
 from msdm_jax.families import family
 
@@ -31,7 +31,8 @@ def init_weights(key: PRNGKeyArray, config: ConfigDict, own: Own = None) -> Weig
     stems = len(model_stems(config))
     kind = [Kind.nothing(stems)] if config.network.observation_aware else []
     if own is not None:
-        return _init_own(key, own, jnp.zeros((stems, config.data.length)), jnp.ones(()), *kind)
+        sigma = jnp.ones((stems,) if takes_stem_sigmas(config) else ())
+        return _init_own(key, own, jnp.zeros((stems, config.data.length)), sigma, *kind)
     example = jax.eval_shape(lambda: (jnp.zeros((stems, 1024)), jnp.ones(()), *kind))
     return dict(build_network(config).lazy_init(key, *example)["params"])
 
@@ -40,16 +41,28 @@ def weight_shapes(config: ConfigDict, own: Own = None) -> Weights:
     return jax.eval_shape(lambda: init_weights(jax.random.key(0), config, own))
 
 
+def takes_stem_sigmas(config: ConfigDict) -> bool:
+    """Whether the network trains with a noise level for each stem."""
+    return config.loss.independent_share > 0
+
+
 def as_denoiser(
-    network: nn.Module, weights: Weights, aware: bool, key: PRNGKeyArray | None = None
+    network: nn.Module,
+    weights: Weights,
+    aware: bool,
+    key: PRNGKeyArray | None = None,
+    stem_sigmas: bool = False,
 ) -> Callable[..., Stems]:
     """To an observation-aware network, the prior is the posterior given nothing.
 
+    A network that takes `stem_sigmas` always gets a sigma of shape [stem].
     In training, `key` is the network's "dropout" key.
     """
     rngs = {} if key is None else {"dropout": key}
 
-    def denoise(x: Stems, sigma: Scalar, kind: Kind | None = None, **hints: Any) -> Stems:
+    def denoise(x: Stems, sigma: Sigma, kind: Kind | None = None, **hints: Any) -> Stems:
+        if stem_sigmas:
+            sigma = jnp.broadcast_to(sigma, (len(x),))
         if aware and kind is None:
             kind = Kind.nothing(len(x))
         observed = [] if kind is None else [kind]

@@ -12,8 +12,8 @@ from msdm_jax.diffusion.preconditioning import precondition
 from msdm_jax.networks import convolution
 from msdm_jax.networks.bilinear import with_gradient
 from msdm_jax.networks.layers import GroupNorm
+from msdm_jax.networks.stft import istft, stft
 from msdm_jax.songs.loss import Objective
-from msdm_jax.songs.networks.stft import istft, stft
 from msdm_jax.weights import weight_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")

@@ -6,9 +6,9 @@ import pytest
 import scipy.linalg
 from helpers import tone
 
+from msdm_jax.networks.stft import stft
 from msdm_jax.songs.networks.notes import _hold, _toeplitz
 from msdm_jax.songs.networks.semitones import Semitones
-from msdm_jax.songs.networks.stft import stft
 
 
 def low_bins(audio):

@@ -23,6 +23,7 @@ from msdm_jax.errors import MsdmError, one_line
 
 FORMAT_VERSION = 1
 MANIFEST = "msdm.json"
+WEAK = "weak"  # the tree of weights from early in training, which autoguidance needs
 _KEYS = {"format_version", "step", "level", "validation_loss", "config", "files"}
 
 

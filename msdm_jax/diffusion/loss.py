@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from msdm_jax.diffusion.observation import Key, Scalar, Stems
+from msdm_jax.diffusion.observation import Key, Scalar, Sigma, Stems
 
 
 def denoising_loss(
@@ -16,10 +16,38 @@ def denoising_loss(
     sigma_data: float = 0.2,
     log_sigma_mean: float = -3.0,
     log_sigma_std: float = 1.0,
+    independent_share: float = 0.0,
 ) -> Scalar:
-    """The loss of one example: a weighted squared error, at a random noise level."""
+    """Returns the loss of one example: a weighted squared error, at a random noise level.
+
+    Args:
+        key: Draws the noise and its level.
+        denoise: D(x, sigma).
+        clean: The stems, as [stem, time].
+        sigma_data: The RMS of a typical stem.
+        log_sigma_mean: The mean of ln(sigma), which is normal.
+        log_sigma_std: Its standard deviation.
+        independent_share: The chance that each stem draws a sigma of its own. If it is above 0,
+            `denoise` always gets a sigma of shape [stem].
+
+    Example:
+        denoising_loss(jax.random.key(0), model.denoiser, stems, sigma_data=0.045)
+    """
     sigma_key, noise_key, _ = jax.random.split(key, 3)
-    sigma = jnp.exp(log_sigma_mean + log_sigma_std * jax.random.normal(sigma_key))
-    denoised = denoise(clean + sigma * jax.random.normal(noise_key, clean.shape), sigma)
+    sigma = draw_sigma(sigma_key, len(clean), log_sigma_mean, log_sigma_std, independent_share)
+    noise = sigma[..., None] * jax.random.normal(noise_key, clean.shape)
+    denoised = denoise(clean + noise, sigma)
     weight = 1 / sigma**2 + 1 / sigma_data**2
-    return weight * jnp.mean((denoised - clean) ** 2)
+    return jnp.mean(weight * jnp.mean((denoised - clean) ** 2, axis=-1))
+
+
+def draw_sigma(
+    key: Key, stems: int, log_mean: float, log_std: float, independent_share: float
+) -> Sigma:
+    """Returns a log-normal noise level. With an `independent_share`, it has one for each stem."""
+    deviation = jax.random.normal(key)
+    if independent_share:
+        choice_key, stems_key = jax.random.split(jax.random.fold_in(key, 1))
+        independent = jax.random.bernoulli(choice_key, independent_share)
+        deviation = jnp.where(independent, jax.random.normal(stems_key, (stems,)), deviation)
+    return jnp.exp(log_mean + log_std * deviation)

@@ -14,6 +14,7 @@ from msdm_jax.errors import MsdmError
 
 Stems = Float[Array, "stem time"]
 Scalar = Float[Array, ""]
+Sigma = Float[Array, "*stem"]  # one noise level for all the stems, or one for each
 Key = PRNGKeyArray
 
 # The noise level that stands for infinity: nothing is left but what was observed.

@@ -5,26 +5,29 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from msdm_jax.diffusion.observation import Kind, Scalar, Stems
+from msdm_jax.diffusion.observation import Kind, Sigma, Stems
 
-Network = Callable[[Float[Array, "channel time"], Scalar, Kind | None], Stems]
+Network = Callable[[Float[Array, "channel time"], Sigma, Kind | None], Stems]
 
 
-def c_noise(sigma: Scalar) -> Scalar:
+def c_noise(sigma: Sigma) -> Sigma:
     return jnp.log(sigma) / 4
 
 
 def precondition(
-    network: Network, x: Stems, sigma: Scalar, kind: Kind | None, sigma_data: float
+    network: Network, x: Stems, sigma: Sigma, kind: Kind | None, sigma_data: float
 ) -> Stems:
     """D(x, sigma), clamped to [-1, 1] as the authors do.
+
+    `sigma` is one number, or one for each stem. The network gets `c_noise` in the same shape.
 
     With a `kind`, the network also gets the observed part of x, at a scale that does not fade with
     sigma, and only the hidden part of its answer is used.
     """
-    c_in = 1 / jnp.sqrt(sigma**2 + sigma_data**2)
+    by_row = jnp.asarray(sigma)[..., None]
+    c_in = 1 / jnp.sqrt(by_row**2 + sigma_data**2)
     c_skip = (sigma_data * c_in) ** 2
-    c_out = sigma * sigma_data * c_in
+    c_out = by_row * sigma_data * c_in
     if kind is None:
         return jnp.clip(c_skip * x + c_out * network(c_in * x, c_noise(sigma), None), -1, 1)
     seen, hidden = kind.seen(x), kind.hidden(x)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from msdm_jax.diffusion.loss import draw_sigma
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems, mix
 from msdm_jax.songs.music.cues import Cues
 
@@ -27,6 +28,7 @@ class Objective:
     sigma_data: float
     observation_aware: bool
     louder_share: float = 0.0
+    independent_share: float = 0.0
 
     def __call__(
         self,
@@ -45,9 +47,11 @@ class Objective:
         it, and only their sum is scored. `absent` stems are silent, and always given.
         """
         sigma_key, noise_key, kind_key = jax.random.split(key, 3)
-        sigma: Any = self.log_sigma_mean + self.log_sigma_std * jax.random.normal(sigma_key)
-        sigma, one_step = jnp.exp(sigma), jnp.asarray(False)
-        noise = sigma * jax.random.normal(noise_key, clean.shape)
+        sigma: Any = draw_sigma(
+            sigma_key, len(clean), self.log_sigma_mean, self.log_sigma_std, self.independent_share
+        )
+        one_step = jnp.asarray(False)
+        noise = sigma[..., None] * jax.random.normal(noise_key, clean.shape)
         gather = jnp.eye(len(clean)) if groups is None else jax.nn.one_hot(groups, len(clean)).T
         if not self.observation_aware:
             denoised = denoise(clean + noise, sigma)

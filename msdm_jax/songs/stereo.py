@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Float
 
 from msdm_jax.audio.decode import fit
 from msdm_jax.diffusion.observation import Stems, mix
-from msdm_jax.songs.networks.stft import istft, power, stft
+from msdm_jax.networks.stft import istft, power, stft
 
 Spectra = Complex[Array, "*stem frame bin"]
 Place = tuple[Array, Array, Array]  # each stem's covariance: of mid, of mid with side, and of side

@@ -17,7 +17,7 @@ from msdm_jax.config import flatten, model_stems
 from msdm_jax.datasets.loader import Crops
 from msdm_jax.datasets.sources import Source
 from msdm_jax.training.step import NO_PARTS, Denoise, OwnParts, figures_of
-from msdm_jax.weights import as_denoiser, init_weights
+from msdm_jax.weights import as_denoiser, init_weights, takes_stem_sigmas
 
 Identity = dict[str, Any]  # a JSON value for each fact
 
@@ -53,7 +53,8 @@ def identify(config: ConfigDict, own: OwnParts, splits: Sequence[Crops]) -> Iden
 
     def network(weights: Any) -> jax.Array:  # Noise wakes the layers that start at zero.
         weights = jax.tree.map(lambda w: w + 0.05 * jax.random.normal(keys[1], w.shape), weights)
-        return answers(as_denoiser(module, weights, config.network.observation_aware))
+        aware = config.network.observation_aware
+        return answers(as_denoiser(module, weights, aware, stem_sigmas=takes_stem_sigmas(config)))
 
     def loss(key: jax.Array, step: jax.Array) -> jax.Array:
         student, average, teacher = (functools.partial(_toy, n) for n in (1.0, 1.5, 2.0))
@@ -92,7 +93,7 @@ def change(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
 
 
 def _toy(n: float, x: jax.Array, sigma: jax.Array, *_: Any, **__: Any) -> jax.Array:
-    return x / (n + sigma)
+    return x / (n + jnp.asarray(sigma)[..., None])
 
 
 def _tracks(source: Source) -> list[str]:

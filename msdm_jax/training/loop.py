@@ -56,6 +56,7 @@ def train(workdir: Workdir, callback: Callback | None) -> tuple[int, int]:
             asked = np.full(len(batch.stems), bool(signals))
             state, figures = take_step(state, parallel.scatter((batch, asked)))
             step += 1
+            workdir.keep_weak(step, state)
             unread.append((step, figures))
             saving = step % settings.save_every == 0 or step == settings.steps
             # Figures are read late, so that the devices never wait. Before a save, all are read.

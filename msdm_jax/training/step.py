@@ -17,7 +17,7 @@ from msdm_jax.datasets.loader import Batch
 from msdm_jax.diffusion.observation import Scalar, Stems
 from msdm_jax.errors import MsdmError
 from msdm_jax.training.state import TrainState, make_optimizer
-from msdm_jax.weights import Own, Weights, as_denoiser, build_network
+from msdm_jax.weights import Own, Weights, as_denoiser, build_network, takes_stem_sigmas
 
 Figures = dict[str, Scalar]  # "loss", and whatever else is logged
 Share = tuple[Batch, Bool[Array, " share"]]  # and whether this host has been asked to stop
@@ -66,7 +66,12 @@ def make_loss(
 ) -> Callable[[Weights, TrainState, Batch], tuple[Scalar, Figures]]:
     """An example's noise depends on its number alone, not on the device that gets it."""
     network = build_network(config, config.train.precision, config.train.remat, own.network)
-    denoiser = functools.partial(as_denoiser, network, aware=config.network.observation_aware)
+    denoiser = functools.partial(
+        as_denoiser,
+        network,
+        aware=config.network.observation_aware,
+        stem_sigmas=takes_stem_sigmas(config),
+    )
     recipe = families.recipe(config)
 
     def loss(weights: Weights, state: TrainState, batch: Batch) -> tuple[Scalar, Figures]:

@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 
 from msdm_jax import families, files, parallel, paths
 from msdm_jax.checkpoints import store
+from msdm_jax.checkpoints.checkpoint import WEAK
 from msdm_jax.config import dataset_folder, restore_config
 from msdm_jax.errors import MsdmError, warn
 from msdm_jax.inference.loading import read_for
@@ -53,6 +54,7 @@ class Workdir:
         self._extras = recipe.extras(self.crops)
         self._last = self._saved.path if self._saved else None  # the newest that is whole
         self.least_loss = math.inf  # that of best/
+        self._weak: Weights | None = None
 
     def start(self) -> TrainState:
         """Returns the latest saved state, or else a first one: random, or from `train.init`."""
@@ -60,6 +62,8 @@ class Workdir:
         if self._saved:
             shapes = weight_shapes(config, network)
             average = read_for(network, self._saved, shapes)
+            if WEAK in self._saved.trees and self._saved.step >= _weak_step(self._saved.config):
+                self._weak = jax.device_get(self._saved.read(WEAK, shapes))
             like = jax.eval_shape(lambda weights: initial_state(weights, config), shapes)
             if parallel.is_first_host():
                 print(f"Resuming {self.path} from its step {self._saved.step}")
@@ -79,6 +83,11 @@ class Workdir:
             warn(f"{error}; the next validation will replace it")
             return None
 
+    def keep_weak(self, step: int, state: TrainState) -> None:
+        """Copies the averaged weights at the step that `train.weak_share` names."""
+        if self._weak is None and self.config.train.weak_share and step >= _weak_step(self.config):
+            self._weak = jax.tree.map(lambda array: parallel.to_host(array).copy(), state.average)
+
     def save(self, state: TrainState, loss: float | None) -> None:
         """An older checkpoint goes only once its successor is whole."""
         if not parallel.is_first_host():
@@ -87,12 +96,15 @@ class Workdir:
         record.update(self.config)
         plain = json.loads(json.dumps(record.to_dict() | {"identity": self.identity}, default=str))
         record = ConfigDict(plain, allow_dotted_keys=True)
+        extras = dict(self._extras)
+        if self._weak or self.config.train.weak_share:
+            extras[WEAK] = self._weak or state.average  # Until then, guidance changes nothing.
 
         def write(shelf: str, kept: Path | None, **trees: object) -> Path:
             folder = self.path / shelf / f"{step:08d}"
             files.remove(folder)  # a damaged one, which this run has fallen back from
             checkpoint = store.Checkpoint(folder, record, self.crops.level, step, loss)
-            checkpoint.write(weights=state.average, **trees, **self._extras)
+            checkpoint.write(weights=state.average, **trees, **extras)
             for old in set(store.numbered(folder.parent)) - {folder, kept}:
                 if int(old.name) < step or old in self._found:  # Any other is another run's.
                     old.replace(old.with_name(f".{old.name}.partial"))
@@ -128,3 +140,7 @@ class Workdir:
                 f"{self.path}: cannot resume: {difference}. Choose another --workdir, and to"
                 f" fine-tune this run there, add --checkpoint={shlex.quote(str(self.path))}"
             )
+
+
+def _weak_step(config: ConfigDict) -> int:
+    return math.ceil(config.train.weak_share * config.train.steps)

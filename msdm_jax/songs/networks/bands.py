@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems, mix
+from msdm_jax.networks.stft import istft, power, stft
 from msdm_jax.songs.music.cues import Cues
 from msdm_jax.songs.networks import cells, hints, moments, wiener
 from msdm_jax.songs.networks.cells import (
@@ -25,7 +26,6 @@ from msdm_jax.songs.networks.cells import (
     pool,
 )
 from msdm_jax.songs.networks.notes import JointNoteHead
-from msdm_jax.songs.networks.stft import istft, power, stft
 from msdm_jax.songs.networks.trunk import Bands, Trunk, conditions, dense, norm
 from msdm_jax.songs.networks.wiener import Spectra, Spectrum
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from msdm_jax.diffusion.observation import Scalar
-from msdm_jax.songs.networks.stft import power, shift
+from msdm_jax.networks.stft import power, shift
 
 SIZE, HOP = 2048, 1024
 # Bins are pooled into cells, finely where most of music's energy is: (bins, bins to a cell).

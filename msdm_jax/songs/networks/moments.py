@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from msdm_jax.diffusion.observation import Scalar, Stems, mix
 from msdm_jax.networks.staging import stage
+from msdm_jax.networks.stft import istft, power, stft
 from msdm_jax.songs.music.cues import TICK
 from msdm_jax.songs.networks.cells import BANDS, HOP, compress
-from msdm_jax.songs.networks.stft import istft, power, stft
 
 MOMENTS = HOP // TICK
 Moments = Float[Array, "*rows frame band moment"]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from msdm_jax.diffusion.observation import Kind, Scalar, Stems, mix
+from msdm_jax.networks.stft import istft, power, stft
 from msdm_jax.songs.networks import wiener
 from msdm_jax.songs.networks.cells import (
     BANDS,
@@ -22,7 +23,6 @@ from msdm_jax.songs.networks.cells import (
     widen,
 )
 from msdm_jax.songs.networks.notes import NoteHead
-from msdm_jax.songs.networks.stft import istft, power, stft
 from msdm_jax.songs.networks.trunk import (
     Bands,
     FrameBlock,

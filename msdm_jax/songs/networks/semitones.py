@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from msdm_jax.songs.networks.stft import window
+from msdm_jax.networks.stft import window
 
 Spectra = Complex[Array, "stem frame bin"]
 Tones = Complex[Array, "stem frame pitch"]

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from msdm_jax.diffusion.observation import Kind, Scalar
 from msdm_jax.networks.convolution import matmul
+from msdm_jax.networks.stft import shift
 from msdm_jax.songs.networks.cells import BANDS, CELLS, by_band
-from msdm_jax.songs.networks.stft import shift
 
 Bands = Float[Array, "frame band feature"]
 Frames = Float[Array, "frame feature"]

@@ -1,0 +1,38 @@
+"""One small prior that both separates and makes music: a cascade, on one synthetic band at 8 kHz.
+
+    make cascade
+    python run.py --config=configs/cascade.py --mode=reproduce
+
+Until it has trained, this config uses the weights in the package. docs/cascade.md has its figures.
+"""
+
+from ml_collections import ConfigDict
+
+from msdm_jax.config import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("msdm")
+    config.workdir = "runs/cascade"
+    config.data.update(name="mini-varied", sample_rate=8_000, length=32_768, memory_gb=16.0)
+    config.network.update(kind="cascade", sigma_data=0.045)
+    config.loss.update(log_sigma_mean=-2.2, log_sigma_std=1.5, independent_share=0.3)
+    config.optimizer.update(
+        name="muon",
+        learning_rate=3e-3,
+        weight_decay=0.03,
+        clip_norm=1.0,
+        warmup_steps=100,
+        decay_share=0.7,
+        ema=0.998,
+    )
+    config.train.update(
+        steps=15_000,
+        batch_size=32,
+        weak_share=0.05,
+        save_every=5_000,
+        log_every=500,
+        sample_every=0,
+        validation_examples=192,
+    )
+    return config

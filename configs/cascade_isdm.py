@@ -1,0 +1,20 @@
+"""ISDM beside `cascade`: one narrower cascade for each stem of the same band.
+
+python run.py --config=configs/cascade_isdm.py:bass --mode=train   # then drums, guitar and piano
+"""
+
+from ml_collections import ConfigDict
+
+from msdm_jax.config import load_config
+
+
+def get_config(stem: str = "") -> ConfigDict:
+    config = load_config("cascade")
+    config.workdir = f"runs/cascade-isdm/{stem}"
+    config.data.target = stem or "each"
+    # Four of these have about as many weights as `cascade`.
+    config.network.cascade.update(features=96, blocks=1, attention_stages=1, waveform_features=32)
+    config.loss.independent_share = 0.0
+    config.train.update(weak_share=0.0, batch_size=64)
+    config.separate.churn = 40.0
+    return config
