@@ -16,7 +16,7 @@ gpu_device_info {{
   l2_cache_size: {card.cache}
   clock_rate_ghz: {card.clock_ghz}
   core_count: {card.cores}
-  fpus_per_core: 64
+  fpus_per_core: {card.fpus}
   threads_per_warp: 32
   threads_per_block_limit: 1024
   threads_per_core_limit: {card.threads}
@@ -43,6 +43,7 @@ class Card(NamedTuple):
     cache: int
     clock_ghz: float
     cores: int
+    fpus: int  # in a core
     threads: int
     shared_per_block: int
     shared_per_core: int
@@ -56,6 +57,19 @@ class Card(NamedTuple):
 
 
 CARDS = {
+    "h100": Card(
+        "NVIDIA H100 80GB HBM3",
+        capability=(9, 0),
+        memory=81_000 * _MIB,
+        bandwidth=3350 * _GB,
+        cache=50 * _MIB,
+        clock_ghz=1.98,
+        cores=132,
+        fpus=128,
+        threads=2048,
+        shared_per_block=227 * _KIB,
+        shared_per_core=228 * _KIB,
+    ),
     "a100": Card(
         "NVIDIA A100-SXM4-40GB",
         capability=(8, 0),
@@ -64,6 +78,7 @@ CARDS = {
         cache=40 * _MIB,
         clock_ghz=1.41,
         cores=108,
+        fpus=64,
         threads=2048,
         shared_per_block=163 * _KIB,
         shared_per_core=164 * _KIB,
@@ -76,6 +91,7 @@ CARDS = {
         cache=4 * _MIB,
         clock_ghz=1.59,
         cores=40,
+        fpus=64,
         threads=1024,
         shared_per_block=64 * _KIB,
         shared_per_core=64 * _KIB,

@@ -38,8 +38,9 @@ Program = Callable[[ConfigDict, Devices], jax.stages.Lowered]
 MARGIN = 1e9  # bytes
 CHUNKS = 4  # at once, unless a flag says otherwise; a real card picks its own number
 # What docs/training.md tells the user of each card: the share of it to give JAX, and the flags.
-SHARES = {"a100": 0.75, "t4": 0.95}
+SHARES = {"h100": 0.75, "a100": 0.75, "t4": 0.95}
 SETTINGS = {
+    "h100": {"inference.precision": "bfloat16"},
     "a100": {"inference.precision": "bfloat16"},
     "t4": {
         "train.precision": "float32",
@@ -94,6 +95,8 @@ PROGRAMS: dict[str, tuple[str, int, Program]] = {
     "msdm-dps": ("msdm", 1, functools.partial(separation, "dps")),
     "bundled": ("bundled", 1, functools.partial(separation, "fast")),
     "mini-dirac": ("mini", 1, functools.partial(separation, "paper")),
+    "cascade-train": ("cascade", 1, training),
+    "cascade-dirac": ("cascade", 1, functools.partial(separation, "paper")),
     "colab-train": ("colab", 1, training),
 }
 

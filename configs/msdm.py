@@ -10,6 +10,7 @@ import dataclasses
 
 from ml_collections import ConfigDict
 
+from msdm_jax.diffusion.presets import GIVEN_SIGMA
 from msdm_jax.diffusion.sampler import preset
 
 _FONTS = "/usr/share/sounds/sf2/"
@@ -145,4 +146,5 @@ def get_config() -> ConfigDict:
     )
     for task in ("separate", "generate", "accompany"):  # the fields of msdm_jax.Sampler
         config[task] = dataclasses.asdict(preset("paper", task))
+    config.accompany.given_sigma = GIVEN_SIGMA  # only for a model with loss.independent_share
     return config

@@ -197,14 +197,20 @@ class Model:
         return dict(zip(edit.names, song[:, 0] if flat else song, strict=True))
 
     def denoise(self, x: ArrayLike, sigma: ArrayLike) -> Float[np.ndarray, "batch stem time"]:
-        """The prior's D(x, sigma), for x of [batch, stem, time] and sigma of [batch]."""
+        """The prior's D(x, sigma), for x of [batch, stem, time].
+
+        `sigma` is one number or [batch]. It may be [batch, stem] for ISDM, and for a model that
+        was trained with `loss.independent_share`, such as "cascade".
+        """
         x, sigma = np.asarray(x, np.float32), np.asarray(sigma, np.float32)
         rows = len(self.denoiser.stems)
         if x.ndim != 3 or x.shape[1] not in (rows, len(self.denoiser.band)) or not x.size:
             raise MsdmError(f"x: must be [batch, {rows}, time], not {list(x.shape)}")
-        if sigma.shape not in ((), (len(x),)) or not (sigma > 0).all():
-            raise MsdmError(f"sigma: must be one positive number, or {len(x)} of them")
-        return denoise_all(self.denoiser, x, np.broadcast_to(sigma, len(x)))
+        if sigma.shape not in ((), x.shape[:1], x.shape[:2]) or not (sigma > 0).all():
+            raise MsdmError(
+                f"sigma: must be one positive number, or {len(x)} of them, or {list(x.shape[:2])}"
+            )
+        return denoise_all(self.denoiser, x, np.broadcast_to(sigma, sigma.shape or len(x)))
 
     def evaluate(
         self,

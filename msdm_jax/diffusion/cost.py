@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from msdm_jax.diffusion.loop import Method
+from msdm_jax.diffusion.loop import Method, condition
 from msdm_jax.diffusion.measurement import Observed
 from msdm_jax.diffusion.observation import PAPER_STEMS, Observation, Scalar, Stems
-from msdm_jax.diffusion.posterior import Guided
 from msdm_jax.diffusion.stepper import Level
 from msdm_jax.errors import MsdmError
 
@@ -33,6 +32,10 @@ class StandIn:
             return jnp.sin(x)  # Either mode of differentiation makes this one multiplication.
 
     def following(self, hints: object) -> "StandIn":
+        return self
+
+    @property
+    def weak(self) -> "StandIn":
         return self
 
     def __getattr__(self, name: str) -> Any:
@@ -64,7 +67,7 @@ class Meter:
         def run() -> None:
             prior, key, sigma = StandIn(self.prior), jax.random.key(0), jnp.ones(())
             seen = self.observation or Observation.of_mixture(jnp.ones(4096), len(prior.stems))
-            denoise = Guided(prior, jax.tree.map(jnp.asarray, seen), self.method.posterior)
+            denoise = condition(prior, jax.tree.map(jnp.asarray, seen), self.method)
             x, memory = self.method.step.start(key, denoise, jnp.ones(seen.shape), sigma)
             if kind is not None:
                 self.method.step(key, denoise, x, memory, Level(sigma, kind[0] / 2, kind[1:]))

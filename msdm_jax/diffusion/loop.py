@@ -10,8 +10,16 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, PyTree
 
+from msdm_jax.diffusion.guidance import Autoguided, GivenHeldClean
 from msdm_jax.diffusion.measurement import Observed
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Key, Scalar, Stems
+from msdm_jax.diffusion.observation import (
+    INFINITE_SIGMA,
+    Denoiser,
+    Key,
+    Observation,
+    Scalar,
+    Stems,
+)
 from msdm_jax.diffusion.posterior import Guided, Posterior, Traits
 from msdm_jax.diffusion.stepper import Level, Move, Point, Stepper
 
@@ -28,6 +36,8 @@ class Method(NamedTuple):
     temperature: np.float32  # 1 in the paper
     imputes: bool  # whether the loop writes the known samples into x
     gives_mean: bool  # whether it takes just one step, from infinite noise
+    guidance: Any = None  # autoguidance's weight, if there is any
+    given_sigma: Any = None  # the noise level that given stems are held at, if they are
 
 
 class State(NamedTuple):
@@ -35,6 +45,17 @@ class State(NamedTuple):
     x: Stems
     memory: PyTree  # the step's own
     latest: Point  # where the last step set out from, and its estimate of the clean stems
+
+
+def condition(prior: Any, observation: Observed, method: Method) -> Guided:
+    """Returns the denoiser that a step calls: the prior, as the method conditions and guides it."""
+    if observation.hints is not None:
+        prior = prior.following(observation.hints)
+    if method.guidance is not None:
+        prior = Autoguided(prior, method.guidance)
+    if method.given_sigma is not None and isinstance(observation, Observation):
+        prior = GivenHeldClean(prior, observation, method.given_sigma)
+    return Guided(prior, observation, method.posterior)
 
 
 def begin(denoise: Guided, key: Key, method: Method, sigma_max: Scalar) -> State:
@@ -95,7 +116,7 @@ def posterior_mean(denoise: Guided, key: Key, method: Method) -> Stems:
 def call(part: Callable[..., Any], shared: tuple[Any, ...], own: tuple[Any, Observed]) -> Any:
     """Runs one of the parts above on one example, which is its key or state and its observation."""
     (prior, method, *rest), (state, observation) = shared, own
-    return part(Guided.of(prior, observation, method.posterior), state, method, *rest)
+    return part(condition(prior, observation, method), state, method, *rest)
 
 
 def drive(

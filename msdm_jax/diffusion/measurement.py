@@ -54,7 +54,9 @@ class Measurement:
         return "separate"
 
     def residual(self, x: Stems) -> Array:
-        error = self.y - self.forward(x)
+        # `solve` iterates down to float32's rounding, and would run wild on that of TF32 or bf16.
+        with jax.default_matmul_precision("highest"):
+            error = self.y - self.forward(x)
         return jnp.stack([error.real, error.imag]) if jnp.iscomplexobj(error) else error
 
     def leftover(self, x: Stems) -> Stems:

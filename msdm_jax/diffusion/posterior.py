@@ -51,12 +51,6 @@ class Guided(NamedTuple):
     observation: Observed
     posterior: Posterior
 
-    @classmethod
-    def of(cls, prior: Any, observation: Observed, posterior: Posterior) -> "Guided":
-        if observation.hints is not None:
-            prior = prior.following(observation.hints)
-        return cls(prior, observation, posterior)
-
     def __call__(self, x: Stems, sigma: Scalar) -> Stems:
         return self.posterior(self.prior, self.observation, x, sigma)
 

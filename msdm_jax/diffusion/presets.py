@@ -22,6 +22,7 @@ Words = dict[str, str]
 # Geometric levels, without the churn and the corrections of the paper's sampler.
 PLAIN = dict(steps=50, sigma_max=2.0, sigma_min=0.001, rho=math.inf, churn=0.0, corrections=0)
 PUBLISHED = "published"  # as a setting, it stands for all of those that a method was published with
+GIVEN_SIGMA = 0.01  # nearly clean, and still a noise level that training often draws
 MOST = 10_000  # of any count among a method's own settings
 
 _METHODS = "msdm_jax.diffusion.methods"
@@ -98,8 +99,9 @@ def _built_in(task: str, independent: bool) -> dict[str, Preset]:
 
     learned = dict(posterior="learned", sigma_max=5.0)
     likely = dict(posterior="projected", steps=15, sigma_min=0.002, sigma_max=1.0)
+    sde = dict(step="dpmpp_2m_sde", posterior="projected", steps=30, sigma_max=20.0)
     composing = {
-        "sde": few(_ENDS, step="dpmpp_2m_sde", posterior="projected", steps=30, sigma_max=20.0),
+        "sde": few(_ENDS, **sde, given_sigma=GIVEN_SIGMA if task == "accompany" else 0.0),
         # More churn than this thins a small model's music out, and less muddies it.
         "learned": few(_ENDS | _CHURN, step="dpmpp_2m", steps=30, churn=7.0, **learned),
     }

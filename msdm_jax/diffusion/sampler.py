@@ -43,6 +43,9 @@ class Sampler:
     gamma: float = 0.75  # gamma(t) / sigma(t)
     samples: int = 1  # how many separations to average
     temperature: float = 1.0  # scales the noise that a draw starts from
+    guidance: float = 1.0  # autoguidance's weight; any other than 1 doubles the evaluations
+    # The noise level of given stems, if the prior takes one for each stem. 0 imputes them.
+    given_sigma: float = 0.0
 
     def __post_init__(self) -> None:
         for name, known in ("step", STEPS), ("posterior", named_posteriors()):
@@ -55,6 +58,8 @@ class Sampler:
             "churn": (self.churn >= 0, "0 or more"),
             "gamma": (self.gamma > 0, "positive"),
             "temperature": (0 <= self.temperature <= 10, "from 0 to 10"),
+            "guidance": (0 <= self.guidance <= 10, "from 0 to 10"),
+            "given_sigma": (0 <= self.given_sigma < INFINITE_SIGMA, "from 0 to 10000"),
         }
         for name, (least, most) in LIMITS.items():
             count = getattr(self, name)
@@ -108,10 +113,26 @@ class Sampler:
         step, posterior = self._parts(stems.index(self.constrained) if self.constrained else -1)
         _check(_traits(posterior), _name(self.posterior), prior, observation)
         _check(_traits(step), _name(self.step), prior, observation)
+        guided = self.guidance != 1
+        if guided and prior is not None and getattr(prior, "weak", None) is None:
+            raise MsdmError(
+                "guidance: needs weak weights from early in training, and this model has none;"
+                " set guidance to 1, or train with train.weak_share=0.05"
+            )
         alpha = min(self.churn / self.steps, math.sqrt(2) - 1)  # Algorithm 1, line 2
-        numbers = np.float32(alpha), np.int32(self.corrections), np.float32(self.temperature)
         imputes = not self.traits().conditions
-        return Method(_as_stepper(step), posterior, *numbers, imputes, self.gives_mean())
+        holds = imputes and self.given_sigma > 0 and getattr(prior, "stem_sigmas", False)
+        return Method(
+            step=_as_stepper(step),
+            posterior=posterior,
+            alpha=np.float32(alpha),
+            corrections=np.int32(self.corrections),
+            temperature=np.float32(self.temperature),
+            imputes=imputes,
+            gives_mean=self.gives_mean(),
+            guidance=np.float32(self.guidance) if guided else None,
+            given_sigma=np.float32(self.given_sigma) if holds else None,
+        )
 
     def evaluations(self, prior: Any = None, observation: Observed | None = None) -> int:
         """Counts the network evaluations for one chunk, by tracing the posterior and the step.

@@ -92,7 +92,9 @@ def sample_all(
 
 
 def denoise_all(
-    prior: Denoiser, x: Float[np.ndarray, "batch stem time"], sigma: Float[np.ndarray, " batch"]
+    prior: Denoiser,
+    x: Float[np.ndarray, "batch stem time"],
+    sigma: Float[np.ndarray, "batch *stem"],
 ) -> Float[np.ndarray, "batch stem time"]:
     denoised = _mapped(_denoise)(Traced.of(prior), parallel.scatter((x, sigma)))
     return parallel.gather(denoised, len(x))

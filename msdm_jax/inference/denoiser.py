@@ -12,12 +12,12 @@ from flax import struct
 from ml_collections import ConfigDict
 
 from msdm_jax.config import model_stems
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Sigma, Stems
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
 from msdm_jax.family import Hints
 from msdm_jax.networks import layouts
-from msdm_jax.weights import Own, Weights, as_denoiser, build_network
+from msdm_jax.weights import Own, Weights, as_denoiser, build_network, takes_stem_sigmas
 
 
 @struct.dataclass
@@ -25,7 +25,7 @@ class TrainedDenoiser:
     """D(x, sigma), for x of [stem, time]. It is a pytree, so `jit` takes its weights as arguments.
 
     The rows of x are `stems`, or the fewer stems of `band`. If the network has learnt others, it is
-    told that they are silent.
+    told that they are silent. `sigma` is one number, or with `stem_sigmas`, one for each stem.
     """
 
     weights: Any  # for ISDM, stacked by stem; with no network, a function that is a pytree
@@ -35,19 +35,38 @@ class TrainedDenoiser:
     band: tuple[str, ...] = struct.field(pytree_node=False, default=())
     aware: bool = struct.field(pytree_node=False, default=False)  # whether it takes a `kind`
     independent: bool = struct.field(pytree_node=False, default=False)
+    stem_sigmas: bool = struct.field(pytree_node=False, default=False)
     hints: Hints = None
+    weak_weights: Any = None  # from early in training
 
     @classmethod
     def of(cls, config: ConfigDict, weights: Weights, own: Own = None) -> "TrainedDenoiser":
         network = build_network(config, config.inference.precision, own=own)
         stems = model_stems(config)
         band = () if config.data.target else tuple(config.data.default_stems)
-        return cls(weights, network, stems, stems, band, config.network.observation_aware)
+        aware = config.network.observation_aware
+        stem_sigmas = takes_stem_sigmas(config)
+        return cls(weights, network, stems, stems, band, aware, stem_sigmas=stem_sigmas)
 
     @classmethod
     def of_function(cls, denoise: Callable[..., Stems], stems: Sequence[str]) -> "TrainedDenoiser":
         """If `denoise` is a pytree, its arrays stay arguments of whatever is compiled."""
-        return cls(Traced.of(denoise), None, tuple(stems), tuple(stems))
+        weak = getattr(denoise, "weak", None)
+        return cls(
+            weights=Traced.of(denoise),
+            network=None,
+            stems=tuple(stems),
+            learnt=tuple(stems),
+            stem_sigmas=getattr(denoise, "stem_sigmas", False),
+            weak_weights=None if weak is None else Traced.of(weak),
+        )
+
+    @property
+    def weak(self) -> "TrainedDenoiser | None":
+        """The denoiser that autoguidance moves away from, if training kept its weights."""
+        if self.weak_weights is None:
+            return None
+        return dataclasses.replace(self, weights=self.weak_weights, weak_weights=None)
 
     def following(self, hints: Hints) -> "TrainedDenoiser":
         return dataclasses.replace(self, hints=hints)
@@ -59,14 +78,15 @@ class TrainedDenoiser:
                 return stems
         raise MsdmError(f"x: must be [{len(self.stems)}, time], not {list(shape)}")
 
-    def __call__(self, x: Stems, sigma: Scalar | float, kind: Kind | None = None) -> Stems:
+    def __call__(self, x: Stems, sigma: Sigma | float, kind: Kind | None = None) -> Stems:
         x = jnp.asarray(x, jnp.float32)
         stems = self.stems_of(x.shape)
         if not (isinstance(sigma, float) and sigma >= INFINITE_SIGMA):
             sigma = jnp.asarray(sigma, jnp.float32)
+            self._check_sigma(sigma.shape, len(stems))
         if self.independent:  # Under `vmap`, convolutions would be grouped, and have no gradient.
-            pairs = self.weights, x[:, None]
-            return jax.lax.map(lambda pair: self._apply(pair[0], pair[1], sigma), pairs)[:, 0]
+            by_stem = self.weights, x[:, None], jnp.broadcast_to(sigma, len(x))
+            return jax.lax.map(lambda one: self._apply(*one), by_stem)[:, 0]
         if stems == self.learnt:
             return self._apply(self.weights, x, sigma, kind)
         rows = np.array([self.learnt.index(stem) for stem in stems])
@@ -75,10 +95,21 @@ class TrainedDenoiser:
         x = jnp.zeros((len(self.learnt), x.shape[1])).at[rows].set(x)
         return self._apply(self.weights, x, sigma, kind)[rows]
 
+    def _check_sigma(self, shape: tuple[int, ...], stems: int) -> None:
+        if shape not in ((), (stems,)):
+            raise MsdmError(f"sigma: must be one number, or [{stems}], not {list(shape)}")
+        if shape and not (self.stem_sigmas or self.independent or self.network is None):
+            raise MsdmError(
+                "sigma: must be one number for all stems, since this model was trained without"
+                " loss.independent_share"
+            )
+
     def _apply(
-        self, weights: Any, x: Stems, sigma: Scalar | float, kind: Kind | None = None
+        self, weights: Any, x: Stems, sigma: Sigma | float, kind: Kind | None = None
     ) -> Stems:
         if self.network is None:
             return weights(x, sigma)
-        denoise = as_denoiser(self.network, layouts.as_stored(weights), self.aware)
+        denoise = as_denoiser(
+            self.network, layouts.as_stored(weights), self.aware, stem_sigmas=self.stem_sigmas
+        )
         return denoise(x, sigma, kind, **self.hints or {})

@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 
 from msdm_jax import bundled, parallel
 from msdm_jax.checkpoints import store
+from msdm_jax.checkpoints.checkpoint import WEAK
 from msdm_jax.config import OWN, check, restore_config
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.families import family
@@ -56,10 +57,12 @@ def engine_of(
     return Engine(denoiser, family(config), level)
 
 
-def read_for(own: Own, checkpoint: store.Checkpoint, like: Weights) -> Weights:
+def read_for(
+    own: Own, checkpoint: store.Checkpoint, like: Weights, tree: str = "weights"
+) -> Weights:
     """The weights. If they do not fit the user's `own` network, the checkpoint is not to blame."""
     try:
-        return checkpoint.read("weights", like, whole=own is not None)
+        return checkpoint.read(tree, like, whole=own is not None)
     except MsdmError as error:
         if own is None:
             raise
@@ -75,21 +78,36 @@ def load_denoiser(checkpoints: Sequence[store.Checkpoint], own: Own = None) -> T
             f"{checkpoints[0].path}: was trained with a network of your own, and a checkpoint"
             " holds no code; name it with --network=FILE.py:NAME, or with load(path, network=...)"
         )
-    shapes, arrange = shapes_in_use(config, own), arrangement(config, parallel.platform())
-    if len(checkpoints) == 1:
-        weights = arrange(read_for(own, checkpoints[0], shapes))
-        return TrainedDenoiser.of(config, parallel.replicate(weights), own)
+    denoiser = TrainedDenoiser.of(config, {}, own)
+    if len(checkpoints) > 1:
+        by_stem = _by_stem(checkpoints)
+        order = dict.fromkeys([*config.data.stems, *by_stem])
+        stems = tuple(stem for stem in order if stem in by_stem)
+        checkpoints = [by_stem[stem] for stem in stems]
+        denoiser = dataclasses.replace(
+            denoiser, stems=stems, learnt=stems, aware=False, independent=True
+        )
+    weights = _read_weights(checkpoints, "weights", config, own)
+    has_weak = all(WEAK in checkpoint.trees for checkpoint in checkpoints)
+    weak_weights = _read_weights(checkpoints, WEAK, config, own) if has_weak else None
+    return dataclasses.replace(denoiser, weights=weights, weak_weights=weak_weights)
 
-    by_stem = _by_stem(checkpoints)
-    stems = tuple(stem for stem in dict.fromkeys([*config.data.stems, *by_stem]) if stem in by_stem)
+
+def _read_weights(
+    checkpoints: Sequence[store.Checkpoint], tree: str, config: ConfigDict, own: Own
+) -> Weights:
+    """Puts one tree of weights on the devices. Those of several checkpoints are stacked."""
+    shapes = shapes_in_use(config, own)
+    arrange = arrangement(config, parallel.platform())
+    if len(checkpoints) == 1:
+        return parallel.replicate(arrange(read_for(own, checkpoints[0], shapes, tree)))
     stacked = jax.tree.map(
-        lambda like: jnp.zeros((len(stems), *like.shape), like.dtype),
+        lambda like: jnp.zeros((len(checkpoints), *like.shape), like.dtype),
         jax.eval_shape(arrange, shapes),
     )
-    for row, stem in enumerate(stems):  # one at a time and in place, to spare memory
-        stacked = _set_row(stacked, row, arrange(read_for(own, by_stem[stem], shapes)))
-    one = TrainedDenoiser.of(config, parallel.replicate(stacked), own)
-    return dataclasses.replace(one, stems=stems, learnt=stems, aware=False, independent=True)
+    for row, checkpoint in enumerate(checkpoints):  # one at a time and in place, to spare memory
+        stacked = _set_row(stacked, row, arrange(read_for(own, checkpoint, shapes, tree)))
+    return parallel.replicate(stacked)
 
 
 def shapes_in_use(config: ConfigDict, own: Own = None) -> Weights:
