@@ -21,6 +21,10 @@ SOURCES := $(addprefix data/sources/,midi records voices instrumentals guitars b
 MINI_PACKAGES := libfluidsynth3 fluid-soundfont-gm libjemalloc2
 MINI_SONGS ?= 900
 MINI_CONFIGS ?= mini $(addprefix mini_isdm:,bass drums guitar piano) mini_mixture
+# For `make cascade`. Tuning Triton's kernels would take longer than it saves.
+CASCADE_SONGS ?= --songs=1600 --varied=800
+CASCADE_CONFIGS ?= cascade $(addprefix cascade_isdm:,bass drums guitar piano) cascade_mixture
+CASCADE_ENV ?= XLA_FLAGS=--xla_gpu_enable_triton_gemm=false
 # Two devices of one core each. On glibc's allocator they can run at half the speed. jemalloc
 # keeps freed pages for a minute: if it kept them for good, fragments would fill the memory.
 TRAIN_ENV ?= JAX_NUM_CPU_DEVICES=2 OPENBLAS_NUM_THREADS=1 LD_PRELOAD=libjemalloc.so.2 \
@@ -28,7 +32,7 @@ TRAIN_ENV ?= JAX_NUM_CPU_DEVICES=2 OPENBLAS_NUM_THREADS=1 LD_PRELOAD=libjemalloc
 	XLA_FLAGS="--xla_cpu_prefer_vector_width=512 --xla_cpu_multi_thread_eigen=false"
 
 .PHONY: demo test test-pages test-slow test-torch test-lowest test-newest test-gpu torch benchmark \
-	packages corpus model mini
+	packages band-packages corpus model mini cascade
 
 demo: .venv/.installed
 	$(BIN)/python run.py --mode=separate
@@ -74,7 +78,7 @@ test-newest: .venv/.installed
 	$(NEWEST)/bin/python -c "import jax; print('JAX', jax.__version__)"
 	PATH="$(abspath $(NEWEST))/bin:$$PATH" pytest -n 2 --dist loadfile $(FLAGS)
 
-# Compiles the paper's programs for an A100 and a T4, and fails if one does not fit. It needs
+# Compiles the paper's programs for an H100, an A100 and a T4, and fails if one does not fit. It needs
 # x86-64 Linux and no GPU. FLAGS go to benchmarks/gpu.py.
 test-gpu: $(CUDA)
 	PYTHONPATH=$(CUDA) JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 TF_CPP_MIN_LOG_LEVEL=3 \
@@ -89,7 +93,9 @@ $(CUDA): .venv/.installed
 		nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 nvidia-nvjitlink-cu12
 	mv $@.partial $@
 
+# PyTorch brings the libraries of CUDA 13, so JAX must use those too.
 benchmark: torch
+	if command -v nvidia-smi > /dev/null; then $(BIN)/pip install --quiet --editable '.[cuda13]'; fi
 	$(BIN)/python benchmarks/network.py $(FLAGS)
 
 torch: .venv/.dev
@@ -117,10 +123,23 @@ model: corpus
 mini: data/mini/msdm.json
 	set -e; for config in $(MINI_CONFIGS); do \
 		$(TRAIN_ENV) $(BIN)/python run.py --config=$$config --mode=train $(FLAGS); done
-	$(BIN)/python data/corpus/mini_bundle.py data/mini-audio
+	$(BIN)/python data/corpus/mini_bundle.py mini --songs=data/mini-audio
 
-data/mini/msdm.json: | .venv/.installed
+# The same for the three cascades, on more of that band's songs. It is meant for a GPU, so install
+# JAX for CUDA into .venv first.
+cascade: data/mini-varied/msdm.json
+	set -e; for config in $(CASCADE_CONFIGS); do \
+		$(CASCADE_ENV) $(BIN)/python run.py --config=$$config --mode=train $(FLAGS); done
+	$(BIN)/python data/corpus/mini_bundle.py cascade
+
+band-packages:
 	dpkg --status $(MINI_PACKAGES) > /dev/null 2>&1 || $(MAKE) packages PACKAGES="$(MINI_PACKAGES)"
+
+data/mini-varied/msdm.json: | .venv/.installed band-packages
+	$(BIN)/python data/corpus/mini_band.py data/mini-varied-audio $(CASCADE_SONGS)
+	$(BIN)/python run.py --config=cascade --mode=prepare --input=data/mini-varied-audio
+
+data/mini/msdm.json: | .venv/.installed band-packages
 	$(BIN)/python data/corpus/mini_band.py data/mini-audio --songs=$(MINI_SONGS)
 	$(BIN)/python run.py --config=mini --mode=prepare --input=data/mini-audio
 

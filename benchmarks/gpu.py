@@ -21,7 +21,7 @@ import traffic
 from cards import CARDS
 from ml_collections import ConfigDict
 
-from msdm_jax import Observation, parallel, sample
+from msdm_jax import Observation, log_likelihood, parallel, sample
 from msdm_jax.config import load_config, model_stems, override
 from msdm_jax.datasets.loader import Batch
 from msdm_jax.diffusion.sampler import preset
@@ -46,7 +46,7 @@ SETTINGS = {
         "train.precision": "float32",
         "train.accumulate": "16",
         "train.remat": "True",
-        "inference.batch": "1",
+        "inference.precision": "float32",
     },
 }
 # The XLA flag that it tells the user of the `spectral` network to set.
@@ -83,9 +83,18 @@ def separation(name: str, config: ConfigDict, devices: Devices) -> jax.stages.Lo
     return parallel.map_examples(separate, devices).lower(prior, examples)
 
 
+def likelihood(config: ConfigDict, devices: Devices) -> jax.stages.Lowered:
+    """One chunk at a time, as `--mode=reproduce` asks for it."""
+    prior = _prior(config)
+    x = jax.ShapeDtypeStruct((1, 1, len(prior.stems), _chunks(config)[2]), "float32")
+    nats = functools.partial(log_likelihood, jax.random.key(0))
+    return parallel.map_examples(nats, devices).lower(prior, x)
+
+
 # Each program's config, its number of cards, and how to lower it.
 PROGRAMS: dict[str, tuple[str, int, Program]] = {
     "train": ("msdm", 1, training),
+    "train-in-bf16": ("msdm", 1, training),
     "train-on-8": ("msdm", 8, training),
     "evaluate": ("msdm", 1, evaluation),
     "msdm-dirac": ("msdm", 1, functools.partial(separation, "paper")),
@@ -93,6 +102,7 @@ PROGRAMS: dict[str, tuple[str, int, Program]] = {
     "isdm-dirac": ("isdm", 1, functools.partial(separation, "paper")),
     "isdm-gaussian": ("isdm", 1, functools.partial(separation, "gaussian")),
     "msdm-dps": ("msdm", 1, functools.partial(separation, "dps")),
+    "isdm-likelihood": ("isdm", 1, likelihood),
     "bundled": ("bundled", 1, functools.partial(separation, "fast")),
     "mini-dirac": ("mini", 1, functools.partial(separation, "paper")),
     "cascade-train": ("cascade", 1, training),
@@ -104,6 +114,8 @@ PROGRAMS: dict[str, tuple[str, int, Program]] = {
 def measure(card: str, program: str, settings: dict[str, str]) -> dict[str, Any]:
     name, count, lower = PROGRAMS[program]
     flags = SETTINGS[card] if name in ("msdm", "isdm") else {}  # The small models need none.
+    if program == "train-in-bf16":  # the default, even on a card that has no bf16
+        flags = flags | {"train.precision": "bfloat16"}
     config = override(load_config(name), flags | settings)
     compiled = lower(config, CARDS[card].devices(count)).compile(OPTIONS.get(program))
     memory: Any = compiled.memory_analysis()

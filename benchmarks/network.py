@@ -2,7 +2,7 @@
 
     make benchmark
 
-It uses an NVIDIA GPU if there is one, and then stops within eight minutes. docs/benchmarks.md
+It uses an NVIDIA GPU if there is one, and then stops within nine minutes. docs/benchmarks.md
 gives the method. The exit status is 1 if a case failed, or if the two sides disagree.
 """
 
@@ -26,22 +26,24 @@ _ROOM_FOR_ALL = 70_000  # MiB of a card's memory. With less, the tasks go one af
 _ON_A_CARD = dict(
     tasks=TASKS,
     forms=["eager", "compiled", "float32", "bfloat16"],
-    batches=[1, 4, 16],
+    skip=["separate:compiled", "separate:float32", "train:eager", "train:float32"],
+    batches=[16],
     song=240.0,
     steps=150,
-    rounds=5,
-    minutes=7.75,
+    rounds=3,
+    minutes=9.0,
 )
 _ON_A_CPU = dict(
     tasks=TASKS[:2],
     forms=["eager", "float32"],
+    skip=[],
     batches=[1],
     song=11.8,
     steps=2,
     rounds=9,
     minutes=120.0,
 )
-_TINY = _ON_A_CARD | dict(batches=[2], song=0.5, minutes=120.0)
+_TINY = _ON_A_CARD | dict(skip=[], batches=[2], song=0.5, minutes=120.0)
 
 
 def main() -> None:
@@ -86,6 +88,7 @@ def _parse(defaults: dict[str, object]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description="Time the paper's network against PyTorch.")
     parser.add_argument("--tasks", nargs="+", choices=TASKS)
     parser.add_argument("--forms", nargs="+", choices=FORMS)
+    parser.add_argument("--skip", nargs="*", metavar="TASK:FORM", help="cases to leave out")
     parser.add_argument("--batches", nargs="+", type=int, help="training takes the largest")
     parser.add_argument("--song", type=float, help="the seconds to separate")
     parser.add_argument("--steps", type=int, help="the last so many of the paper's 150")
@@ -99,7 +102,6 @@ def _parse(defaults: dict[str, object]) -> argparse.Namespace:
 
 
 def _cases(args: argparse.Namespace, setup: Setup) -> list[Case]:
-    """Beside our bf16, our float32 is timed only for separation, where it is the default."""
     chunks = -(-setup.song // setup.length)
     batches = {"evaluate": args.batches, "separate": [chunks], "train": [max(args.batches)]}
     return [
@@ -108,7 +110,7 @@ def _cases(args: argparse.Namespace, setup: Setup) -> list[Case]:
         for batch in sorted(set(batches[task]))
         for form in FORMS
         if task in args.tasks and form in args.forms
-        if form != "float32" or task == "separate" or "bfloat16" not in args.forms
+        if f"{task}:{form}" not in args.skip
     ]
 
 

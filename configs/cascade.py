@@ -16,21 +16,21 @@ def get_config() -> ConfigDict:
     config.workdir = "runs/cascade"
     config.data.update(name="mini-varied", sample_rate=8_000, length=32_768, memory_gb=16.0)
     config.network.update(kind="cascade", sigma_data=0.045)
-    config.loss.update(log_sigma_mean=-2.2, log_sigma_std=1.5, independent_share=0.3)
+    config.loss.update(log_sigma_mean=-1.8, log_sigma_std=1.4, independent_share=0.3)
     config.optimizer.update(
         name="muon",
-        learning_rate=3e-3,
-        weight_decay=0.03,
+        learning_rate=5e-3,
+        weight_decay=0.05,
         clip_norm=1.0,
         warmup_steps=100,
-        decay_share=0.7,
+        decay_share=0.8,
         ema=0.998,
     )
     config.train.update(
-        steps=15_000,
+        steps=12_000,
         batch_size=32,
         weak_share=0.05,
-        save_every=5_000,
+        save_every=2_000,
         log_every=500,
         sample_every=0,
         validation_examples=192,

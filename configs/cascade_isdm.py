@@ -13,8 +13,11 @@ def get_config(stem: str = "") -> ConfigDict:
     config.workdir = f"runs/cascade-isdm/{stem}"
     config.data.target = stem or "each"
     # Four of these have about as many weights as `cascade`.
-    config.network.cascade.update(features=96, blocks=1, attention_stages=1, waveform_features=32)
+    config.network.cascade.update(
+        windows=(2048, 256, 1024), features=96, blocks=1, attention_stages=1
+    )
     config.loss.independent_share = 0.0
-    config.train.update(weak_share=0.0, batch_size=64)
+    config.train.update(steps=7_000, batch_size=64, weak_share=0.0)
+    config.optimizer.learning_rate = 7e-3
     config.separate.churn = 40.0
     return config

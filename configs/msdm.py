@@ -141,7 +141,7 @@ def get_config() -> ConfigDict:
     config.inference = dict(
         chunk=0,  # samples at a time; 0 for data.length
         batch=0,  # chunks that each device takes at once; 0 for as many as its memory holds
-        precision="float32",
+        precision="auto",  # "bfloat16" for the U-Net on a GPU that has it, and else "float32"
         normalize=True,  # bring the input to the training data's level, and the result back
     )
     for task in ("separate", "generate", "accompany"):  # the fields of msdm_jax.Sampler

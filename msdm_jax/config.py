@@ -26,7 +26,7 @@ _CHOICES = {
     "loss.form": ("edm", "log"),
     "optimizer.name": ("adam", "muon"),
     "train.precision": ("float32", "bfloat16"),
-    "inference.precision": ("float32", "bfloat16"),
+    "inference.precision": ("auto", "float32", "bfloat16"),
 }
 _POSITIVE = 1e-30
 # The least and the largest value of each number, far beyond real use. The first match holds.

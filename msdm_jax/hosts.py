@@ -26,14 +26,17 @@ _PATIENCE = 1000  # milliseconds between looks for a failure
 
 def connect(coordinator: str, hosts: int | None, host: int | None) -> None:
     """Join a run on several hosts. "auto" reads the cluster's own settings (TPU, Slurm, MPI)."""
+    jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     # In a cluster JAX gives each task one GPU, unless it gets a list. An empty one hides none.
-    devices: list[int] | None = [] if _alone_on_node() else None
+    devices: list[int] | None = [] if _owns_visible_gpus() else None
     if coordinator == "auto":
+        method = "mpi4py" if _under_unknown_mpi() else None
         try:
-            jax.distributed.initialize(local_device_ids=devices)
+            jax.distributed.initialize(local_device_ids=devices, cluster_detection_method=method)
         except ValueError as error:
+            remedy = "this MPI needs pip install mpi4py" if method else "under Slurm, use srun"
             raise MsdmError(
-                f"--coordinator=auto: found no cluster ({one_line(error)}); under Slurm, use srun"
+                f"--coordinator=auto: found no cluster ({one_line(error)}); {remedy}"
             ) from error
     elif hosts is None or host is None or not 0 <= host < hosts:
         raise MsdmError("--coordinator needs --hosts=N, and a --host from 0 to N-1")
@@ -42,11 +45,21 @@ def connect(coordinator: str, hosts: int | None, host: int | None) -> None:
         jax.distributed.initialize(coordinator, hosts, host, devices, coordinator_bind_address=bind)
 
 
-def _alone_on_node() -> bool:
-    """Whether MPI or Slurm runs one task a node, and the user has not chosen its devices."""
+def _under_unknown_mpi() -> bool:
+    """Whether MPICH or Open MPI 5 started this task. JAX knows only Slurm and older Open MPI."""
+    launched = {"PMIX_RANK", "PMI_RANK"} & os.environ.keys()
+    known = {"OMPI_MCA_orte_hnp_uri", "SLURM_STEP_NODELIST"} & os.environ.keys()
+    return bool(launched) and not known
+
+
+def _owns_visible_gpus() -> bool:
+    """Whether this task is alone on its node or sees one GPU, and the user has chosen none."""
     setting = os.environ.get
     if setting("JAX_LOCAL_DEVICE_IDS"):
         return False
+    visible = setting("CUDA_VISIBLE_DEVICES", "")
+    if visible and "," not in visible:  # as with Slurm's --gpus-per-task=1
+        return True
     if tasks_here := setting("OMPI_COMM_WORLD_LOCAL_SIZE"):
         return tasks_here == "1"
     return setting("SLURM_STEP_NUM_NODES", "none") == setting("SLURM_NTASKS")

@@ -86,8 +86,16 @@ def cores() -> int:
 
 
 def memory() -> int:
-    """Returns the bytes that JAX may use on each local accelerator, or 0 on a CPU."""
-    return min((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices())
+    """Returns the bytes that JAX may still take on each local accelerator, or 0 on a CPU."""
+    statistics = [device.memory_stats() or {} for device in devices()]
+    return min(one.get("bytes_limit", 0) - one.get("bytes_in_use", 0) for one in statistics)
+
+
+def has_bfloat16() -> bool:
+    """Whether the devices are NVIDIA GPUs whose tensor cores take bf16, as all do since Ampere."""
+    capability = getattr(devices()[0], "compute_capability", "")
+    major = str(capability).partition(".")[0]
+    return major.isdecimal() and int(major) >= 8
 
 
 def replicate(tree: T) -> T:

@@ -10,6 +10,7 @@ from flax.errors import InvalidRngError
 from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
+from msdm_jax import parallel
 from msdm_jax.config import flatten, model_stems
 from msdm_jax.diffusion.observation import Kind, Sigma, Stems
 from msdm_jax.errors import MsdmError
@@ -25,6 +26,15 @@ def build_network(
     if own is not None:
         return own
     return family(config).network(jnp.dtype(precision), remat)
+
+
+def inference_precision(config: ConfigDict) -> str:
+    """Returns `inference.precision`, with "auto" settled for this host's devices."""
+    if config.inference.precision != "auto":
+        return config.inference.precision
+    exact = jax.config.jax_default_matmul_precision in ("float32", "highest")
+    rounds = config.network.kind == "wave" and not exact and parallel.has_bfloat16()
+    return "bfloat16" if rounds else "float32"
 
 
 def init_weights(key: PRNGKeyArray, config: ConfigDict, own: Own = None) -> Weights:

@@ -27,11 +27,11 @@ os.environ["TF_CPP_MIN_LOG_LEVEL"] = "3"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Compiling is most of the tests' time, and these settings shorten it.
 os.environ["NUMBA_OPT"] = "0"
+os.environ["XLA_FLAGS"] = "--xla_gpu_deterministic_ops=true"
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it lacks.
-    os.environ["XLA_FLAGS"] = (
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    os.environ["XLA_FLAGS"] += (
+        " --xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
         " --xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1"
-        " --xla_gpu_deterministic_ops=true"
     )
 
 hypothesis.settings.register_profile(

@@ -214,6 +214,7 @@ def test_a_sample_depends_on_its_seed_and_not_on_its_batch():
 def test_the_batch_follows_the_devices_memory_and_the_chunks_size(monkeypatch):
     def size(memory, length=4096, asked=0):
         monkeypatch.setattr(parallel, "memory", lambda: memory)
+        monkeypatch.setattr("msdm_jax.inference.batches._FITTING", {})
         return batch_size(joint, (4, length), Sampler(), asked)
 
     chunk = 4 * 4096 * 4  # bytes
@@ -221,6 +222,8 @@ def test_the_batch_follows_the_devices_memory_and_the_chunks_size(monkeypatch):
     assert 1000 / 100 < size(1000 * chunk) < 1000 / 8  # A draw holds several copies of its stems.
     assert size(4000 * chunk) == 4 * size(1000 * chunk)
     assert size(1 << 40, 262_144) == 32
+    monkeypatch.setattr(parallel, "memory", lambda: chunk)  # as when that batch is under way
+    assert batch_size(joint, (4, 262_144), Sampler()) == 32
 
 
 def test_only_the_last_estimates_are_copied_to_the_host(monkeypatch):

@@ -1,6 +1,7 @@
-"""Put the trained mini models in the package, in float16, with excerpts of the band's test songs.
+"""Put three trained models of the mini band in the package, in float16: MSDM, ISDM and mixture.
 
-python data/corpus/mini_bundle.py data/mini-audio
+python data/corpus/mini_bundle.py mini --songs=data/mini-audio
+python data/corpus/mini_bundle.py cascade
 """
 
 import argparse
@@ -28,28 +29,35 @@ def ship(name: str, runs: Path) -> None:
         checkpoint.config.update({key: recipe[key] for key in (*TASKS, "inference")})
         # Paths mean nothing on another machine.
         checkpoint.config.train.init, checkpoint.config.data.dir = "", recipe.data.dir
-        weights = checkpoint.read("weights", weight_shapes(checkpoint.config))
+        shapes = weight_shapes(checkpoint.config)
+        trees = {tree: checkpoint.read(tree, shapes) for tree in checkpoint.trees}
         folder = bundled.MODEL.parent / workdir.relative_to(runs)
         files.remove(folder)
-        halved = jax.tree.map(lambda array: np.asarray(array, np.float16), weights)
-        dataclasses.replace(checkpoint, path=folder).write(weights=halved)
+        halved = jax.tree.map(lambda array: np.asarray(array, np.float16), trees)
+        dataclasses.replace(checkpoint, path=folder).write(**halved)
         print(f"Bundled step {checkpoint.step} of {workdir} as {folder}")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="Bundle the mini models.")
-    parser.add_argument("songs", type=Path, help="the folder that mini_band.py wrote")
-    parser.add_argument("--runs", type=Path, default=Path("runs"))
-    args = parser.parse_args()
-    for name in bundled.NAMES:
-        ship(name, args.runs)
-    for song in sorted((args.songs / "test").glob("test*"))[:_SONGS]:
+def ship_excerpts(songs: Path) -> None:
+    for song in sorted((songs / "test").glob("test*"))[:_SONGS]:
         stems = {p.stem: soundfile.read(p, _SAMPLES, _START)[0] for p in song.glob("*.flac")}
         if song.name == bundled.MINI_EXAMPLE.name:
             stems["mixture"] = np.sum(list(stems.values()), axis=0)
         (bundled.MINI_SONGS / song.name).mkdir(parents=True, exist_ok=True)
         for stem, audio in stems.items():
             soundfile.write(bundled.MINI_SONGS / song.name / f"{stem}.flac", audio, RATE)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Bundle models of the mini band.")
+    parser.add_argument("model", choices=["mini", "cascade"])
+    parser.add_argument("--songs", type=Path, help="what mini_band.py wrote, to bundle excerpts of")
+    parser.add_argument("--runs", type=Path, default=Path("runs"))
+    args = parser.parse_args()
+    for suffix in "", "-isdm", "-mixture":
+        ship(args.model + suffix, args.runs)
+    if args.songs:
+        ship_excerpts(args.songs)
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def compose(rng: Rng, seconds: float) -> dict[str, pretty_midi.Instrument]:
         part = pretty_midi.Instrument(program, is_drum=stem == "drums")
         force = rng.uniform(55, 120)
         spread = rng.choice([0, 4, 12])
-        rests = rng.random(chart.bars + 1) < rng.choice([0, 0, 0, 0, 0.2])
+        rests = rng.random(chart.bars + 1) < rng.choice([0, 0.2], p=[0.9, 0.1])
         rests[0] = False
         for note in _drums(rng, chart) if part.is_drum else _player(rng, stem, chart):
             if rests[int(note.tick) // bar]:

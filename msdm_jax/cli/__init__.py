@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C is treated
     try:
         args = flags.parse(sys.argv[1:] if argv is None else argv)
-        runtime.set_up()
+        runtime.set_up(several_hosts=bool(args.coordinator))
         return _run(args)
     except (MsdmError, OSError) as error:
         report(error)

@@ -50,7 +50,7 @@ def run(args: Namespace) -> int:
         else:
             songs = (listening.read_clip(c, rate) for c in listening.find_clips(args.estimates))
             sets = {str(args.estimates): list(map(reference.features, songs))}
-        _publish_distances(output, reference.figures(sets, warn))
+        _publish_distances(output, reference.figures(sets, warn, stems if engine else ()))
         return 0
 
     options = rate, args.count, args.whole_chunks, journal, args.page, cli.report
@@ -104,6 +104,14 @@ def _publish_distances(output: Path, figures: dict) -> None:
         print(tables.table(rows))
         counts = "{generated_clips} clips against {clips} real clips".format(**figures)
         print(f"{counts}. The log-mel distances are not FAD and KAD, which need --vggish.")
+        if coherence := figures.get("coherence"):
+            agreements = [{"generated": name, **values} for name, values in coherence.items()]
+            print(f"\n{tables.table(agreements)}")
+            print(
+                "Onsets and chroma say how much better stems agree within a clip than across"
+                " clips. Levels are in dB against the real stems. Intervals are 95%."
+            )
+            rows = [row | more for row, more in zip(rows, agreements, strict=True)]
         _write(output, "distances", figures, rows)
 
 

@@ -46,7 +46,8 @@ def run(args: Namespace) -> None:
     if parallel.is_first_host():
         with outputs.result(output, origin, "report") as made:
             write_csv(made.draft / "separation.csv", first.long())
-    rest = [shown(f(study)) for f in (tables.speed, tables.total, tables.partial, premise.table)]
+    makers = tables.speed, tables.total, tables.partial, tables.agreement, premise.table
+    rest = [shown(make(study)) for make in makers]
     sheets = [shown(claims.table(study, rest[-1])), first, *rest, shown(tables.grid(study))]
     songs = examples(study)
     if parallel.is_first_host():

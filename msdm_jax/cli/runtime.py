@@ -17,13 +17,18 @@ from msdm_jax.files import cache_folder
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
-def set_up() -> None:
+def set_up(several_hosts: bool = False) -> None:
     """Call this before JAX is imported."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder() / "xla"))
+    # Only host 0 writes the cache. A host that then missed it would wait for ever for host 0 to
+    # share the tuning of the kernels (openxla/xla issue 28959).
+    if not several_hosts:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder() / "xla"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-    for library in ("absl", "jax._src.xla_bridge", "matplotlib"):
+    for library in ("absl", "matplotlib"):
         logging.getLogger(library).setLevel(logging.CRITICAL)
+    # Its errors say why a CUDA plugin failed. Its warning of an unused GPU would repeat ours.
+    logging.getLogger("jax._src.xla_bridge").setLevel(logging.ERROR)
     log = logging.getLogger("msdm_jax")
     log.setLevel(logging.INFO)
     if not log.hasHandlers():  # The program that calls us may have set up logging for itself.

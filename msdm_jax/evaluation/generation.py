@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import embeddings, fingerprints
+from msdm_jax.evaluation import coherence, embeddings, fingerprints
 from msdm_jax.evaluation.distances import frechet_distance, kernel_distance
+from msdm_jax.evaluation.intervals import Estimate
 from msdm_jax.evaluation.journal import Arrays, Journal, in_batches
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.composition import Composition
@@ -55,7 +57,7 @@ class Reference:
     ) -> Sets:
         """Returns the features of new songs, or to "accompany", of every proper subset of stems.
 
-        They also hold "stem_powers", the variances of a clip's stems.
+        They also hold the features of `coherence`.
         """
         stems, composition = engine.stems, Composition(engine, sampler, seed)
         silence = np.zeros((len(stems), engine.chunk), np.float32)
@@ -69,8 +71,8 @@ class Reference:
                     starts = np.stack([known[number] for number in numbers])
                     songs = composition.compose(numbers, starts, given, lambda _: None)
                     for number, song in zip(numbers, songs, strict=True):
-                        powers = {"stem_powers": song.var(axis=1)}
-                        yield (subset, number), {**self.features(song.sum(axis=0)), **powers}
+                        of_stems = coherence.features(song, self.rate)
+                        yield (subset, number), {**self.features(song.sum(axis=0)), **of_stems}
 
         sizes = range(1, len(stems)) if task == "accompany" else [len(stems)]
         subsets = [subset for size in sizes for subset in itertools.combinations(stems, size)]
@@ -79,8 +81,21 @@ class Reference:
         results = journal.about(seed, self.vggish).run(jobs, make, "generating")
         return {"+".join(s): [results[s, n] for n in range(len(known))] for s in subsets}
 
-    def figures(self, sets: Sets, warn: Callable[[str], object]) -> dict[str, Any]:
-        """Returns each set's distances. `warn` is told why they may mislead."""
+    def coherence(self, sets: Sets, stems: Sequence[str]) -> dict[str, dict[str, Estimate]]:
+        """Returns each set's coherence beside the real clips', and the level of each new stem."""
+        real = [coherence.features(clip, self.rate) for clip in self.clips]
+        return {
+            key: coherence.figures(real, made, stems, new=key.split("+"))
+            for key, made in sets.items()
+        }
+
+    def figures(
+        self, sets: Sets, warn: Callable[[str], object], stems: Sequence[str] = ()
+    ) -> dict[str, Any]:
+        """Returns each set's distances. `warn` is told why they may mislead.
+
+        Sets that a model made of these `stems` also get their coherence and their levels.
+        """
         distances: dict[str, dict[str, float]] = {key: {} for key in sets}
         for (key, made), name in itertools.product(sets.items(), self._embedders):
             sides = joined(self.real, name), joined(made, name)
@@ -92,13 +107,25 @@ class Reference:
         powers = np.mean([[clip["power"] for clip in made] for made in sets.values()], axis=0)
         for line in caveats([clip["power"] for clip in self.real], powers):
             warn(line)
-        return {"clips": len(self.clips), "generated_clips": len(powers), "generated": distances}
+        found = {"clips": len(self.clips), "generated_clips": len(powers), "generated": distances}
+        if stems:
+            estimates = self.coherence(sets, stems)
+            found["coherence"] = {key: _as_numbers(row) for key, row in estimates.items()}
+        return found
 
     @functools.cached_property
     def _embedders(self) -> dict[str, embeddings.Embed]:
         fad = {"fad": embeddings.load_vggish(self.vggish)} if self.vggish else {}
         own = {"frechet_distance": self.embed} if self.embed else {}
         return {"log_mel_distance": embeddings.log_mel_statistics, **fad, **own}
+
+
+def _as_numbers(estimates: Mapping[str, Estimate]) -> dict[str, float]:
+    """Leaves out the figures that could not be had, such as the coherence of a single clip."""
+    numbers: dict[str, float] = {}
+    for name, estimate in estimates.items():
+        numbers |= estimate.fields(name)
+    return {name: number for name, number in numbers.items() if not math.isnan(number)}
 
 
 def joined(clips: Iterable[Arrays], name: str) -> np.ndarray:

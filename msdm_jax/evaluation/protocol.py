@@ -33,4 +33,4 @@ def evaluate(
     clips = data.random_clips(tracks, stems, rate, engine.chunk, count or generation.CLIPS, seed)
     reference = generation.Reference(clips, rate, embed=embed)
     sets = reference.made_by(engine, sampler, task, seed, Journal())
-    return reference.figures(sets, warnings.warn)
+    return reference.figures(sets, warnings.warn, stems)

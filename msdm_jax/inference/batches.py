@@ -25,6 +25,7 @@ _LEVELS_A_CALL = 5  # at most; between calls we can report progress, stop, or se
 _MOST_SAMPLES = 1 << 23  # of time in a device's batch: 32 of the paper's chunks
 _mapped = functools.cache(parallel.map_examples)
 _SIZES: dict[tuple[int, ...], set[int]] = collections.defaultdict(set)  # run, by chunk shape
+_FITTING: dict[object, int] = {}  # chunks on each device, by program
 
 
 class DivergenceError(MsdmError):
@@ -50,17 +51,27 @@ def batch_size(prior: Denoiser, shape: tuple[int, ...], sampler: Sampler, asked:
     """Returns how many chunks of this shape to sample at once, over this host's devices.
 
     Each device takes as many as `asked`. With 0, a CPU takes one, since it gains nothing from two.
-    An accelerator takes a power of two that fits in half of the memory that the weights leave.
+    An accelerator takes a power of two that fits in half of the memory that is free when a program
+    is first asked about. The answer then stays, since each new size would have to be compiled.
     """
-    if asked or not (memory := parallel.memory()):
+    if asked or not parallel.memory():
         return len(parallel.devices()) * (asked or 1)
     method, plan = sampler.method(prior), jax.tree.map(lambda levels: levels[:1], sampler.plan())
     silence = observe(np.zeros(shape, np.float32), [False] * shape[0])
-    program: Any = _one_level.lower(Traced.of((prior, silence, method, plan))).compile()
-    needs = program.memory_analysis()
-    each = needs.temp_size_in_bytes + 4 * needs.output_size_in_bytes  # with the state between calls
-    fits = min((memory - needs.argument_size_in_bytes) // (2 * each), _MOST_SAMPLES // shape[1])
-    return len(parallel.devices()) * 2 ** int(np.log2(max(fits, 1)))
+    arguments = Traced.of((prior, silence, method, plan))
+    leaves, structure = jax.tree.flatten(arguments)
+    program = structure, tuple(map(jax.typeof, leaves))
+    if program not in _FITTING:
+        fits = min(parallel.memory() // (2 * _bytes_a_chunk(arguments)), _MOST_SAMPLES // shape[1])
+        _FITTING[program] = 2 ** int(np.log2(max(fits, 1)))
+    return len(parallel.devices()) * _FITTING[program]
+
+
+def _bytes_a_chunk(arguments: Traced) -> int:
+    # This program never runs, and tuning its kernels would take most of the compiler's time.
+    compiled: Any = _one_level.lower(arguments).compile({"xla_gpu_autotune_level": 0})
+    needs = compiled.memory_analysis()
+    return needs.temp_size_in_bytes + 4 * needs.output_size_in_bytes  # with the state between calls
 
 
 def sample_all(

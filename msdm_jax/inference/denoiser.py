@@ -17,7 +17,14 @@ from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
 from msdm_jax.family import Hints
 from msdm_jax.networks import layouts
-from msdm_jax.weights import Own, Weights, as_denoiser, build_network, takes_stem_sigmas
+from msdm_jax.weights import (
+    Own,
+    Weights,
+    as_denoiser,
+    build_network,
+    inference_precision,
+    takes_stem_sigmas,
+)
 
 
 @struct.dataclass
@@ -41,7 +48,7 @@ class TrainedDenoiser:
 
     @classmethod
     def of(cls, config: ConfigDict, weights: Weights, own: Own = None) -> "TrainedDenoiser":
-        network = build_network(config, config.inference.precision, own=own)
+        network = build_network(config, inference_precision(config), own=own)
         stems = model_stems(config)
         band = () if config.data.target else tuple(config.data.default_stems)
         aware = config.network.observation_aware
@@ -86,7 +93,8 @@ class TrainedDenoiser:
             self._check_sigma(sigma.shape, len(stems))
         if self.independent:  # Under `vmap`, convolutions would be grouped, and have no gradient.
             by_stem = self.weights, x[:, None], jnp.broadcast_to(sigma, len(x))
-            return jax.lax.map(lambda one: self._apply(*one), by_stem)[:, 0]
+            # Without the checkpoint, a gradient would keep every network's activations at once.
+            return jax.lax.map(jax.checkpoint(lambda one: self._apply(*one)), by_stem)[:, 0]
         if stems == self.learnt:
             return self._apply(self.weights, x, sigma, kind)
         rows = np.array([self.learnt.index(stem) for stem in stems])

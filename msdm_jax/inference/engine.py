@@ -17,6 +17,7 @@ from msdm_jax.errors import MsdmError
 from msdm_jax.family import Family
 from msdm_jax.inference import batches
 from msdm_jax.inference.denoiser import TrainedDenoiser
+from msdm_jax.weights import inference_precision
 
 ALL, BAND, REST = "all", "band", "other"
 _SHORTEST_CHUNK = 1 << 15
@@ -58,7 +59,7 @@ class Engine:
     def fingerprint(self) -> str:
         """Changes with anything that changes its answers, but not with where it was read from."""
         config = self.config
-        settings = config.network.to_dict(), config.inference.precision, self.sample_rate
+        settings = config.network.to_dict(), inference_precision(config), self.sample_rate
         facts = ascii((settings, self.chunk, self.level, self.stems, dict(self.outputs)))
         text = np.frombuffer(facts.encode(), np.uint8)
         return parallel.digest((text, self.denoiser, self.family.extras))

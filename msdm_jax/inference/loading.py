@@ -20,7 +20,14 @@ from msdm_jax.families import family
 from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.inference.engine import Engine
 from msdm_jax.networks import layouts
-from msdm_jax.weights import Own, Weights, check_answer, network_difference, weight_shapes
+from msdm_jax.weights import (
+    Own,
+    Weights,
+    check_answer,
+    inference_precision,
+    network_difference,
+    weight_shapes,
+)
 
 
 def find_checkpoints(specs: Sequence[str | Path]) -> list[store.Checkpoint]:
@@ -115,7 +122,9 @@ def shapes_in_use(config: ConfigDict, own: Own = None) -> Weights:
 
     def in_use(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         large = like.ndim > 1 and like.size >= 1 << 16
-        return jax.ShapeDtypeStruct(like.shape, config.inference.precision if large else like.dtype)
+        return jax.ShapeDtypeStruct(
+            like.shape, inference_precision(config) if large else like.dtype
+        )
 
     return jax.tree.map(in_use, weight_shapes(config, own))
 
@@ -123,7 +132,7 @@ def shapes_in_use(config: ConfigDict, own: Own = None) -> Weights:
 def arrangement(config: ConfigDict, platform: str) -> Callable[[Weights], Weights]:
     """What puts a network's weights in the order that this platform reads them in."""
     if platform == "gpu" and config.network.kind == "wave":
-        return lambda weights: layouts.for_cudnn(weights, config.inference.precision)
+        return lambda weights: layouts.for_cudnn(weights, inference_precision(config))
     return dict
 
 

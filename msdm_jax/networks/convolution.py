@@ -9,11 +9,13 @@ as it reads them. XLA's own choice is often float32, which the barriers here for
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import optimization_barrier
 from jaxtyping import Array, Float
 
@@ -26,12 +28,15 @@ Product = Callable[..., Array]
 # Channels. Only the stems are this narrow. Rounding them on the way in or out would cause much of
 # the error, and save little.
 _NARROW = 8
+# Tensor cores want wide products, so a narrow signal is folded: several samples make one row.
+_WIDE = 128  # channels
+_LEAST_FOLD = 4  # samples
 # XLA gives only 2-D convolutions the channels-last layout that tensor cores work in.
 _IMAGES = ("NHWC", "HWIO", "NHWC")
 
 
 def matmul(x: Float[Array, "*rows in"], w: Float[Array, "in out"], dtype: Any) -> Array:
-    return _product(cpu_convolution.matmul, jnp.dot, (), dtype, x, w)
+    return _product(cpu_convolution.matmul, _matmul, (), dtype, x, w)
 
 
 def convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
@@ -47,10 +52,13 @@ def upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
 def attend(q: Heads, k: Heads, v: Heads, dtype: Any) -> Heads:
     def rounded(*parts: Heads) -> Heads:
         q, k, v = (part.astype(dtype) for part in parts)
-        return jax.nn.dot_product_attention(q, k, v).astype(jnp.float32)
+        # `dot_product_attention` would ask for a bf16 algorithm that cards before Ampere lack.
+        scores = jnp.einsum("qhf,khf->hqk", q, k, preferred_element_type=jnp.float32)
+        weights = jax.nn.softmax(scores / q.shape[-1] ** 0.5).astype(dtype)
+        return jnp.einsum("hqk,khf->qhf", weights, v).astype(jnp.float32)
 
     if dtype == jnp.float32:
-        return rounded(q, k, v)
+        return jax.nn.dot_product_attention(q, k, v)
     return jax.lax.platform_dependent(q, k, v, cpu=jax.nn.dot_product_attention, default=rounded)
 
 
@@ -80,40 +88,72 @@ store_gradient.defjvp(lambda dtype, x, tangent: (x[0], store(tangent[0], dtype))
 def _product(
     on_cpu: Product, native: Product, settings: tuple[int, ...], dtype: Any, x: Array, w: Array
 ) -> Array:
-    def on_accelerator(x: Array, w: Array) -> Array:
-        if w.shape[:-2] == (1,) and w.shape[-1] < _NARROW:  # the skip that ends the network
-            return (x[..., None] * w[0]).sum(axis=-2)  # As a product, ISDM's crashes XLA 0.10.
-        if dtype == jnp.bfloat16 and w.ndim == 3 and x.shape[-1] < _NARROW <= w.shape[-1]:
-            x, w = _with_remainder(x), jnp.concatenate([w, w], axis=1)
-        # Without one barrier for both, XLA copies all the weights that meet one x into one matrix.
-        # x is flattened for it, since XLA 0.10 would fuse a transpose into the product, and fail.
-        rows = x.ravel() if w.ndim == 2 else x
-        rows, w = optimization_barrier((rows.astype(dtype), w.astype(dtype)))
-        return optimization_barrier(native(rows.reshape(x.shape), w, *settings)).astype(jnp.float32)
-
     return jax.lax.platform_dependent(
-        x, w, cpu=lambda x, w: on_cpu(x, w, *settings, dtype), default=on_accelerator
+        x,
+        w,
+        cpu=lambda x, w: on_cpu(x, w, *settings, dtype),
+        default=lambda x, w: native(x, w, *settings, dtype),
     )
+
+
+def _matmul(x: Array, w: Array, dtype: Any) -> Array:
+    # Without one barrier for both, XLA copies all the weights that meet one x into one matrix.
+    # x is flattened for it, since XLA 0.10 would fuse a transpose into the product, and fail.
+    flat, w = optimization_barrier((x.ravel().astype(dtype), w.astype(dtype)))
+    return optimization_barrier(flat.reshape(x.shape) @ w).astype(jnp.float32)
+
+
+def _convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
+    taps, inputs, outputs = kernel.shape
+    if taps == 1 and outputs < _NARROW:  # the skip that ends the network
+        return (x[..., None] * kernel[0]).sum(axis=-2)  # As a product, ISDM's crashes XLA 0.10.
+    if dtype == jnp.bfloat16 and inputs < _NARROW <= outputs:
+        x = _with_remainder(x)
+        kernel = jnp.concatenate([kernel, kernel], axis=1)
+    padding = taps // 2
+    fold = math.gcd(max(_WIDE // max(kernel.shape[1:]), 1), len(x))
+    if stride == 1 and taps <= 3 and fold >= _LEAST_FOLD:
+        rows = x.reshape(len(x) // fold, -1)
+        return _cudnn(rows, _toeplitz(kernel, fold), 1, padding, dtype).reshape(len(x), outputs)
+    return _cudnn(x, kernel, stride, padding, dtype)
+
+
+def _upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
+    """Two inputs make each frame of `factor` outputs, so it is a convolution of two taps.
+
+    As a transposed convolution, its kernel's gradient would take a fifth of a training step.
+    """
+    _, inputs, outputs = kernel.shape
+    by_frame = kernel.reshape(2, factor, inputs, outputs)[::-1].swapaxes(1, 2)
+    frames = _cudnn(x, by_frame.reshape(2, inputs, factor * outputs), 1, 1, dtype)
+    start = (factor + 1) // 2
+    return frames.reshape(-1, outputs)[start : start + factor * len(x)]
+
+
+def _cudnn(x: Signal, kernel: Kernel, stride: int, padding: int, dtype: Any) -> Signal:
+    """Without its barriers, XLA runs some kernels' gradients as convolutions of 1,000s of taps."""
+    x, kernel = optimization_barrier((x.astype(dtype), kernel.astype(dtype)))
+    if len(kernel) == 1:
+        y = x[::stride] @ kernel[0]
+    else:
+        paddings = (0, 0), (padding, padding)
+        y = jax.lax.conv_general_dilated(
+            x[None, None], kernel[None], (1, stride), paddings, dimension_numbers=_IMAGES
+        )[0, 0]
+    return optimization_barrier(y).astype(jnp.float32)
+
+
+def _toeplitz(kernel: Kernel, fold: int) -> Kernel:
+    """Returns the kernel for a signal that has `fold` samples in each row of channels."""
+    taps, inputs, outputs = kernel.shape
+    centre = taps // 2
+    row, source, target, tap = np.ogrid[:taps, :fold, :fold, :taps]
+    reads = (row - centre) * fold + source == target + tap - centre
+    blocks = jnp.einsum("rstk,kio->rsito", reads.astype(kernel.dtype), kernel, precision="highest")
+    return blocks.reshape(taps, fold * inputs, fold * outputs)
 
 
 def _with_remainder(x: Signal) -> Signal:
     """x in bf16, and as further channels, what that rounding lost."""
     near = jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=7)
     return jnp.concatenate([near, jax.lax.stop_gradient(x - near)], axis=1)
-
-
-def _convolve(x: Signal, kernel: Kernel, stride: int) -> Signal:
-    if len(kernel) == 1:
-        return x[::stride] @ kernel[0]
-    padding = (0, 0), (len(kernel) // 2,) * 2
-    return jax.lax.conv_general_dilated(
-        x[None, None], kernel[None], (1, stride), padding, dimension_numbers=_IMAGES
-    )[0, 0]
-
-
-def _upsample(x: Signal, kernel: Kernel, factor: int) -> Signal:
-    cut = (factor + 1) // 2
-    padding = (0, 0), (2 * factor - 1 - cut, factor - 1 + cut)
-    return jax.lax.conv_general_dilated(
-        x[None, None], kernel[None, ::-1], (1, 1), padding, (1, factor), dimension_numbers=_IMAGES
-    )[0, 0]

@@ -21,11 +21,10 @@ def for_cudnn(weights: PyTree, precision: str) -> PyTree:
     """Of a wave U-Net. XLA gives cuDNN channels last in bf16, and time last in float32."""
 
     def reorder(w: Array) -> Array | Reordered:
-        if w.ndim != 3 or len(w) == 1:
+        # Only upsampling has an even number of taps, and it rearranges its kernel anyway.
+        if w.ndim != 3 or len(w) == 1 or len(w) % 2 == 0:
             return w
-        # Only upsampling has an even number of taps. It runs as a convolution's gradient.
-        first, other = (2, 1) if len(w) % 2 else (1, 2)
-        axes = (first, other, 0) if precision == "float32" else (first, 0, other)
+        axes = (2, 1, 0) if precision == "float32" else (2, 0, 1)
         return Reordered(w.transpose(axes), axes)
 
     return jax.tree.map(reorder, weights)

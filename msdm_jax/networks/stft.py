@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from msdm_jax.networks.fft import irfft, rfft
+
 
 def window(size: int) -> Float[np.ndarray, " size"]:
     """The sine window, with unit energy. Its square sums to a constant at half overlap."""
@@ -17,13 +19,13 @@ def stft(x: Float[Array, "*rows time"], size: int, hop: int) -> Complex[Array, "
     hops = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [padding]).reshape(*x.shape[:-1], -1, hop)
     count = hops.shape[-2] - overlap + 1
     frames = jnp.concatenate([hops[..., i : i + count, :] for i in range(overlap)], axis=-1)
-    return jnp.fft.rfft(frames * window(size))
+    return rfft(frames * window(size))
 
 
 def istft(
     spectrum: Complex[Array, "*rows frame bin"], hop: int, length: int
 ) -> Float[Array, "*rows length"]:
-    frames = jnp.fft.irfft(spectrum)
+    frames = irfft(spectrum)
     count, size = frames.shape[-2:]
     overlap, frames = size // hop, frames * (window(size) * hop)
     pieces = [

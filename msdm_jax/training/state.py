@@ -2,13 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 from ml_collections import ConfigDict
-from optax.contrib import MuonDimensionNumbers
 
+from msdm_jax.training.muon import muon
 from msdm_jax.weights import Weights
 
 
@@ -29,13 +28,13 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
         return settings.learning_rate * jnp.minimum(jnp.minimum(warmup, decay), 1)
 
     if settings.name == "muon":
-        update = optax.contrib.muon(
-            rate,
+        update = muon(
+            settings.flatten_kernels,
+            learning_rate=rate,
             beta=settings.beta1,
             weight_decay=settings.weight_decay,
             adam_b1=settings.beta1,
             adam_b2=settings.beta2,
-            muon_weight_dimension_numbers=_as_matrices if settings.flatten_kernels else None,
             consistent_rms=0.2,  # so that one rate suits both its matrices and its Adam part
         )
     else:
@@ -44,15 +43,6 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
         )
     clip = optax.clip_by_global_norm(settings.clip_norm) if settings.clip_norm else optax.identity()
     return optax.chain(clip, update)
-
-
-def _as_matrices(weights: Weights) -> PyTree[MuonDimensionNumbers | None]:
-    """A kernel's last axis is its outputs, and the others are its inputs. Adam takes vectors."""
-
-    def axes(weight: Array) -> MuonDimensionNumbers | None:
-        return MuonDimensionNumbers(tuple(range(weight.ndim - 1)), -1) if weight.ndim > 1 else None
-
-    return jax.tree.map(axes, weights)
 
 
 def initial_state(weights: Weights, config: ConfigDict) -> TrainState:

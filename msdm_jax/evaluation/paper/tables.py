@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdm_jax.evaluation import benchmark, intervals, published, sisdr
+from msdm_jax.evaluation import benchmark, coherence, intervals, published, sisdr
 from msdm_jax.evaluation.distances import frechet_distance
 from msdm_jax.evaluation.generation import joined
 from msdm_jax.evaluation.intervals import Estimate
@@ -18,6 +18,7 @@ Cells = Mapping[str, Estimate | str]  # by column, a figure or the reason that t
 
 GRID_STRIDE = 4  # The grid has 99 cells, so it takes every fourth clip.
 _CURVES = {"paper": (10, 25, 50), "fast": (3, 5, 10), "momentum": (5, 10)}  # other counts of steps
+_COHERENCES = ("onsets", "real_onsets", "chroma", "real_chroma")
 _MEASURES = (
     "The log-mel distance is a Frechet distance on each mel band's mean and spread. It is not FAD,"
     " which needs --vggish. Both are biased upwards on few clips, so compare only within a table."
@@ -104,7 +105,7 @@ def total(study: Study) -> Table:
         rows[model] = {"FAD": f"no {model} model"}
         for made in study.made(model, "generate").values():
             powers = ([clip["power"] for clip in side] for side in (real, made))
-            rows[model] = {**_distances(real, made), "level, dB": _level(*powers)}
+            rows[model] = {**_distances(real, made), "level, dB": coherence.level(*powers)}
     half = len(real) // 2
     rows["half of the real clips"] = _distances(real[:half], real[half : 2 * half])
     caption = f"Distances from {len(real)} real clips to as many generated ones. {_MEASURES}"
@@ -121,7 +122,7 @@ def partial(study: Study) -> Table:
         rows[subset] = {
             **_distances(reference.real, made),
             "with silence instead": silence["FAD"] or silence["log-mel distance"],
-            "level, dB": _level(real, [clip["stem_powers"][new].sum() for clip in made]),
+            "level, dB": coherence.level(real, [clip["stem_powers"][new].sum() for clip in made]),
         }
     caption = (
         f"Distances from {len(reference.clips)} real clips to the same clips with some stems"
@@ -129,6 +130,23 @@ def partial(study: Study) -> Table:
     )
     rows = rows or {subset: {"FAD": "no MSDM model"} for subset in published.SUBSETS}
     return Table("accompaniment", "Partial generation", caption, "generated", rows)
+
+
+def agreement(study: Study) -> Table:
+    rows: dict[str, Cells] = {}
+    for task in "generate", "accompany":
+        found = study.references[task].coherence(study.made(MSDM, task), study.stems)
+        for new, figures in found.items():
+            if task == "generate" or new in study.stems:
+                cells = {name.replace("_", " "): figures[name] for name in _COHERENCES}
+                levels = {f"{stem}, dB": figures[f"{stem}_db"] for stem in new.split("+")}
+                rows[new] = cells | levels
+    caption = (
+        "How much better MSDM's new stems agree with the rest of their clip than with other clips,"
+        " beside the same for the real stems, and their levels. The paper has no such table."
+    )
+    rows = rows or {"+".join(study.stems): {"onsets": "no MSDM model"}}
+    return Table("coherence", "Coherence", caption, "generated", rows)
 
 
 def distance(real: Sequence[Arrays], made: Sequence[Arrays], measure: str) -> intervals.Statistic:
@@ -158,9 +176,3 @@ def _distances(real: Sequence[Arrays], made: Sequence[Arrays]) -> Cells:
 
     fad = cell("fad") if real and "fad" in real[0] else ""
     return {"log-mel distance": cell("log_mel_distance"), "FAD": fad}
-
-
-def _level(real: Sequence[np.ndarray], made: Sequence[np.ndarray]) -> Estimate:
-    """Returns the ratio of their mean powers, in dB."""
-    ours, true = np.array([made, real], float) + 1e-12
-    return intervals.jackknife(lambda c: 10 * math.log10(ours[c].sum() / true[c].sum()), len(true))
