@@ -20,7 +20,7 @@ setup(
     package_dir={"msdm_jax.configs": "configs"},
     package_data={
         "msdm_jax": ["py.typed", "__init__.pyi"],
-        "msdm_jax.bundled": ["example/*", "model/**/*", "mini*/**/*"],
+        "msdm_jax.bundled": ["example/*", "model/**/*", "mini*/**/*", "cascade*/**/*"],
         "msdm_jax.datasets": ["*.txt"],
         "msdm_jax.reports": ["pages/*"],
     },

@@ -252,7 +252,8 @@ def load(
     """Opens a checkpoint, a workdir, an exported file or "hf://OWNER/NAME".
 
     ISDM may be a list, with one of those for each stem. "bundled", the default, is the song model.
-    "mini", "mini-isdm" and "mini-mixture" are the paper's models in miniature.
+    "cascade", "cascade-isdm" and "cascade-mixture" are the paper's three priors, trained on one
+    synthetic band. "mini", "mini-isdm" and "mini-mixture" are the same with the paper's U-Net.
     `stems` is "all", the "band" that makes new music by default, or the names of some, and then the
     rest are summed as "other".
     `network` is your own, if you gave one to `train`: a checkpoint holds only its weights.

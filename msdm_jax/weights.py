@@ -32,7 +32,7 @@ def inference_precision(config: ConfigDict) -> str:
     """Returns `inference.precision`, with "auto" settled for this host's devices."""
     if config.inference.precision != "auto":
         return config.inference.precision
-    exact = jax.config.jax_default_matmul_precision in ("float32", "highest")
+    exact = jax.config.values["jax_default_matmul_precision"] in ("float32", "highest")
     rounds = config.network.kind == "wave" and not exact and parallel.has_bfloat16()
     return "bfloat16" if rounds else "float32"
 

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 STEMS = ("bass", "drums", "guitar", "piano")
 
-# The smallest U-Net, on very short crops.
+# The smallest networks, on very short crops.
 TINY = [
     "--config.data.length=64",
     "--config.network.wave.channels=8",
@@ -25,6 +25,11 @@ TINY = [
     "--config.network.wave.blocks=()",
     "--config.network.wave.attention=()",
     "--config.network.wave.bottleneck_attention=False",
+    "--config.network.cascade.windows=32",
+    "--config.network.cascade.token_hop=16",
+    "--config.network.cascade.features=32",
+    "--config.network.cascade.blocks=1",
+    "--config.network.cascade.waveform_features=0",
     "--config.network.spectral.band_features=4",
     "--config.network.spectral.frame_features=4",
     "--config.network.spectral.blocks=1",

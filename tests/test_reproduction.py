@@ -155,7 +155,7 @@ def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch,
 
 
 def test_it_needs_a_model_that_separates(msdm):
-    msdm("--mode=reproduce", fails="needs --config=mini")
+    msdm("--mode=reproduce", fails="needs --config=cascade")
     msdm("--mode=reproduce", "--config=msdm", "--input=.", fails="runs/msdm: there is no MSDM")
     write_model("a"), write_model("b")
     msdm("--mode=reproduce", "--checkpoint", "a", "b", fails="b: a second MSDM model")

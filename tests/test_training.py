@@ -271,7 +271,7 @@ def test_a_host_that_fails_stops_one_that_waits_for_it(two_hosts):
     assert "host 1 has stopped: --mode=evaluate needs one --input" in waiting[1]
 
 
-ELSEWHERE = {"msdm", "tones", "bundled", "mini", "mini_mixture"}  # mini_isdm builds on mini
+ELSEWHERE = {"msdm", "tones", "bundled", "mini", "mini_mixture", "cascade", "cascade_mixture"}
 ALWAYS = {"aware", "isdm", "musdb_finetune"}  # `make test-slow` trains the rest.
 
 

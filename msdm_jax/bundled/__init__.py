@@ -11,10 +11,11 @@ Song = dict[str, Float[np.ndarray, " time"]]
 
 MODEL = Path(__file__).parent / "model"
 EXAMPLE = Path(__file__).parent / "example"
-MINI_SONGS = Path(__file__).parent / "mini-songs"  # test songs of the band that `mini` learnt
+MINI_SONGS = Path(__file__).parent / "mini-songs"  # test songs of one synthetic band
 MINI_EXAMPLE = MINI_SONGS / "test0000"  # This one also has its mixture as a file.
-NAMES = ("mini", "mini-isdm", "mini-mixture")  # the paper's three models, in miniature
-_MINI_SAMPLES = 23_500  # three chunks, which the paper's sampler separates in seconds
+# The paper's three models of that band, as cascades and as U-Nets.
+NAMES = ("cascade", "cascade-isdm", "cascade-mixture", "mini", "mini-isdm", "mini-mixture")
+MINI_DATASETS = ("mini-varied", "mini")  # what those learnt from
 
 
 def locate(path: Path) -> Path:
@@ -38,10 +39,9 @@ def example() -> tuple[Song, int]:
 
 def example_for(dataset: str) -> tuple[str, Song, int]:
     """The name, stems and rate of an example that suits a model trained on this dataset."""
-    if dataset != "mini":
-        return "example", *example()
-    stems, rate = _read(MINI_EXAMPLE)
-    return "mini-example", {stem: audio[:_MINI_SAMPLES] for stem, audio in stems.items()}, rate
+    if dataset in MINI_DATASETS:
+        return "mini-example", *_read(MINI_EXAMPLE)
+    return "example", *example()
 
 
 def _read(folder: Path) -> tuple[Song, int]:

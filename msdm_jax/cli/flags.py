@@ -112,10 +112,10 @@ def _parser() -> _Parser:
     several = dict(action="extend", nargs="+", default=[])
     parser.add_argument("--version", action="version", version=__version__, help="show the version")
     flag("mode", "MODE", choices=MODES, required=True)
-    flag("config", "NAME", "a file, or msdm, isdm, mixture, mini, musdb, colab, small, ...")
+    flag("config", "NAME", "a file, or msdm, isdm, mixture, cascade, musdb, colab, small, ...")
     flag("input", "PATH", "files or folders", type=_path, **several)
     flag("output", "DIR", "where results go (default: output); export: a file", type=_path)
-    models = "a folder, a .safetensors file, hf://OWNER/NAME, mini or bundled"
+    models = "a folder, a .safetensors file, hf://OWNER/NAME, cascade or bundled"
     flag("checkpoint", "MODEL", models, type=_model, **several)
     flag("workdir", "DIR", "where training keeps checkpoints and logs", type=_path)
     flag("seed", "N", "default: 0", type=_whole(0))

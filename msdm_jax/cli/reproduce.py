@@ -22,6 +22,7 @@ from msdm_jax.reports.reproduction import write_report
 from msdm_jax.reports.tables import table, write_csv
 
 _CLIPS, _MINI_CLIPS = 100, 8
+_MINI_SAMPLES = 8_192  # in a clip of the mini band, for every model of it
 _MOST_CORES = 8
 _PASSES = 24  # The later tables cost about this many runs of the paper's sampler, for each model.
 _SHIPPED = Path(bundled.__file__).parent
@@ -59,7 +60,7 @@ def run(args: Namespace) -> None:
 def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
     """Also returns a few sentences on what is run, and on what."""
     if not (args.config or args.checkpoint):
-        raise MsdmError("--mode=reproduce needs --config=mini, --config=msdm or a --checkpoint")
+        raise MsdmError("--mode=reproduce needs --config=cascade, --config=msdm or a --checkpoint")
     settings = config.override(config.load_config(args.config or "msdm"), args.overrides)
     workdir = args.workdir or Path(settings.workdir)
     models = _by_model(args.checkpoint or _workdirs(args.config, workdir))
@@ -69,9 +70,12 @@ def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
             " with; train one, or get the authors' with --mode=import"
         )
     main, (first, *_) = next(iter(models.items()))
-    if miniature := first.config.data.name == "mini":
+    overrides = {"inference.normalize": "False"}  # as the authors had it
+    miniature = first.config.data.name in bundled.MINI_DATASETS
+    if miniature:
         _use_every_core()
-    overrides = {"inference.normalize": "False", **args.overrides}  # as the authors had it
+        overrides["inference.chunk"] = str(_MINI_SAMPLES)
+    overrides |= args.overrides
 
     def load(paths: list[Path]) -> Engine:
         flags = dict(checkpoint=list(dict.fromkeys(paths)), overrides=overrides, preset=None)

@@ -53,9 +53,17 @@ class Reference:
         return found | {"power": np.asarray(mixture.var(dtype=float))}
 
     def made_by(
-        self, engine: Engine, sampler: Sampler, task: str, seed: int, journal: Journal
+        self,
+        engine: Engine,
+        sampler: Sampler,
+        task: str,
+        seed: int,
+        journal: Journal,
+        subsets: Sequence[tuple[str, ...]] = (),
     ) -> Sets:
-        """Returns the features of new songs, or to "accompany", of every proper subset of stems.
+        """Returns the features of new songs, or to "accompany", of clips with some stems made anew.
+
+        Those are each of the `subsets`, or by default every proper subset of the stems.
 
         They also hold the features of `coherence`.
         """
@@ -75,7 +83,8 @@ class Reference:
                         yield (subset, number), {**self.features(song.sum(axis=0)), **of_stems}
 
         sizes = range(1, len(stems)) if task == "accompany" else [len(stems)]
-        subsets = [subset for size in sizes for subset in itertools.combinations(stems, size)]
+        every = [subset for size in sizes for subset in itertools.combinations(stems, size)]
+        subsets = subsets or every
         jobs = {(s, n): (s, n, known[n]) for s in subsets for n in range(len(known))}
         journal = fingerprints.journal_of(journal, engine, sampler, task)
         results = journal.about(seed, self.vggish).run(jobs, make, "generating")

@@ -69,7 +69,8 @@ def batch_size(prior: Denoiser, shape: tuple[int, ...], sampler: Sampler, asked:
 
 def _bytes_a_chunk(arguments: Traced) -> int:
     # This program never runs, and tuning its kernels would take most of the compiler's time.
-    compiled: Any = _one_level.lower(arguments).compile({"xla_gpu_autotune_level": 0})
+    untuned: Any = {"xla_gpu_autotune_level": 0}
+    compiled: Any = _one_level.lower(arguments).compile(untuned)
     needs = compiled.memory_analysis()
     return needs.temp_size_in_bytes + 4 * needs.output_size_in_bytes  # with the state between calls
 

@@ -70,7 +70,7 @@ class BandsFamily(SpectralFamily):
             return []
         return [
             "the Dirac sampler separates badly with this network, which takes the pinned stem's"
-            " extra noise for sound; use the preset fast, or the checkpoint mini"
+            " extra noise for sound; use the preset fast, or the checkpoint cascade"
         ]
 
     def check_wishes(self, wishes: Wishes) -> None:

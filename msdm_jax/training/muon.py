@@ -48,10 +48,10 @@ class _Stacks:
     """Converts every subtree that is shaped like the weights to a dict of stacks, and back."""
 
     def __init__(self, weights: Weights) -> None:
-        leaves, self._structure = jax.tree.flatten(weights)
+        self._structure: Any = jax.tree.structure(weights)
         self._names = weights.keys()
         self._members: dict[str, list[int]] = collections.defaultdict(list)
-        for index, leaf in enumerate(leaves):
+        for index, leaf in enumerate(jax.tree.leaves(weights)):
             self._members[f"{leaf.dtype}{leaf.shape}"].append(index)
 
     def stack(self, tree: PyTree) -> PyTree:
