@@ -27,7 +27,7 @@ def get_config() -> ConfigDict:
         ema=0.998,
     )
     config.train.update(
-        steps=14_000,
+        steps=13_000,
         batch_size=32,
         weak_share=0.05,
         save_every=2_000,
