@@ -21,16 +21,17 @@ import traffic
 from cards import CARDS
 from ml_collections import ConfigDict
 
-from msdm_jax import Observation, log_likelihood, parallel, sample
+from msdm_jax import Observation, log_likelihood, sample
 from msdm_jax.config import load_config, model_stems, override
 from msdm_jax.datasets.loader import Batch
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.sampler import preset
+from msdm_jax.families.weights import weight_shapes
 from msdm_jax.inference import loading
 from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.reports.tables import table
 from msdm_jax.training.state import initial_state
 from msdm_jax.training.step import make_step
-from msdm_jax.weights import weight_shapes
 
 Devices = Sequence[Any]
 Program = Callable[[ConfigDict, Devices], jax.stages.Lowered]

@@ -17,11 +17,11 @@ import numpy as np
 from htdemucs import RATE, HTDemucs
 
 import msdm_jax
-from msdm_jax import files
 from msdm_jax.audio import decode
 from msdm_jax.cli.runtime import tune_cpu
 from msdm_jax.evaluation.sisdr import si_sdr
 from msdm_jax.reports.tables import table
+from msdm_jax.storage import files
 
 STEMS = ("vocals", "bass", "drums", "guitar", "piano", "other")
 Separate = Callable[[np.ndarray, int], Mapping[str, np.ndarray]]

@@ -11,15 +11,15 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from msdm_jax import parallel, paths
 from msdm_jax.audio import decode
 from msdm_jax.config import TASKS
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Scalar, Stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import protocol
 from msdm_jax.evaluation.embeddings import Embed
-from msdm_jax.family import Wishes
+from msdm_jax.families.family import Controls
 from msdm_jax.inference import arguments, editing, loading
 from msdm_jax.inference.arguments import Sound
 from msdm_jax.inference.batches import denoise_all
@@ -28,6 +28,7 @@ from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.jobs import job_for, separate_whole
 from msdm_jax.progress import progress_bar
+from msdm_jax.storage import paths
 
 Audio = Float[np.ndarray, "*channel time"]
 Folder = str | os.PathLike[str]
@@ -124,8 +125,8 @@ class Model:
             if misfit := decode.misfit(own.block.shape[1] / rate, mixture.shape[1] / rate):
                 warnings.warn(f"the known {stem} {misfit}", stacklevel=2)
         stems, chosen = arguments.aligned(have, rate, mixture.shape), self.sampler(sampler)
-        for misgiving in self._engine.misgivings(chosen):
-            warnings.warn(misgiving, stacklevel=2)
+        for warning in self._engine.separation_warnings(chosen):
+            warnings.warn(warning, stacklevel=2)
         with progress_bar("separating", progress) as report:
             job = job_for(self._engine, chosen, seed, mixture, rate, stems, shifts, report)
             result = separate_whole(job)
@@ -143,8 +144,8 @@ class Model:
         progress: bool = True,
     ) -> dict[str, Audio]:
         """New mono stems at `sample_rate`. Each of `chords` lasts a bar of `meter` beats."""
-        wishes = dict(tempo=tempo, chords=chords, meter=meter)
-        composition = self._composition("generate", sampler, seed, wishes, progress)
+        controls = dict(tempo=tempo, chords=chords, meter=meter)
+        composition = self._composition("generate", sampler, seed, controls, progress)
         with progress_bar("generating", progress) as report:
             return composition.generate([0], seconds, report)[0]
 
@@ -162,8 +163,8 @@ class Model:
     ) -> dict[str, Audio]:
         """The given stems untouched, padded to one length, and new ones to go with them."""
         given, rate, flat = _song(stems, sample_rate)
-        wishes = dict(tempo=tempo, chords=chords, meter=meter)
-        composition = self._composition("accompany", sampler, seed, wishes, progress)
+        controls = dict(tempo=tempo, chords=chords, meter=meter)
+        composition = self._composition("accompany", sampler, seed, controls, progress)
         with progress_bar("accompanying", progress) as report:
             song = composition.accompany(given, rate, report)
         return {stem: audio[0] if flat else audio for stem, audio in song.items()}
@@ -188,8 +189,8 @@ class Model:
         back untouched. A stem that is neither given nor redone is silent, and is not returned.
         """
         given, rate, flat = _song(stems, sample_rate)
-        wishes = dict(tempo=tempo, chords=chords, meter=meter)
-        composition = self._composition("edit", sampler, seed, wishes, progress)
+        controls = dict(tempo=tempo, chords=chords, meter=meter)
+        composition = self._composition("edit", sampler, seed, controls, progress)
         length = max((audio.shape[1] for audio in given.values()), default=0)
         edit = editing.Edit(composition, list(given), rate, length, redo or {}, seconds)
         with progress_bar("editing", progress) as report:
@@ -233,14 +234,14 @@ class Model:
         return protocol.evaluate(self._engine, chosen, folder, task, seed, count, embed)
 
     def _composition(
-        self, task: str, sampler: Sampler | str | None, seed: int, wishes: Wishes, loud: bool
+        self, task: str, sampler: Sampler | str | None, seed: int, controls: Controls, loud: bool
     ) -> Composition:
         def announce(_: int, summary: str) -> None:
             if loud:
                 tqdm.write(f"Following {summary}")
 
         chosen = self.sampler(sampler, task)
-        return Composition(self._engine, chosen, arguments.seed(seed), wishes, announce)
+        return Composition(self._engine, chosen, arguments.seed(seed), controls, announce)
 
 
 def load(

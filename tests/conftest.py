@@ -73,7 +73,7 @@ def as_on_a_gpu(monkeypatch):
     import jax
 
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
-    monkeypatch.setattr("msdm_jax.parallel.platform", lambda: "gpu")
+    monkeypatch.setattr("msdm_jax.devices.parallel.platform", lambda: "gpu")
     jax.clear_caches()
     yield
     jax.clear_caches()

@@ -8,7 +8,8 @@ import io
 import json
 import sys
 
-from msdm_jax import cli, hosts
+from msdm_jax import cli
+from msdm_jax.devices import hosts
 
 outcomes = []
 for command in json.loads(sys.argv[1]):

@@ -15,7 +15,7 @@ import pytest
 import requests
 from helpers import FIXTURES, write_track
 
-from msdm_jax import download
+from msdm_jax.storage import download
 
 
 @contextlib.contextmanager

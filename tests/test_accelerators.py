@@ -17,8 +17,8 @@ from helpers import FIXTURES, ROOT, STEMS
 import msdm_jax
 from benchmarks import traffic
 from msdm_jax.config import load_config
+from msdm_jax.families.weights import build_network, weight_shapes
 from msdm_jax.networks import convolution, layouts
-from msdm_jax.weights import build_network, weight_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

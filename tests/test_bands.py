@@ -12,11 +12,11 @@ from msdm_jax import MsdmError, Sampler
 from msdm_jax.checkpoints.store import Checkpoint
 from msdm_jax.config import load_config
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind
+from msdm_jax.families.weights import weight_shapes
 from msdm_jax.songs.music.cues import Cues
-from msdm_jax.songs.music.plans import Wishes, plan
+from msdm_jax.songs.music.plans import Controls, plan
 from msdm_jax.songs.music.score import Score
 from msdm_jax.songs.networks import moments
-from msdm_jax.weights import weight_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -180,7 +180,7 @@ def test_the_tempo_and_the_chords_change_the_song(six):
 
 def test_controls_from_the_command(msdm, folder):
     flags = "--mode=generate", f"--checkpoint={folder}", "--seconds=0.1", "--stems=all"
-    assert plan(Wishes(), 3, 0, 0.1).summary in msdm(*flags, "--seed=3")
+    assert plan(Controls(), 3, 0, 0.1).summary in msdm(*flags, "--seed=3")
     msdm(*flags, "--chords=Am H7", fails="chords: 'H7' is not a chord")
     msdm(*flags, "--tempo=nan", fails="tempo: must be from 40 to 240")
     old = FIXTURES / "format1/run"

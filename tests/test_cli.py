@@ -11,11 +11,12 @@ import pytest
 import soundfile
 from helpers import FIXTURES, ROOT, STEMS, complaints, read_stems, start, tone, write
 
-from msdm_jax import MsdmError, bundled, usercode
+from msdm_jax import MsdmError, bundled
 from msdm_jax.audio import decode
 from msdm_jax.cli import common, flags
 from msdm_jax.inference.editing import Edit
 from msdm_jax.inference.engine import Engine
+from msdm_jax.storage import usercode
 
 SIX = (*STEMS, "vocals", "other")
 

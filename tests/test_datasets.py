@@ -16,8 +16,8 @@ from helpers import STEMS, tone, write, write_track
 from msdm_jax import MsdmError
 from msdm_jax.datasets import folders, layouts, store, workers
 from msdm_jax.datasets.prepare import prepare
-from msdm_jax.lock import exclusive
 from msdm_jax.songs.midi import synthesizer
+from msdm_jax.storage.lock import exclusive
 
 MUSDB = ("bass", "drums", "other", "vocals")
 

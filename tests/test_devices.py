@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import pytest
 
-from msdm_jax import MsdmError, hosts, load_config, parallel
+from msdm_jax import MsdmError, load_config
 from msdm_jax.cli import runtime
-from msdm_jax.weights import inference_precision
+from msdm_jax.devices import hosts, parallel
+from msdm_jax.families.weights import inference_precision
 
 SLURM = dict(SLURM_NTASKS="2", SLURM_STEP_NUM_NODES="2")
 

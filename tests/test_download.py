@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 from helpers import write_track
 
-from msdm_jax import MsdmError, __version__, download
+from msdm_jax import MsdmError, __version__
+from msdm_jax.storage import download
 
 
 @pytest.fixture(autouse=True)

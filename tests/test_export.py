@@ -16,7 +16,7 @@ import msdm_jax
 from msdm_jax import MsdmError
 from msdm_jax.checkpoints import exports, store
 from msdm_jax.checkpoints.pytorch import open_torch
-from msdm_jax.weights import weight_shapes
+from msdm_jax.families.weights import weight_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

@@ -15,10 +15,10 @@ from msdm_jax import MsdmError
 from msdm_jax.checkpoints import store
 from msdm_jax.config import load_config, override
 from msdm_jax.diffusion.observation import Kind
+from msdm_jax.families.weights import build_network, weight_shapes
 from msdm_jax.songs.music import timbres
 from msdm_jax.songs.music.cues import Cues
 from msdm_jax.training.finetune import carry_over, tuning_config
-from msdm_jax.weights import build_network, weight_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

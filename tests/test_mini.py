@@ -13,8 +13,8 @@ from msdm_jax import bundled
 from msdm_jax.checkpoints import store
 from msdm_jax.config import TASKS, load_config
 from msdm_jax.evaluation.paper import baselines
+from msdm_jax.families.weights import network_difference
 from msdm_jax.training.state import make_optimizer
-from msdm_jax.weights import network_difference
 
 
 @pytest.mark.parametrize("preset", ["paper", "fast"])

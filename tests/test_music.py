@@ -16,7 +16,7 @@ from msdm_jax.songs.music.charts import read_chart
 from msdm_jax.songs.music.chords import parse_chord
 from msdm_jax.songs.music.cues import TICK
 from msdm_jax.songs.music.from_midi import score_of
-from msdm_jax.songs.music.plans import Wishes, plan
+from msdm_jax.songs.music.plans import Controls, plan
 from msdm_jax.songs.music.score import Score
 
 RATE = 22_050
@@ -110,20 +110,20 @@ def test_an_unclear_chart_draws_a_question(text, cause):
 
 
 def test_chords_share_a_bar_on_its_beats():
-    score, summary = plan(Wishes.checked(60, "| D A | N.C. | G |", 3), 0, 0, seconds=9)
+    score, summary = plan(Controls.checked(60, "| D A | N.C. | G |", 3), 0, 0, seconds=9)
     assert score.chords[:4] == [(0, 2, "D"), (2, 3, "A"), (6, 9, "G"), (9, 11, "D")]
     assert [number for _, number in score.beats[:5]] == [1, 2, 3, 1, 2]
     assert summary == 'tempo 60, meter 3, chords "D A | N.C. | G"'
     for meter in (1, 13, 3.5, "3"):
         with pytest.raises(MsdmError, match="meter"):
-            Wishes.checked(None, None, meter)
+            Controls.checked(None, None, meter)
 
 
 @settings(max_examples=300)
 @given(st.text("ABCGHNabm#/79:(|%-., \n", max_size=8))
 def test_any_text_is_chords_or_one_line(text):
     try:
-        lines = Wishes.checked(None, text).chords
+        lines = Controls.checked(None, text).chords
     except MsdmError as error:
         lines = str(error).splitlines()
         assert len(lines) == 1
@@ -140,17 +140,17 @@ def test_cues_follow_the_score_and_are_zero_outside_it():
 
 
 def test_a_written_list_starts_at_zero_and_repeats():
-    score, summary = plan(Wishes.checked(120, "Am F"), 0, 0, seconds=5)
+    score, summary = plan(Controls.checked(120, "Am F"), 0, 0, seconds=5)
     assert score.beats[:5] == [(0, 1), (0.5, 2), (1, 3), (1.5, 4), (2, 1)]
     assert score.chords[:3] == [(0, 2, "Am"), (2, 4, "F"), (4, 6, "Am")]
     assert summary == 'tempo 120, chords "Am F"'
 
 
 def test_what_is_not_given_is_drawn_from_the_seed():
-    summaries = [plan(Wishes(), seed, 0, 5).summary for seed in (0, 0, 1, 2)]
+    summaries = [plan(Controls(), seed, 0, 5).summary for seed in (0, 0, 1, 2)]
     assert len(set(summaries)) == 3
     assert summaries[0].count("(drawn)") == 2
-    assert plan(Wishes(tempo=99), 0, 0, 5).summary.split(", ")[1] == summaries[0].split(", ")[1]
+    assert plan(Controls(tempo=99), 0, 0, 5).summary.split(", ")[1] == summaries[0].split(", ")[1]
 
 
 def piano(beat, offset=0.0, meter=4):
@@ -173,7 +173,7 @@ def test_midi_gives_its_beats_and_chords_in_the_new_key():
 
 def test_the_beat_and_chords_are_heard_in_audio():
     audio = piano(0.6, offset=0.35).synthesize(RATE).astype("f")
-    score, summary = plan(Wishes(), 0, 0, len(audio) / RATE, {"piano": audio}, RATE)
+    score, summary = plan(Controls(), 0, 0, len(audio) / RATE, {"piano": audio}, RATE)
     assert summary.count("(heard)") == 2
     lines = np.array([time for time, number in score.beats if number == 1 and 0 < time < 12])
     np.testing.assert_allclose(lines, 0.35 + 2.4 * np.arange(5), atol=0.015)
@@ -183,7 +183,9 @@ def test_the_beat_and_chords_are_heard_in_audio():
 @pytest.mark.parametrize("tempo", [None, 100])
 def test_written_chords_begin_with_the_first_bar_that_is_played(tempo):
     audio = piano(0.6, offset=4.1).synthesize(RATE).astype("f")
-    score, _ = plan(Wishes.checked(tempo, "D E F"), 0, 0, len(audio) / RATE, {"piano": audio}, RATE)
+    score, _ = plan(
+        Controls.checked(tempo, "D E F"), 0, 0, len(audio) / RATE, {"piano": audio}, RATE
+    )
     start, _, name = next(chord for chord in score.chords if chord[0] > 3)
     assert (start, name) == (pytest.approx(4.1, abs=0.02), "D")
 
@@ -191,7 +193,7 @@ def test_written_chords_begin_with_the_first_bar_that_is_played(tempo):
 @pytest.mark.parametrize("tempo", [None, 150])
 def test_a_waltz_is_heard_in_three_and_goes_on_beyond_what_is_heard(tempo):
     audio = piano(0.4, meter=3).synthesize(RATE).astype("f")[: round(9.6 * RATE)]
-    score, summary = plan(Wishes(tempo), 0, 0, 30, {"piano": audio}, RATE)
+    score, summary = plan(Controls(tempo), 0, 0, 30, {"piano": audio}, RATE)
     assert "meter 3 (heard)" in summary
     chords = [chord for chord in score.chords if chord[1] > 0.1][:24]
     assert [name for _, _, name in chords] == ["Am", "F", "C", "G"] * 6
@@ -205,7 +207,7 @@ def test_what_a_single_line_leaves_open_is_called_a_guess(stem, flags):
     line = piano(0.5).instruments[0]
     line.notes = line.notes[::4]
     audio = line.synthesize(RATE, scipy.signal.sawtooth).astype("f")
-    summary = plan(Wishes(), 0, 0, len(audio) / RATE, {stem: audio}, RATE).summary
+    summary = plan(Controls(), 0, 0, len(audio) / RATE, {stem: audio}, RATE).summary
     assert summary.endswith(f'" (guessed); to replace a guess, give {flags}')
 
 

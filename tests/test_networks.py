@@ -9,12 +9,12 @@ from helpers import gaussian_denoiser
 from msdm_jax.config import load_config
 from msdm_jax.diffusion.observation import Kind
 from msdm_jax.diffusion.preconditioning import precondition
+from msdm_jax.families.weights import weight_shapes
 from msdm_jax.networks import convolution
 from msdm_jax.networks.bilinear import with_gradient
 from msdm_jax.networks.layers import GroupNorm
 from msdm_jax.networks.stft import istft, stft
 from msdm_jax.songs.loss import Objective
-from msdm_jax.weights import weight_shapes
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

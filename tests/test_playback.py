@@ -11,8 +11,9 @@ from helpers import FIXTURES, tone, write
 from hypothesis import given
 from hypothesis import strategies as st
 
-from msdm_jax import MsdmError, files
+from msdm_jax import MsdmError
 from msdm_jax.audio import decode
+from msdm_jax.storage import files
 
 PLAYERS = FIXTURES / "players"
 RATE = 48_000

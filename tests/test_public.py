@@ -12,7 +12,7 @@ from helpers import FIXTURES, gaussian_denoiser
 import msdm_jax
 from msdm_jax import Observation, Sampler, sample
 from msdm_jax.config import load_config
-from msdm_jax.weights import build_network
+from msdm_jax.families.weights import build_network
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

@@ -23,7 +23,7 @@ from msdm_jax.evaluation.journal import Journal
 from msdm_jax.evaluation.paper import baselines, premise
 from msdm_jax.evaluation.paper.claims import Evidence, obstacle, verdict, weakest
 from msdm_jax.evaluation.paper.study import Study
-from msdm_jax.weights import weight_shapes
+from msdm_jax.families.weights import weight_shapes
 
 RATE = 1_000
 QUICK = "--config.separate.steps=20", "--config.generate.steps=5", "--config.accompany.steps=5"

@@ -16,11 +16,12 @@ from helpers import FIXTURES, no_room_beyond, read_stems, tone, write
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from msdm_jax import MsdmError, files, outputs
+from msdm_jax import MsdmError
 from msdm_jax.audio import encode
 from msdm_jax.checkpoints import store
 from msdm_jax.inference import loading
-from msdm_jax.text import read_text
+from msdm_jax.storage import files, outputs
+from msdm_jax.storage.text import read_text
 
 CHECKPOINT = FIXTURES / "format1/run"
 BOTH = ["bass.wav", "drums.wav"]

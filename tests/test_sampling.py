@@ -11,7 +11,8 @@ import pytest
 from flax import struct
 from helpers import ROOT, STEMS, gaussian_denoiser
 
-from msdm_jax import GaussianMixture, MsdmError, Sampler, parallel, sample, trajectory
+from msdm_jax import GaussianMixture, MsdmError, Sampler, sample, trajectory
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.diffusion.steps import STEPS

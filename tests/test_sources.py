@@ -15,11 +15,11 @@ from msdm_jax.checkpoints import store
 from msdm_jax.cli import main
 from msdm_jax.config import load_config, override
 from msdm_jax.datasets.store import Split
-from msdm_jax.recipe import Recipe
+from msdm_jax.families.recipe import Recipe
+from msdm_jax.families.weights import weight_shapes
 from msdm_jax.songs.loss import Objective
 from msdm_jax.songs.mastering import limit
 from msdm_jax.songs.music.cues import Cues
-from msdm_jax.weights import weight_shapes
 
 RATE, LENGTH = 22_050, 2205  # so that bins are 10 Hz apart
 SETTINGS = {

@@ -7,7 +7,7 @@ from helpers import FIXTURES
 
 from msdm_jax.checkpoints.store import open_checkpoint
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind
-from msdm_jax.weights import build_network, weight_shapes
+from msdm_jax.families.weights import build_network, weight_shapes
 
 STORED = FIXTURES / "format1" / "spectral"
 KINDS = [

@@ -20,8 +20,8 @@ import msdm_jax
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import main
 from msdm_jax.datasets.store import Split
-from msdm_jax.lock import exclusive
-from msdm_jax.weights import weight_shapes
+from msdm_jax.families.weights import weight_shapes
+from msdm_jax.storage.lock import exclusive
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

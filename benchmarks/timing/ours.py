@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 import msdm_jax
-from msdm_jax import cli, parallel
+from msdm_jax import cli
 from msdm_jax.checkpoints import store
 from msdm_jax.datasets.loader import Batch
+from msdm_jax.devices import parallel
+from msdm_jax.families.weights import weight_shapes
 from msdm_jax.inference.loading import load_engine
 from msdm_jax.training.state import initial_state
-from msdm_jax.training.step import OwnParts, make_step
-from msdm_jax.weights import weight_shapes
+from msdm_jax.training.step import CustomParts, make_step
 from timing import cases
 from timing.cases import FORMS, RATE, SIGMA, Case, Job, Setup
 
@@ -60,7 +61,7 @@ def _training(checkpoint: store.Checkpoint, stems: np.ndarray) -> Job:
     states = [
         parallel.replicate(state._replace(average=jax.tree.map(jax.numpy.copy, state.average)))
     ]
-    step = parallel.map_shares(make_step(config, OwnParts(loss=loss)), donate=True)
+    step = parallel.map_shares(make_step(config, CustomParts(loss=loss)), donate=True)
     batch = Batch(stems, np.arange(count, dtype=np.uint32))
     share = jax.device_put(parallel.scatter((batch, np.zeros(count, bool))))
 

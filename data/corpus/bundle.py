@@ -12,11 +12,12 @@ import numpy as np
 from tqdm import tqdm
 
 import msdm_jax
-from msdm_jax import bundled, files
+from msdm_jax import bundled
 from msdm_jax.checkpoints import store
 from msdm_jax.config import TASKS, load_config
+from msdm_jax.families.weights import weight_shapes
 from msdm_jax.songs.music import timbres
-from msdm_jax.weights import weight_shapes
+from msdm_jax.storage import files
 
 TRIALS = range(1000, 1048)  # seeds, apart from those of the benchmarks
 

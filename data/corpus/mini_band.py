@@ -18,9 +18,9 @@ import varied_songs
 from jaxtyping import Float
 from tqdm import tqdm
 
-from msdm_jax import files
 from msdm_jax.datasets import workers
 from msdm_jax.songs.midi.synthesizer import play
+from msdm_jax.storage import files
 
 RATE = 8_000
 SERIES = ("train", "validation", "test", "varied")  # The last goes into the training split.

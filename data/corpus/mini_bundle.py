@@ -13,10 +13,11 @@ import numpy as np
 import soundfile
 from mini_band import RATE
 
-from msdm_jax import bundled, files
+from msdm_jax import bundled
 from msdm_jax.checkpoints import store
 from msdm_jax.config import TASKS, load_config
-from msdm_jax.weights import weight_shapes
+from msdm_jax.families.weights import weight_shapes
+from msdm_jax.storage import files
 
 _SONGS, _START, _SAMPLES = 16, 32_000, 32_768
 

@@ -20,7 +20,6 @@ from band import Band
 from samples import RATE
 from tqdm import tqdm
 
-from msdm_jax import files
 from msdm_jax.cli.runtime import tune_cpu
 from msdm_jax.config import load_config
 from msdm_jax.datasets.tracks import held_out
@@ -29,6 +28,7 @@ from msdm_jax.songs.midi.passages import Passage
 from msdm_jax.songs.midi.render import Studio
 from msdm_jax.songs.music.annotations import write_score
 from msdm_jax.songs.music.chords import parse_chord
+from msdm_jax.storage import files
 
 SECONDS = 12.0
 GAMES = Path("/usr/share/games")

@@ -20,8 +20,8 @@ import parts
 import pretty_midi
 from tqdm import tqdm
 
-from msdm_jax import files
 from msdm_jax.songs.music.chords import NOTES, parse_chord
+from msdm_jax.storage import files
 
 GROOVES = Path("/usr/share/mma/lib")
 WADS = Path("/usr/share/games/doom")

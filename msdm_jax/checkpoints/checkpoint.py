@@ -17,9 +17,9 @@ import tensorstore
 from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
-from msdm_jax import files
 from msdm_jax.config import check, restore_config
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.storage import files
 
 FORMAT_VERSION = 1
 MANIFEST = "msdm.json"

@@ -15,7 +15,7 @@ from msdm_jax.checkpoints.pytorch import Tensor, open_torch
 from msdm_jax.checkpoints.roles import Role
 from msdm_jax.config import check, restore_config
 from msdm_jax.errors import MsdmError, warn
-from msdm_jax.weights import weight_shapes
+from msdm_jax.families.weights import weight_shapes
 
 _STEM_LEVEL = 0.04  # the RMS of a typical Slakh stem; the files do not record their data's
 _FIRST_KERNEL = "to_in.module_list.0.block.block1.project.weight"  # [out, stem, tap]

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 
-from msdm_jax import files, parallel
+from msdm_jax.devices import parallel
+from msdm_jax.storage import files
 
 _BYTES_A_PART = 1 << 26
 _INDEX_BYTES, _ENTRY_BYTES = 1 << 17, 1 << 12  # what Orbax may add to a tree, and to each array

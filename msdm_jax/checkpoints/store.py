@@ -4,10 +4,11 @@ import os
 import re
 from pathlib import Path
 
-from msdm_jax import bundled, files, paths
+from msdm_jax import bundled
 from msdm_jax.checkpoints import exports
 from msdm_jax.checkpoints.checkpoint import MANIFEST, Checkpoint
 from msdm_jax.errors import MsdmError, one_line, warn
+from msdm_jax.storage import files, paths
 
 # `Path` turns "hf://" into "hf:/".
 _ON_HUB = re.compile(r"hf://?([^/]+/[^/@]+)(?:@([^/]+))?(?:/(.+\.safetensors)?)?")

@@ -50,7 +50,7 @@ def _run(args: Namespace) -> int:
     try:
         with contextlib.ExitStack() as stack:
             if args.coordinator:
-                from msdm_jax import hosts  # JAX is slow to import
+                from msdm_jax.devices import hosts  # JAX is slow to import
 
                 hosts.connect(args.coordinator, args.hosts, args.host)
                 stack.enter_context(hosts.failing_together())

@@ -5,8 +5,8 @@ import re
 from argparse import Namespace
 from typing import Any
 
-from msdm_jax import outputs, parallel
 from msdm_jax.cli import common, scoring
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion import presets
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.errors import MsdmError
@@ -16,6 +16,7 @@ from msdm_jax.evaluation.problems import MEASURES
 from msdm_jax.evaluation.tasks import TASKS
 from msdm_jax.model import Model
 from msdm_jax.reports import figures, tables
+from msdm_jax.storage import outputs
 
 _CLIPS = {"speed": 4, "table": 100, "grid": 100, "methods": comparison.CLIPS}
 _OF_A_MODEL = "input download checkpoint config workdir overrides stems network"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from msdm_jax import bundled, outputs, usercode
+from msdm_jax import bundled
 from msdm_jax.audio import encode
 from msdm_jax.checkpoints import store
 from msdm_jax.cli.flags import one_input
@@ -21,6 +21,7 @@ from msdm_jax.inference import loading
 from msdm_jax.inference.composition import Composition, check_length
 from msdm_jax.inference.engine import Engine
 from msdm_jax.reports.result_page import write_result_page
+from msdm_jax.storage import outputs, usercode
 
 
 class Choice(NamedTuple):
@@ -37,8 +38,8 @@ def choose_model(args: Namespace, task: str) -> Choice:
     settings = engine.config[section]
     changes = {key: settings[key] for key in settings if f"{section}.{key}" in args.overrides}
     sampler = engine.sampler(task, args.preset or None, **changes)
-    for misgiving in engine.misgivings(sampler) if task == "separate" else ():
-        warn(misgiving)
+    for warning in engine.separation_warnings(sampler) if task == "separate" else ():
+        warn(warning)
     return Choice(engine, sampler, changes)
 
 
@@ -77,7 +78,7 @@ def choose_composition(args: Namespace, task: str) -> Composition:
     def announce(song: int, summary: str) -> None:
         tqdm.write(f"{f'Song {song:03d}' if task == 'generate' else 'Following'}: {summary}")
 
-    return Composition(engine, sampler, args.seed or 0, args.wishes, announce)
+    return Composition(engine, sampler, args.seed or 0, args.controls, announce)
 
 
 def open_song(

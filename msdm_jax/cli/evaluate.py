@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from msdm_jax import cli, files, outputs, parallel
+from msdm_jax import cli
 from msdm_jax.audio import encode
 from msdm_jax.cli import common, scoring
+from msdm_jax.devices import parallel
 from msdm_jax.errors import MsdmError, warn
 from msdm_jax.evaluation import data, generation, intervals, sisdr
 from msdm_jax.evaluation.estimates import Estimates
@@ -18,6 +19,7 @@ from msdm_jax.inference.engine import ALL, BAND, REST
 from msdm_jax.inference.separation import check_shifts
 from msdm_jax.reports import listening, tables
 from msdm_jax.reports.result_page import write_result_page
+from msdm_jax.storage import files, outputs
 
 
 def run(args: Namespace) -> int:

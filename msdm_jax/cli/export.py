@@ -3,10 +3,10 @@
 import shlex
 from argparse import Namespace
 
-from msdm_jax import outputs
 from msdm_jax.checkpoints import exports
 from msdm_jax.cli.common import choose_checkpoints
 from msdm_jax.errors import MsdmError
+from msdm_jax.storage import outputs
 
 
 def run(args: Namespace) -> None:

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from msdm_jax import __version__, paths
+from msdm_jax import __version__
 from msdm_jax.errors import MsdmError
+from msdm_jax.storage import paths
 
 _WRITING = "format page preset stems network"
 _COMPARING = "preset task budget trials draws goal"
@@ -84,7 +85,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         raise MsdmError(f"--download: with --mode={args.mode}, choose {' or '.join(names)}")
     if args.task in _PROBLEMS and args.mode != "benchmark":
         raise MsdmError(f"--task: with --mode={args.mode}, choose from {', '.join(_TASKS)}")
-    args.wishes = {name: getattr(args, name) for name in _MUSIC.split()}
+    args.controls = {name: getattr(args, name) for name in _MUSIC.split()}
     return args
 
 

@@ -6,10 +6,10 @@ import tempfile
 from argparse import Namespace
 from pathlib import Path
 
-from msdm_jax import download, files
 from msdm_jax.checkpoints import archives, lightning, roles
 from msdm_jax.config import load_config, model_stems, override
 from msdm_jax.errors import MsdmError
+from msdm_jax.storage import download, files
 
 
 def run(args: Namespace) -> None:

@@ -4,9 +4,9 @@ import shlex
 from argparse import Namespace
 from pathlib import Path
 
-from msdm_jax import outputs
 from msdm_jax.errors import MsdmError
 from msdm_jax.reports import listening
+from msdm_jax.storage import outputs
 
 
 def run(args: Namespace) -> None:

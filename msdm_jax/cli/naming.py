@@ -6,9 +6,9 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from msdm_jax import files, outputs
 from msdm_jax.audio import decode
 from msdm_jax.errors import MsdmError
+from msdm_jax.storage import files, outputs
 
 _STEMS_OF = "stems of "
 
@@ -23,11 +23,11 @@ def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
     def fold(path: Path) -> str:
         return str(path.resolve()).casefold()
 
-    wishes = {path: place / _folder_name(path.stem) for path, place in places.items()}
-    demand = collections.Counter(map(fold, wishes.values()))
+    controls = {path: place / _folder_name(path.stem) for path, place in places.items()}
+    demand = collections.Counter(map(fold, controls.values()))
     taken = {fold(path) for path in places} | {fold(path.parent) for path in places}
     plan = {}
-    for path, wish in wishes.items():
+    for path, wish in controls.items():
         choices = itertools.chain(
             [wish] if demand[fold(wish)] == 1 else [],
             [places[path] / _folder_name(path.name)],

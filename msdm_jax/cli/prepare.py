@@ -1,24 +1,27 @@
 """--mode=prepare"""
 
 import collections
+import dataclasses
 import os
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from msdm_jax import download, families
 from msdm_jax.config import dataset_folder, load_config, override
 from msdm_jax.datasets import layouts, store
 from msdm_jax.datasets.folders import show
 from msdm_jax.datasets.groups import members
+from msdm_jax.datasets.layouts import Collection
 from msdm_jax.datasets.prepare import prepare
 from msdm_jax.datasets.sources import source_folders
 from msdm_jax.datasets.tracks import SPLITS, Track
 from msdm_jax.errors import MsdmError
-from msdm_jax.files import write_text
+from msdm_jax.storage import download
+from msdm_jax.storage.files import write_text
 
 
 def run(args: Namespace) -> None:
@@ -53,7 +56,7 @@ def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:
     """Returns the recordings under `root`, or its MIDI songs unless it is a damaged Slakh."""
     found = layouts.find_recordings(root, config.data.stems, config.data.split, grouped=True)
     slakh = any("metadata.yaml" in line for line in found.skipped)
-    if not (found.tracks or slakh) and (songs := families.songs_to_render(root, config)).tracks:
+    if not (found.tracks or slakh) and (songs := _songs_to_render(root, config)).tracks:
         return songs
     return found.or_fail(root, config.data.stems)
 
@@ -66,7 +69,7 @@ def _prepare(found: layouts.Collection[Track], folder: Path, config: ConfigDict)
         stems = [stem for stem in stems if stem in held]
         others = list(source_folders(folder.parent).values())
     groups = sorted(name for name in held - set(data.stems) if members(name, data.stems))
-    return prepare(found, folder, stems + groups, data.sample_rate, families.read_notes, others)
+    return prepare(found, folder, stems + groups, data.sample_rate, _read_notes, others)
 
 
 def _report(
@@ -90,3 +93,17 @@ def _report(
     skipped = list(dict.fromkeys(lines + found.skipped))
     write_text(folder / "skipped.txt", "".join(f"{line}\n" for line in skipped))
     show([f"  skipped {line}" for line in skipped], f", listed in {folder / 'skipped.txt'}")
+
+
+def _read_notes(folder: Path) -> dict[str, Any]:
+    """Returns what a track's folder says of its music, for a prepared dataset to keep."""
+    from msdm_jax.songs.music.annotations import read_score
+
+    return {name: rows for name, rows in dataclasses.asdict(read_score(folder)).items() if rows}
+
+
+def _songs_to_render(root: Path, config: ConfigDict) -> Collection:
+    """Returns the MIDI files under a folder, as tracks that are rendered when they are read."""
+    from msdm_jax.songs.midi import render
+
+    return render.find_songs(root, render.Studio(**config.render))

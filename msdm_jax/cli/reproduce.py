@@ -8,9 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from msdm_jax import bundled, config, outputs, parallel
+from msdm_jax import bundled, config
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import common, scoring
+from msdm_jax.devices import parallel
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import published
 from msdm_jax.evaluation.journal import Journal, digest
@@ -20,6 +21,7 @@ from msdm_jax.evaluation.paper.study import ISDM, MIXTURE, MSDM, Study
 from msdm_jax.inference.engine import Engine
 from msdm_jax.reports.reproduction import write_report
 from msdm_jax.reports.tables import table, write_csv
+from msdm_jax.storage import outputs
 
 _CLIPS, _MINI_CLIPS = 100, 8
 _MINI_SAMPLES = 8_192  # in a clip of the mini band, for every model of it
@@ -84,7 +86,9 @@ def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
 
     engines = {name: load([checkpoint.path for checkpoint in own]) for name, own in models.items()}
     generator = load([maker]) if (maker := first.path / "generation").is_dir() else None
-    strangers = [name for name, own in models.items() if set(map(_origin, own)) != {_origin(first)}]
+    mismatched = [
+        name for name, own in models.items() if set(map(_origin, own)) != {_origin(first)}
+    ]
     changes = {
         task: {k: v for k, v in settings[task].items() if f"{task}.{k}" in args.overrides}
         for task in config.TASKS
@@ -93,7 +97,7 @@ def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
         args.input = [bundled.MINI_SONGS]
     tracks = scoring.tracks(args, engines[main].stems, engines[main])
     count, seed = args.count or (_MINI_CLIPS if miniature else _CLIPS), args.seed or 0
-    rest = scoring.vggish_weights(args), changes, generator, strangers, args.preset or ""
+    rest = scoring.vggish_weights(args), changes, generator, mismatched, args.preset or ""
     study = Study(engines, tracks, count, seed, journal, *rest)
     study.sampler(main, study.preset or "paper")  # A mistake in it should not wait for hours.
 
@@ -110,7 +114,7 @@ def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
         summary.append(f"MSDM generates with the authors' checkpoint for that, in {maker}.")
     if lacking := [name for name in (MSDM, ISDM, MIXTURE) if name not in engines]:
         summary.append(f"There is no {' or '.join(lacking)} model, so those rows stay empty.")
-    for name in strangers:
+    for name in mismatched:
         pair = " and ".join(f"{n} was {_origin(models[n][0])}" for n in (main, name))
         summary.append(f"{pair}, so no claim is judged between them.")
     if changed := [f"{task}.{k}={v}" for task, own in changes.items() for k, v in own.items()]:

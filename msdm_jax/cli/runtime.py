@@ -12,7 +12,7 @@ import sys
 
 from tqdm import tqdm
 
-from msdm_jax.files import cache_folder
+from msdm_jax.storage.files import cache_folder
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 

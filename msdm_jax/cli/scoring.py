@@ -6,13 +6,14 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from msdm_jax import download, files, hosts, parallel
 from msdm_jax.cli.flags import one_input
 from msdm_jax.config import dataset_folder, load_config, override, restore_config
 from msdm_jax.datasets.tracks import Recording
+from msdm_jax.devices import hosts, parallel
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation.data import tracks_to_score
 from msdm_jax.inference.engine import Engine
+from msdm_jax.storage import download, files
 
 
 def data_settings(args: Namespace, engine: Engine | None = None) -> ConfigDict:

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from msdm_jax import outputs
 from msdm_jax.reports import listening, tables
+from msdm_jax.storage import outputs
 
 
 def run(args: Namespace) -> None:

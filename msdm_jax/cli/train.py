@@ -3,14 +3,14 @@
 import shlex
 from argparse import Namespace
 
-from msdm_jax import usercode
 from msdm_jax.checkpoints import store
 from msdm_jax.cli.prepare import prepare_folders
 from msdm_jax.config import load_config, override
 from msdm_jax.errors import MsdmError
+from msdm_jax.storage import usercode
 from msdm_jax.training import run as training
 from msdm_jax.training.finetune import tuning_config
-from msdm_jax.training.step import OwnParts
+from msdm_jax.training.step import CustomParts
 
 
 def run(args: Namespace) -> int:
@@ -31,7 +31,9 @@ def run(args: Namespace) -> int:
         config.train.init = str(args.checkpoint[0])
     if args.seed is not None:
         config.train.seed = args.seed
-    own = OwnParts(usercode.named(args.network, "--network"), usercode.named(args.loss, "--loss"))
+    own = CustomParts(
+        usercode.named(args.network, "--network"), usercode.named(args.loss, "--loss")
+    )
     if args.input:
         if not {"data.dir", "data.name"} & set(args.overrides):
             config.data.update(dir=config.workdir, name="dataset")

@@ -7,13 +7,13 @@ import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from msdm_jax import files
 from msdm_jax.audio import decode
 from msdm_jax.datasets import groups, releases
 from msdm_jax.datasets.names import Name, is_mixture, read_name, words
 from msdm_jax.datasets.rules import NONE, RULES, read_rules, ruled
 from msdm_jax.datasets.stems import Stem, Stream, open_song
 from msdm_jax.errors import MsdmError
+from msdm_jax.storage import files
 
 Song = dict[str, list[Path]]  # each stem is the sum of its files
 Tree = Mapping[Path, list[Path]]  # each folder's files

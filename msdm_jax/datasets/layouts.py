@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Generic, Self, TypeVar
 
-from msdm_jax import files
 from msdm_jax.audio import decode
 from msdm_jax.datasets import groups, releases
 from msdm_jax.datasets.folders import Song, Sorting, Tree, check_twins, streams
@@ -16,6 +15,7 @@ from msdm_jax.datasets.splits import distinct, folder_splits, is_split
 from msdm_jax.datasets.stems import Stream
 from msdm_jax.datasets.tracks import SPLITS, Recording, Track, held_out
 from msdm_jax.errors import MsdmError
+from msdm_jax.storage import files
 
 _MP4 = ".stem.mp4"
 _MP4_STREAMS = {"drums": 1, "bass": 2, "other": 3, "vocals": 4}

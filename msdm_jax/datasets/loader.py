@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 from ml_collections import ConfigDict
 
-from msdm_jax import parallel
 from msdm_jax.config import MIXTURE, model_stems, source_numbers
 from msdm_jax.datasets.sources import Source
 from msdm_jax.datasets.store import Stems
+from msdm_jax.devices import parallel
 
 Numbers = Int[np.ndarray, " batch"]
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from msdm_jax import files
 from msdm_jax.datasets import copies, outliers, store, workers
 from msdm_jax.datasets.layouts import Collection
 from msdm_jax.datasets.tracks import SPLITS, ReadNotes, Track
 from msdm_jax.errors import MsdmError
-from msdm_jax.lock import exclusive
+from msdm_jax.storage import files
+from msdm_jax.storage.lock import exclusive
 
 _MAX_SHARDS = 128  # a split; the loader holds them all open
 _MEMORY = 10  # times a track's size on disk, which is about what decoding it takes

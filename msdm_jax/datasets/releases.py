@@ -12,7 +12,7 @@ import yaml
 from msdm_jax.datasets.names import read_name
 from msdm_jax.datasets.tracks import stem_of_program
 from msdm_jax.errors import MsdmError, one_line
-from msdm_jax.text import read_text
+from msdm_jax.storage.text import read_text
 
 # Slakh's stems that were rendered as white noise, as reported by slakh-pytorch-dataset.
 _NOISE = {357: 3, 377: 7, 385: 0, 398: 0, 400: 0, 629: 1, 633: 1, 749: 1, 1629: 0}

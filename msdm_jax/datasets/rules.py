@@ -5,11 +5,11 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from msdm_jax import files
 from msdm_jax.datasets import groups
 from msdm_jax.datasets.names import USUAL_STEMS, read_name
 from msdm_jax.errors import MsdmError
-from msdm_jax.text import read_text
+from msdm_jax.storage import files
+from msdm_jax.storage.text import read_text
 
 RULES = "stem-names.txt"
 NONE = "none"  # the stem of a file that the user leaves out

@@ -43,7 +43,7 @@ class StandIn:
 
 
 @dataclasses.dataclass
-class Meter:
+class PassCounter:
     """Counts a method's passes on any plan, tracing each kind of level once.
 
     A call under `vmap` counts for every example. A choice that `when` cannot decide counts as its

@@ -13,8 +13,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from msdm_jax import usercode
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.storage import usercode
 
 Ranges = Mapping[str, tuple[float, float]]
 Words = dict[str, str]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.diffusion import presets
-from msdm_jax.diffusion.cost import Counts, Meter
+from msdm_jax.diffusion.cost import Counts, PassCounter
 from msdm_jax.diffusion.loop import Method
 from msdm_jax.diffusion.measurement import Observed
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, PAPER_STEMS, Denoiser, Observation
@@ -139,16 +139,16 @@ class Sampler:
 
         They are traced on a mixture of the paper's four stems, unless the arguments say otherwise.
         """
-        return int(self.passes(self.meter(prior, observation))[0])
+        return int(self.passes(self.pass_counter(prior, observation))[0])
 
     def gradients(self, prior: Any = None, observation: Observed | None = None) -> int:
         """Counts the backward passes: products with the network's Jacobian."""
-        return int(self.passes(self.meter(prior, observation))[1])
+        return int(self.passes(self.pass_counter(prior, observation))[1])
 
-    def meter(self, prior: Any = None, observation: Observed | None = None) -> Meter:
-        return Meter(dataclasses.replace(self, constrained="").method(), prior, observation)
+    def pass_counter(self, prior: Any = None, observation: Observed | None = None) -> PassCounter:
+        return PassCounter(dataclasses.replace(self, constrained="").method(), prior, observation)
 
-    def passes(self, meter: Meter) -> Counts:
+    def passes(self, meter: PassCounter) -> Counts:
         """Counts both, by the meter of any sampler that differs only in its levels."""
         return meter.passes(self.plan()) * self.samples
 

@@ -121,7 +121,7 @@ def _best(problem: Problem, cases: Sequence[Case], options: Options, goal: str) 
 def _row(problem: Problem, cases: Sequence[Case], sampler: Sampler | None) -> Row:
     """A sampler that diverges on any clip has no figures, since the rest would flatter it."""
     results, seen = problem.results(cases, sampler), cases[0].observation
-    passes = sampler.passes(sampler.meter(problem.prior, seen)) if sampler else (0, 0)
+    passes = sampler.passes(sampler.pass_counter(problem.prior, seen)) if sampler else (0, 0)
     row: Row = {"forward": int(passes[0]), "backward": int(passes[1])}
     diverged = any(result["diverged"] for result in results)
     clips = {measure: [float(result[measure]) for result in results] for measure in MEASURES}

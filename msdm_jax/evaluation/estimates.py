@@ -10,7 +10,6 @@ import scipy.optimize
 import scipy.signal
 from jaxtyping import Float
 
-from msdm_jax import files
 from msdm_jax.audio import decode
 from msdm_jax.datasets.folders import Song, Sorting, streams
 from msdm_jax.datasets.names import Name, Words, is_mixture, words
@@ -18,6 +17,7 @@ from msdm_jax.datasets.stems import open_song
 from msdm_jax.datasets.tracks import Recording
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation.sisdr import si_sdr
+from msdm_jax.storage import files
 
 Signal = Float[np.ndarray, " time"]
 Stems = Mapping[str, Signal]

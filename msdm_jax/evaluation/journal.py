@@ -15,7 +15,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from msdm_jax import files, hosts, parallel
+from msdm_jax.devices import hosts, parallel
+from msdm_jax.storage import files
 
 Arrays = Mapping[str, np.ndarray]
 Folder = str | os.PathLike[str]

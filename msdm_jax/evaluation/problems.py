@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from msdm_jax import parallel
 from msdm_jax.audio import decode, stream
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.diffusion.measurement import Measurement, Observed
 from msdm_jax.diffusion.sampler import Sampler

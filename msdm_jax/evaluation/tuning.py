@@ -93,7 +93,7 @@ class Tuner:
         sampler.method(self.prior, self.observation)
         if sampler.steps == 1:
             return sampler
-        meter = sampler.meter(self.prior, self.observation)
+        meter = sampler.pass_counter(self.prior, self.observation)
 
         def passes(steps: int) -> int:
             return int(dataclasses.replace(sampler, steps=steps).passes(meter).sum())

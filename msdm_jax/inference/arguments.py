@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msdm_jax import paths
 from msdm_jax.audio import decode
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.storage import paths
 
 Sound = ArrayLike | str | os.PathLike[str]  # samples, or an audio file
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
-from msdm_jax import parallel
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion import loop
 from msdm_jax.diffusion.measurement import Observed
 from msdm_jax.diffusion.observation import Denoiser, Key, Kind, Observation

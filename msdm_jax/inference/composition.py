@@ -10,7 +10,7 @@ from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block, downmix, fit, resample
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
-from msdm_jax.family import Guide, Signal, Wishes
+from msdm_jax.families.family import Controls, Signal, SongConditioning
 from msdm_jax.inference.batches import Progress, observe
 from msdm_jax.inference.engine import Engine
 
@@ -27,13 +27,13 @@ class Composition:
     engine: Engine
     sampler: Sampler
     seed: int
-    wishes: Wishes = dataclasses.field(default_factory=dict)
+    controls: Controls = dataclasses.field(default_factory=dict)
     announce: Callable[[int, str], object] = lambda *_: None  # told what each song follows
 
     def __post_init__(self) -> None:
-        asked = {name: wish for name, wish in self.wishes.items() if wish is not None}
-        object.__setattr__(self, "wishes", asked)
-        self.engine.family.check_wishes(asked)
+        asked = {name: wish for name, wish in self.controls.items() if wish is not None}
+        object.__setattr__(self, "controls", asked)
+        self.engine.family.check_controls(asked)
 
     def around(self, given: Collection[str]) -> "Composition":
         """Returns it for the stems that it makes, and these given ones."""
@@ -89,7 +89,7 @@ class Composition:
             {self.engine.stems[row]: rows[row] for row in np.flatnonzero(given)} for rows in known
         ]
         guides = [
-            self.guide(song, known.shape[-1], stems, {})
+            self.condition_song(song, known.shape[-1], stems, {})
             for song, stems in zip(songs, heard, strict=True)
         ]
 
@@ -110,11 +110,13 @@ class Composition:
 
         return np.concatenate(list(stream.crossfade(chunks(), overlap)), axis=-1)
 
-    def guide(
+    def condition_song(
         self, song: int, length: int, given: Mapping[str, Signal], continued: Mapping[str, Signal]
-    ) -> Guide:
+    ) -> SongConditioning:
         """Returns the family's guide for a song, and announces it."""
-        guide = self.engine.family.guide(self.wishes, self.seed, song, length, given, continued)
+        guide = self.engine.family.condition_song(
+            self.controls, self.seed, song, length, given, continued
+        )
         if guide.summary:
             self.announce(song, guide.summary)
         return guide

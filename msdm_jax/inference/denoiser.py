@@ -15,16 +15,16 @@ from msdm_jax.config import model_stems
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Sigma, Stems
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
-from msdm_jax.family import Hints
-from msdm_jax.networks import layouts
-from msdm_jax.weights import (
-    Own,
+from msdm_jax.families.family import Conditioning
+from msdm_jax.families.weights import (
+    CustomNetwork,
     Weights,
     as_denoiser,
     build_network,
     inference_precision,
     takes_stem_sigmas,
 )
+from msdm_jax.networks import layouts
 
 
 @struct.dataclass
@@ -43,12 +43,14 @@ class TrainedDenoiser:
     aware: bool = struct.field(pytree_node=False, default=False)  # whether it takes a `kind`
     independent: bool = struct.field(pytree_node=False, default=False)
     stem_sigmas: bool = struct.field(pytree_node=False, default=False)
-    hints: Hints = None
+    hints: Conditioning = None
     weak_weights: Any = None  # from early in training
 
     @classmethod
-    def of(cls, config: ConfigDict, weights: Weights, own: Own = None) -> "TrainedDenoiser":
-        network = build_network(config, inference_precision(config), own=own)
+    def of(
+        cls, config: ConfigDict, weights: Weights, own: CustomNetwork = None
+    ) -> "TrainedDenoiser":
+        network = build_network(config, inference_precision(config), custom_network=own)
         stems = model_stems(config)
         band = () if config.data.target else tuple(config.data.default_stems)
         aware = config.network.observation_aware
@@ -75,7 +77,7 @@ class TrainedDenoiser:
             return None
         return dataclasses.replace(self, weights=self.weak_weights, weak_weights=None)
 
-    def following(self, hints: Hints) -> "TrainedDenoiser":
+    def following(self, hints: Conditioning) -> "TrainedDenoiser":
         return dataclasses.replace(self, hints=hints)
 
     def stems_of(self, shape: tuple[int, ...]) -> tuple[str, ...]:

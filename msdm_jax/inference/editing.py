@@ -78,7 +78,7 @@ class Edit:
         edges: list[int] = []
         for start, stop in sorted((start - reach, stop + reach) for _, start, stop in self._gaps):
             # What the user asks of the music, such as its tempo, counts from the song's start.
-            start = 0 if self._composition.wishes else max(start, 0)
+            start = 0 if self._composition.controls else max(start, 0)
             if edges and start <= edges[-1]:
                 edges[-1] = max(stop, edges[-1])
             else:
@@ -194,7 +194,7 @@ def _fill_in(
     rows = list(zip(engine.stems, song, known, strict=True))
     heard = {stem: audio[:given] for stem, audio, _ in rows if audio.any()}
     continued = {stem: audio[mask] for stem, audio, mask in rows if audio[mask].any()}
-    guide = composition.guide(0, song.shape[1], heard, continued)
+    guide = composition.condition_song(0, song.shape[1], heard, continued)
     for number, (start, stop) in enumerate(windows):
         here = slice(start, start + chunk)
         # Past the song's end, a stem is known only if it is known throughout.

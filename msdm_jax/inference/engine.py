@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from msdm_jax import parallel
 from msdm_jax.audio.decode import Block
 from msdm_jax.audio.stream import Measure
 from msdm_jax.config import OWN, TASKS
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import Sampler, preset
 from msdm_jax.errors import MsdmError
-from msdm_jax.family import Family
+from msdm_jax.families.family import Family
+from msdm_jax.families.weights import inference_precision
 from msdm_jax.inference import batches
 from msdm_jax.inference.denoiser import TrainedDenoiser
-from msdm_jax.weights import inference_precision
 
 ALL, BAND, REST = "all", "band", "other"
 _SHORTEST_CHUNK = 1 << 15
@@ -154,9 +154,9 @@ class Engine:
             raise MsdmError(f"{task}.samples: only separations can be averaged")
         return sampler
 
-    def misgivings(self, sampler: Sampler) -> list[str]:
+    def separation_warnings(self, sampler: Sampler) -> list[str]:
         """Returns what to warn of, before separating with this sampler."""
-        if found := self.family.misgivings(sampler):
+        if found := self.family.separation_warnings(sampler):
             sampler.method(self.denoiser)  # A refusal comes alone, with no warning before it.
         return found
 

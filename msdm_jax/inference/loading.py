@@ -11,23 +11,24 @@ import jax
 import jax.numpy as jnp
 from ml_collections import ConfigDict
 
-from msdm_jax import bundled, parallel
+from msdm_jax import bundled
 from msdm_jax.checkpoints import store
 from msdm_jax.checkpoints.checkpoint import WEAK
 from msdm_jax.config import OWN, check, restore_config
+from msdm_jax.devices import parallel
 from msdm_jax.errors import MsdmError, one_line
-from msdm_jax.families import family
-from msdm_jax.inference.denoiser import TrainedDenoiser
-from msdm_jax.inference.engine import Engine
-from msdm_jax.networks import layouts
-from msdm_jax.weights import (
-    Own,
+from msdm_jax.families import family_of
+from msdm_jax.families.weights import (
+    CustomNetwork,
     Weights,
     check_answer,
     inference_precision,
     network_difference,
     weight_shapes,
 )
+from msdm_jax.inference.denoiser import TrainedDenoiser
+from msdm_jax.inference.engine import Engine
+from msdm_jax.networks import layouts
 
 
 def find_checkpoints(specs: Sequence[str | Path]) -> list[store.Checkpoint]:
@@ -35,11 +36,11 @@ def find_checkpoints(specs: Sequence[str | Path]) -> list[store.Checkpoint]:
     return [found for spec in specs or [bundled.MODEL] for found in store.find(spec)]
 
 
-def load_engine(checkpoints: Sequence[store.Checkpoint], own: Own = None) -> Engine:
+def load_engine(checkpoints: Sequence[store.Checkpoint], own: CustomNetwork = None) -> Engine:
     """Returns an engine with the first one's config."""
     config, level = checkpoints[0].config, math.hypot(*(c.level for c in checkpoints))
     denoiser = load_denoiser(checkpoints, own)
-    kind = family(config)
+    kind = family_of(config)
     if not denoiser.independent:
         kind = kind.with_extras(checkpoints[0].read)
     return Engine(denoiser, kind, level if config.inference.normalize else None)
@@ -61,11 +62,11 @@ def engine_of(
             f"denoise: must be written in JAX, so that jax.jit can trace it ({one_line(error)})"
         ) from error
     check_answer("denoise", answer, x)
-    return Engine(denoiser, family(config), level)
+    return Engine(denoiser, family_of(config), level)
 
 
 def read_for(
-    own: Own, checkpoint: store.Checkpoint, like: Weights, tree: str = "weights"
+    own: CustomNetwork, checkpoint: store.Checkpoint, like: Weights, tree: str = "weights"
 ) -> Weights:
     """The weights. If they do not fit the user's `own` network, the checkpoint is not to blame."""
     try:
@@ -77,7 +78,9 @@ def read_for(
         raise MsdmError(blamed) from error
 
 
-def load_denoiser(checkpoints: Sequence[store.Checkpoint], own: Own = None) -> TrainedDenoiser:
+def load_denoiser(
+    checkpoints: Sequence[store.Checkpoint], own: CustomNetwork = None
+) -> TrainedDenoiser:
     parallel.check_not_forked()
     config = checkpoints[0].config
     if config.network.kind == OWN and own is None:
@@ -101,7 +104,7 @@ def load_denoiser(checkpoints: Sequence[store.Checkpoint], own: Own = None) -> T
 
 
 def _read_weights(
-    checkpoints: Sequence[store.Checkpoint], tree: str, config: ConfigDict, own: Own
+    checkpoints: Sequence[store.Checkpoint], tree: str, config: ConfigDict, own: CustomNetwork
 ) -> Weights:
     """Puts one tree of weights on the devices. Those of several checkpoints are stacked."""
     shapes = shapes_in_use(config, own)
@@ -117,7 +120,7 @@ def _read_weights(
     return parallel.replicate(stacked)
 
 
-def shapes_in_use(config: ConfigDict, own: Own = None) -> Weights:
+def shapes_in_use(config: ConfigDict, own: CustomNetwork = None) -> Weights:
     """Large matrices are rounded once, on loading, instead of at every evaluation."""
 
     def in_use(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:

@@ -14,7 +14,7 @@ from msdm_jax.audio.decode import Block, fit, resample
 from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
-from msdm_jax.family import Passage, Signal
+from msdm_jax.families.family import Passage, Signal
 from msdm_jax.inference.batches import Chunk, Identity, observe
 from msdm_jax.inference.engine import Engine
 
@@ -133,7 +133,7 @@ class Separation:
         """Returns the groups of channels that the network hears as one."""
         sounding = [c for c in channels if window.audio[c].any() or window.stems[:, c].any()]
         pair = len(sounding) == len(window.audio) == 2
-        if pair and self.engine.family.hears_as_one(window.audio, self.rate, self.sampler):
+        if pair and self.engine.family.should_downmix(window.audio, self.rate, self.sampler):
             return [sounding]
         return [[channel] for channel in sounding]
 

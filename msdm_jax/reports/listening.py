@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from msdm_jax import files
 from msdm_jax.audio import decode, encode, stream
 from msdm_jax.datasets.folders import Sorting, streams
 from msdm_jax.datasets.names import is_mixture
 from msdm_jax.datasets.stems import open_song
 from msdm_jax.errors import MsdmError
 from msdm_jax.reports import tables
+from msdm_jax.storage import files
 
 QUESTIONS = {
     "quality": "Quality: how realistic does it sound?",

@@ -13,9 +13,9 @@ import jinja2
 import numpy as np
 from tabulate import tabulate
 
-from msdm_jax import files
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import intervals
+from msdm_jax.storage import files
 
 Row = Mapping[str, Any]
 

@@ -1,1 +1,1 @@
-"""The six-stem song model. Only `families.py` imports it, and the paper needs none of it."""
+"""The six-stem song model. It is imported only when a config names one of its networks."""

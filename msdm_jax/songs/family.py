@@ -11,8 +11,15 @@ from jaxtyping import Float, PyTree
 from msdm_jax.audio.decode import Block
 from msdm_jax.config import model_stems
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.family import Family, Guide, Hints, Passage, Signal, Wishes
-from msdm_jax.songs import evening, stereo
+from msdm_jax.families.family import (
+    Conditioning,
+    Controls,
+    Family,
+    Passage,
+    Signal,
+    SongConditioning,
+)
+from msdm_jax.songs import loudness, stereo
 from msdm_jax.songs.music import plans, timbres
 from msdm_jax.songs.networks.bands import BandNet
 from msdm_jax.songs.networks.plain import SpectralNet
@@ -22,7 +29,9 @@ from msdm_jax.songs.settings import palette_size, takes_cues
 class AwareFamily(Family):
     """A model that can separate in one step. Its mono answer is then filtered into stereo."""
 
-    def hears_as_one(self, pair: Float[np.ndarray, "2 time"], rate: int, sampler: Sampler) -> bool:
+    def should_downmix(
+        self, pair: Float[np.ndarray, "2 time"], rate: int, sampler: Sampler
+    ) -> bool:
         """Only a posterior mean can be filtered. A draw would no longer be one."""
         return sampler.gives_mean() and not stereo.out_of_phase(pair, rate)
 
@@ -63,9 +72,9 @@ class BandsFamily(SpectralFamily):
     def passages(self, mixture: Signal, level: float | None) -> list[Passage]:
         if not level:
             return super().passages(mixture, level)
-        return list(evening.passages(mixture, self.config.data.sample_rate, level))
+        return list(loudness.passages(mixture, self.config.data.sample_rate, level))
 
-    def misgivings(self, sampler: Sampler) -> list[str]:
+    def separation_warnings(self, sampler: Sampler) -> list[str]:
         if sampler.posterior != "dirac":
             return []
         return [
@@ -73,37 +82,37 @@ class BandsFamily(SpectralFamily):
             " extra noise for sound; use the preset fast, or the checkpoint cascade"
         ]
 
-    def check_wishes(self, wishes: Wishes) -> None:
+    def check_controls(self, controls: Controls) -> None:
         if self._cued:
-            plans.Wishes.checked(**wishes)
+            plans.Controls.checked(**controls)
         else:
-            super().check_wishes(wishes)
+            super().check_controls(controls)
 
-    def guide(
+    def condition_song(
         self,
-        wishes: Wishes,
+        controls: Controls,
         seed: int,
         song: int,
         length: int,
         given: Mapping[str, Signal],
         continued: Mapping[str, Signal],
-    ) -> Guide:
+    ) -> SongConditioning:
         """Tells the network the song's beats and chords, and each stem's timbre."""
         if not self._cued:
-            return Guide()
+            return SongConditioning()
         rate, sound = self.config.data.sample_rate, None
-        asked = plans.Wishes.checked(**wishes)
+        asked = plans.Controls.checked(**controls)
         score, summary = plans.plan(asked, seed, song, length / rate, given, rate)
         if self.extras is not None:
             sound = timbres.draw(self.extras, seed, song).copy()
             for stem, audio in continued.items():
                 sound[model_stems(self.config).index(stem)] = timbres.describe(audio[None])[0]
 
-        def hints(start: int, samples: int) -> Hints:
+        def hints(start: int, samples: int) -> Conditioning:
             cues: Any = score.cues(start / rate, samples, rate)
             return {"cues": cues._replace(timbres=sound)}
 
-        return Guide(hints, summary)
+        return SongConditioning(hints, summary)
 
     @property
     def _cued(self) -> bool:

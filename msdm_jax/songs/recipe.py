@@ -13,7 +13,7 @@ from msdm_jax.datasets.loader import Batch, Crops
 from msdm_jax.datasets.sources import open_sources
 from msdm_jax.diffusion.observation import Scalar, Stems
 from msdm_jax.errors import MsdmError
-from msdm_jax.recipe import Recipe, T
+from msdm_jax.families.recipe import Recipe, T
 from msdm_jax.songs.examples import Augmentation, SongCrops
 from msdm_jax.songs.loss import Objective
 from msdm_jax.songs.settings import palette_size, takes_cues

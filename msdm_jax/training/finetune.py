@@ -13,8 +13,14 @@ from msdm_jax import families
 from msdm_jax.checkpoints import store
 from msdm_jax.config import EACH, model_stems, override
 from msdm_jax.errors import MsdmError
+from msdm_jax.families.weights import (
+    CustomNetwork,
+    Weights,
+    init_weights,
+    network_difference,
+    weight_shapes,
+)
 from msdm_jax.inference.loading import read_for
-from msdm_jax.weights import Own, Weights, init_weights, network_difference, weight_shapes
 
 _MANY = 101  # stems; an axis that grows with so many is a stem axis
 
@@ -51,7 +57,7 @@ def keep_order(config: ConfigDict, stored: ConfigDict) -> None:
         config.data.stems = stored.data.stems
 
 
-def carry_over(source: store.Checkpoint, config: ConfigDict, own: Own) -> Weights:
+def carry_over(source: store.Checkpoint, config: ConfigDict, own: CustomNetwork) -> Weights:
     """Returns the source's weights, rearranged for the config's stems."""
     old, new = model_stems(source.config), model_stems(config)
     rows = _donors(old, new)

@@ -16,8 +16,8 @@ from ml_collections import ConfigDict
 from msdm_jax.config import flatten, model_stems
 from msdm_jax.datasets.loader import Crops
 from msdm_jax.datasets.sources import Source
-from msdm_jax.training.step import NO_PARTS, Denoise, OwnParts, figures_of
-from msdm_jax.weights import as_denoiser, init_weights, takes_stem_sigmas
+from msdm_jax.families.weights import as_denoiser, init_weights, takes_stem_sigmas
+from msdm_jax.training.step import NO_PARTS, CustomParts, Denoise, figures_of
 
 Identity = dict[str, Any]  # a JSON value for each fact
 
@@ -34,7 +34,7 @@ def settings(config: ConfigDict) -> Identity:
     }
 
 
-def identify(config: ConfigDict, own: OwnParts, splits: Sequence[Crops]) -> Identity:
+def identify(config: ConfigDict, own: CustomParts, splits: Sequence[Crops]) -> Identity:
     """Returns a digest of the data, and the answers of each part that is the user's own."""
     tracks = [
         sorted(row for source in crops.sources for row in _tracks(source)) for crops in splits

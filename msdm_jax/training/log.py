@@ -17,13 +17,13 @@ from tensorboardX import SummaryWriter
 from tensorboardX.proto.summary_pb2 import Summary
 from tqdm import tqdm
 
-from msdm_jax import parallel
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.diffusion.sampling import sample
 from msdm_jax.evaluation import sisdr
+from msdm_jax.families.weights import CustomNetwork, Weights
 from msdm_jax.inference.denoiser import TrainedDenoiser
-from msdm_jax.weights import Own, Weights
 
 Readings = dict[str, float]
 
@@ -55,7 +55,11 @@ class Log:
             self._recent, self._since = [], time.perf_counter()
 
     def listen(
-        self, step: int, weights: Weights, own: Own, clips: Float[np.ndarray, "clip stem time"]
+        self,
+        step: int,
+        weights: Weights,
+        own: CustomNetwork,
+        clips: Float[np.ndarray, "clip stem time"],
     ) -> None:
         """Generates one clip and separates these, with the fast preset."""
         weights = jax.tree.map(lambda array: array.addressable_data(0), weights)

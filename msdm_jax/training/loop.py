@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
-from msdm_jax import hosts, parallel
 from msdm_jax.config import flatten
 from msdm_jax.datasets.loader import Batch, Crops
+from msdm_jax.devices import hosts, parallel
 from msdm_jax.errors import MsdmError
+from msdm_jax.families.weights import Weights
 from msdm_jax.training.log import Log, Readings
 from msdm_jax.training.state import TrainState
-from msdm_jax.training.step import STOP, Figures, OwnParts, make_loss, make_step
+from msdm_jax.training.step import STOP, CustomParts, Figures, make_loss, make_step
 from msdm_jax.training.workdir import Workdir
-from msdm_jax.weights import Weights
 
 Callback = Callable[[int, Readings], object]
 
@@ -99,7 +99,7 @@ def _agree(workdir: Workdir, state: TrainState, best: Weights | None) -> None:
 
 
 def _validator(
-    config: ConfigDict, crops: Crops, own: OwnParts
+    config: ConfigDict, crops: Crops, own: CustomParts
 ) -> Callable[[TrainState, Weights], Readings]:
     """Always the same examples, noise and step's number, so that its losses can be compared."""
     loss, size = make_loss(config, own, False), config.train.batch_size // config.train.accumulate

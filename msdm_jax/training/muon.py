@@ -15,7 +15,7 @@ import optax
 from jaxtyping import Array, PyTree
 from optax.contrib import MuonDimensionNumbers
 
-from msdm_jax.weights import Weights
+from msdm_jax.families.weights import Weights
 
 
 def muon(flatten_kernels: bool, **settings: Any) -> optax.GradientTransformation:

@@ -9,13 +9,13 @@ from typing import Any
 import flax.linen as nn
 from ml_collections import ConfigDict
 
-from msdm_jax import hosts, parallel
 from msdm_jax.config import OWN, check, load_config, model_stems
+from msdm_jax.devices import hosts, parallel
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
-from msdm_jax.lock import exclusive
+from msdm_jax.storage.lock import exclusive
 from msdm_jax.training import loop
-from msdm_jax.training.step import OwnParts
+from msdm_jax.training.step import CustomParts
 from msdm_jax.training.workdir import Workdir
 
 
@@ -38,7 +38,7 @@ def train(
     config = load_config(config) if isinstance(config, str) else config
     if not isinstance(config, ConfigDict):
         raise MsdmError(f"config: must be a name, or come from load_config, not {config!r:.60}")
-    own = OwnParts(network, loss, None if teacher is None else _frozen(teacher, config, loss))
+    own = CustomParts(network, loss, None if teacher is None else _frozen(teacher, config, loss))
     with hosts.failing_together():
         step, stopped_by = run(config, own, callback)
     if stopped_by:
@@ -47,7 +47,7 @@ def train(
 
 
 def run(
-    config: ConfigDict, own: OwnParts, callback: loop.Callback | None = None
+    config: ConfigDict, own: CustomParts, callback: loop.Callback | None = None
 ) -> tuple[int, int]:
     """Returns the step that it reached, and the signal that stopped this host, or 0."""
     parallel.check_not_forked()

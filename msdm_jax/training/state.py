@@ -7,8 +7,8 @@ import optax
 from jaxtyping import Array, Int
 from ml_collections import ConfigDict
 
+from msdm_jax.families.weights import Weights
 from msdm_jax.training.muon import muon
-from msdm_jax.weights import Weights
 
 
 class TrainState(NamedTuple):

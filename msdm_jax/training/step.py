@@ -12,12 +12,19 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Array, Bool, Int
 from ml_collections import ConfigDict
 
-from msdm_jax import families, parallel
+from msdm_jax import families
 from msdm_jax.datasets.loader import Batch
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Scalar, Stems
 from msdm_jax.errors import MsdmError
+from msdm_jax.families.weights import (
+    CustomNetwork,
+    Weights,
+    as_denoiser,
+    build_network,
+    takes_stem_sigmas,
+)
 from msdm_jax.training.state import TrainState, make_optimizer
-from msdm_jax.weights import Own, Weights, as_denoiser, build_network, takes_stem_sigmas
 
 Figures = dict[str, Scalar]  # "loss", and whatever else is logged
 Share = tuple[Batch, Bool[Array, " share"]]  # and whether this host has been asked to stop
@@ -26,15 +33,15 @@ STOP = "(stop)"  # a figure above 0 if any host was asked to stop, so that all d
 _DROPOUT = 2**31  # is folded into an example's key, far from what a loss would fold in
 
 
-class OwnParts(NamedTuple):
+class CustomParts(NamedTuple):
     """What the user supplies in place of the config's."""
 
-    network: Own = None
+    network: CustomNetwork = None
     loss: Callable[..., Any] | None = None  # (key, denoise, stems)
     teacher: Callable[..., Stems] | None = None
 
 
-NO_PARTS = OwnParts()
+NO_PARTS = CustomParts()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +69,7 @@ def figures_of(answer: Any) -> Figures:
 
 
 def make_loss(
-    config: ConfigDict, own: OwnParts, dropout: bool
+    config: ConfigDict, own: CustomParts, dropout: bool
 ) -> Callable[[Weights, TrainState, Batch], tuple[Scalar, Figures]]:
     """An example's noise depends on its number alone, not on the device that gets it."""
     network = build_network(config, config.train.precision, config.train.remat, own.network)
@@ -94,7 +101,7 @@ def make_loss(
 
 
 def make_step(
-    config: ConfigDict, own: OwnParts = NO_PARTS
+    config: ConfigDict, own: CustomParts = NO_PARTS
 ) -> Callable[[TrainState, Share], tuple[TrainState, Figures]]:
     optimizer, parts = make_optimizer(config), config.train.accumulate
     recipe = families.recipe(config)

@@ -9,22 +9,24 @@ import jax
 import jax.numpy as jnp
 from ml_collections import ConfigDict
 
-from msdm_jax import families, files, parallel, paths
+from msdm_jax import families
 from msdm_jax.checkpoints import store
 from msdm_jax.checkpoints.checkpoint import WEAK
 from msdm_jax.config import dataset_folder, restore_config
+from msdm_jax.devices import parallel
 from msdm_jax.errors import MsdmError, warn
+from msdm_jax.families.weights import Weights, init_weights, network_difference, weight_shapes
 from msdm_jax.inference.loading import read_for
+from msdm_jax.storage import files, paths
 from msdm_jax.training import finetune, identity
 from msdm_jax.training.state import TrainState, initial_state
-from msdm_jax.training.step import OwnParts
-from msdm_jax.weights import Weights, init_weights, network_difference, weight_shapes
+from msdm_jax.training.step import CustomParts
 
 
 class Workdir:
     """Opening one changes nothing on the disk, and refuses a run that cannot go on."""
 
-    def __init__(self, given: ConfigDict, own: OwnParts) -> None:
+    def __init__(self, given: ConfigDict, own: CustomParts) -> None:
         self._given = given.to_dict()  # Checkpoints also record any keys of the user's own.
         self.config = config = restore_config(self._given)
         self.path, self.own = paths.local(config.workdir, "workdir"), own

@@ -90,7 +90,7 @@ def obstacle(study: Study, model: str) -> str:
     """Returns why MSDM cannot be judged against this model, or nothing if it can."""
     if not {MSDM, model} <= study.engines.keys():
         return f"needs both MSDM and {'the mixture model' if model == MIXTURE else model}"
-    return "needs models that belong together" if model in study.strangers else ""
+    return "needs models that belong together" if model in study.mismatched else ""
 
 
 def _generation(study: Study) -> list[Evidence]:

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax import parallel
 from msdm_jax.audio import decode
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.likelihood import log_likelihood
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.evaluation import fingerprints, intervals

@@ -38,7 +38,7 @@ class Study:
     # By task, settings that hold for every sampler, as for a quick look with fewer steps.
     changes: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     generator: Engine | None = None  # the authors made music with another MSDM than they separated
-    strangers: Collection[str] = ()  # models that were not made as the first one was
+    mismatched: Collection[str] = ()  # models that were not made as the first one was
     preset: str = ""  # the user's own, to set beside the paper's sampler
 
     def __post_init__(self) -> None:

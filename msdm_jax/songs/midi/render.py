@@ -9,13 +9,13 @@ import numpy as np
 import pretty_midi
 from jaxtyping import Float
 
-from msdm_jax import files
 from msdm_jax.datasets import layouts
 from msdm_jax.datasets.splits import distinct, folder_splits
 from msdm_jax.datasets.tracks import Notes, ReadNotes, Track, held_out
 from msdm_jax.errors import MsdmError
 from msdm_jax.songs.midi import effects, reading, synthesizer
 from msdm_jax.songs.midi.passages import Passage, transpose
+from msdm_jax.storage import files
 
 # General MIDI programs to draw from; one listed twice is drawn twice as often.
 _PROGRAMS = {

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from msdm_jax import files
 from msdm_jax.errors import MsdmError
 from msdm_jax.songs.music.chords import is_no_chord, parse_chord, spell_out
 from msdm_jax.songs.music.columns import TIME, Row, read_rows
 from msdm_jax.songs.music.score import BAR, Score
+from msdm_jax.storage import files
 
 BEATS, CHORDS = "beats.txt", "chords.lab"
 _LONGEST_BAR = 32  # beats

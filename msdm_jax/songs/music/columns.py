@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from msdm_jax.errors import MsdmError
-from msdm_jax.text import read_text
+from msdm_jax.storage.text import read_text
 
 TIME = re.compile(r"(\d+:){0,2}-?\d*[.,]?\d+\.?([eE][-+]?\d\d?)?")
 

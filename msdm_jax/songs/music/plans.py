@@ -22,7 +22,7 @@ _DEGREES = ((0, ""), (2, "m"), (4, "m"), (5, ""), (7, ""), (9, "m"))  # of a maj
 _PROGRESSIONS = ("1564", "6415", "1645", "1415", "2511", "4156", "1346", "6545", "1254", "6251")
 
 
-class Wishes(NamedTuple):
+class Controls(NamedTuple):
     """What was asked for. Any of it may be missing."""
 
     tempo: float | None = None
@@ -35,7 +35,7 @@ class Wishes(NamedTuple):
         tempo: float | None = None,
         chords: str | Sequence[str] | None = None,
         meter: int | None = None,
-    ) -> "Wishes":
+    ) -> "Controls":
         if tempo is not None and not (_is_number(tempo) and MIN_TEMPO <= tempo <= MAX_TEMPO):
             limits = f"{MIN_TEMPO} to {MAX_TEMPO} beats a minute"
             raise MsdmError(f"tempo: must be from {limits}, not {tempo!r}")
@@ -68,7 +68,7 @@ class _Outline:
 
 
 def plan(
-    wishes: Wishes,
+    controls: Controls,
     seed: int,
     song: int,
     seconds: float,
@@ -78,11 +78,11 @@ def plan(
     """Plans a song of `seconds`, of which the `given` stems may be only the start."""
     rng = np.random.default_rng([seed, song])
     tempo, chords = float(rng.integers(*_TEMPOS)), _draw_chords(rng)
-    beats = np.arange(2) * 60 / (wishes.tempo or tempo)
-    outline = _Outline(beats, wishes.meter or BAR, wishes.chords or chords)
+    beats = np.arange(2) * 60 / (controls.tempo or tempo)
+    outline = _Outline(beats, controls.meter or BAR, controls.chords or chords)
     outline.origins = {"tempo": "drawn", "chords": "drawn"}
     if given and any(stem.any() for stem in given.values()):
-        _listen(outline, wishes, given, rate, seconds)
+        _listen(outline, controls, given, rate, seconds)
     meter, bars = outline.meter, outline.bars
     beats = _until(outline.beats, seconds, meter).tolist()
     spans = [
@@ -93,12 +93,12 @@ def plan(
         )
     ]
     score = Score([(time, count % meter + 1) for count, time in enumerate(beats)], spans)
-    return Plan(score, _summary(outline, wishes))
+    return Plan(score, _summary(outline, controls))
 
 
 def _listen(
     outline: _Outline,
-    wishes: Wishes,
+    controls: Controls,
     given: Mapping[str, Float[np.ndarray, " time"]],
     rate: int,
     seconds: float,
@@ -110,16 +110,16 @@ def _listen(
     pitched, start = whole - given.get("drums", 0), hearing.find_start(whole, rate)
     sounding = {name.lower() for name, stem in given.items() if stem.std() > whole.std() / 30}
     players = sounding - set(_SINGERS)
-    if not wishes.tempo or (players and start > _LEAD_IN):
-        found, meter = hearing.find_pulse(whole, rate, wishes.meter)
-        if len(found) and (not wishes.tempo or abs(_tempo(found) / wishes.tempo - 1) < 0.02):
+    if not controls.tempo or (players and start > _LEAD_IN):
+        found, meter = hearing.find_pulse(whole, rate, controls.meter)
+        if len(found) and (not controls.tempo or abs(_tempo(found) / controls.tempo - 1) < 0.02):
             downbeat = int(np.abs(found - start).argmin())
             if pitched.any():
                 downbeat = hearing.find_downbeat(hearing.pitch_classes(pitched, rate, found), meter)
             outline.beats, outline.meter = _from_bar(found, downbeat, meter), meter
             origin = "heard" if players else "guessed"
             outline.origins |= {"tempo": origin, "meter": origin}
-    elif players and not wishes.meter:
+    elif players and not controls.meter:
         grid = _until(outline.beats, len(whole) / rate, BAR)
         outline.meter = hearing.find_meter(whole, rate, grid, grid)
         outline.origins["meter"] = "heard"
@@ -127,7 +127,7 @@ def _listen(
     # Chords begin with the first bar that is mostly played, after any silence or upbeat.
     middles = (beats[:-meter:meter] + beats[meter::meter]) / 2
     outline.first = int(np.searchsorted(middles, start))
-    if pitched.any() and not wishes.chords:
+    if pitched.any() and not controls.chords:
         heard = hearing.find_chords(hearing.pitch_classes(pitched, rate, beats), meter)
         if seconds > len(whole) / rate + 0.1:  # Whole bars repeat, for as long as the song goes on.
             heard = heard[outline.first : np.searchsorted(middles, len(whole) / rate)] or heard
@@ -137,14 +137,14 @@ def _listen(
         outline.bars, outline.origins["chords"] = heard, "heard" if sure else "guessed"
 
 
-def _summary(outline: _Outline, wishes: Wishes) -> str:
-    bars = [bar for bar in outline.bars if wishes.chords or bar != NO_CHORD]
+def _summary(outline: _Outline, controls: Controls) -> str:
+    bars = [bar for bar in outline.bars if controls.chords or bar != NO_CHORD]
     values = {
-        "tempo": f"{wishes.tempo or _tempo(outline.beats):.4g}",
-        **({"meter": str(outline.meter)} if wishes.meter or outline.meter != BAR else {}),
+        "tempo": f"{controls.tempo or _tempo(outline.beats):.4g}",
+        **({"meter": str(outline.meter)} if controls.meter or outline.meter != BAR else {}),
         "chords": f'"{charts.write_chart(bars[:_SHOWN])}{" ..." * (len(bars) > _SHOWN)}"',
     }
-    origins = {key: outline.origins[key] for key in values if not getattr(wishes, key)}
+    origins = {key: outline.origins[key] for key in values if not getattr(controls, key)}
     parts = [f"{k} {v} ({origins[k]})" if k in origins else f"{k} {v}" for k, v in values.items()]
     flags = [f"--{key}" for key, origin in origins.items() if origin == "guessed"]
     advice = f"; to replace a guess, give {' or '.join(flags)}" if flags else ""

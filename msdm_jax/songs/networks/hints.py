@@ -16,13 +16,13 @@ _CYCLES = np.array([0.25, 0.5, 1, 2, 4], np.float32)
 _RING = 0.025  # seconds that a pulse takes to die away
 
 
-class Hints(NamedTuple):
+class Conditioning(NamedTuple):
     frames: Float[Array, "frame feature"]
     chords: Float[Array, "frame 12"]
     partials: Float[Array, "frame band 2*cell"]  # where the chord's tones lie, and where its bass
 
 
-def by_frame(cues: Cues, frames: int) -> Hints:
+def by_frame(cues: Cues, frames: int) -> Conditioning:
     def framed(cue: Array) -> Array:
         """Moment j is centred where tick j - 4 begins."""
         ticks = np.clip(np.arange(frames * MOMENTS) - MOMENTS // 2, 0, len(cue) - 1)
@@ -38,7 +38,7 @@ def by_frame(cues: Cues, frames: int) -> Hints:
     features = [pulses.reshape(frames, -1), known * jnp.concatenate(metre, axis=-1), chords]
     tones, bass = jnp.minimum(chords, 1), jnp.maximum(chords - 1, 0)
     partials = jnp.concatenate([by_band(tones @ _classes()), by_band(bass @ _classes())], axis=-1)
-    return Hints(jnp.concatenate(features, axis=-1), chords, partials)
+    return Conditioning(jnp.concatenate(features, axis=-1), chords, partials)
 
 
 def by_stem(timbres: Float[Array, "stem band 2"]) -> Float[Array, "band feature"]:

@@ -20,8 +20,8 @@ from pathlib import Path
 
 import filelock
 
-from msdm_jax import files
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.storage import files
 
 Checksums = dict[str, int]  # by each file's path within its result
 

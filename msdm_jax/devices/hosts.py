@@ -16,7 +16,7 @@ from typing import Any
 import jax
 from jax._src import distributed  # JAX has no public name for the coordinator's client.
 
-from msdm_jax import parallel
+from msdm_jax.devices import parallel
 from msdm_jax.errors import MsdmError, one_line
 
 _ROUNDS = itertools.count()

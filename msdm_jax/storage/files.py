@@ -16,7 +16,7 @@ from typing import Any
 import platformdirs
 
 from msdm_jax.errors import MsdmError, one_line, warn
-from msdm_jax.text import read_text
+from msdm_jax.storage.text import read_text
 
 # What operating systems, file servers and tools leave about. Other names may begin with a dot.
 _CLUTTER = (

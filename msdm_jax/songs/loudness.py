@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block, fit
-from msdm_jax.family import Whole
+from msdm_jax.families.family import Whole
 
 _FRAME = 0.003  # seconds; a loud frame's errors would drown any quiet samples in it
 _SILENT = 1e-7  # of the loudest frame's power

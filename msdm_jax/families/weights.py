@@ -1,4 +1,4 @@
-"""From a config to a network and its weights. Throughout, `own` is the user's own network."""
+"""From a config to a network and its weights. A `custom_network` is the user's own."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,22 +10,25 @@ from flax.errors import InvalidRngError
 from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
-from msdm_jax import parallel
 from msdm_jax.config import flatten, model_stems
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Kind, Sigma, Stems
 from msdm_jax.errors import MsdmError
-from msdm_jax.families import family
+from msdm_jax.families import family_of
 
 Weights = dict[str, Any]
-Own = nn.Module | None
+CustomNetwork = nn.Module | None
 
 
 def build_network(
-    config: ConfigDict, precision: str = "float32", remat: bool = False, own: Own = None
+    config: ConfigDict,
+    precision: str = "float32",
+    remat: bool = False,
+    custom_network: CustomNetwork = None,
 ) -> nn.Module:
-    if own is not None:
-        return own
-    return family(config).network(jnp.dtype(precision), remat)
+    if custom_network is not None:
+        return custom_network
+    return family_of(config).network(jnp.dtype(precision), remat)
 
 
 def inference_precision(config: ConfigDict) -> str:
@@ -37,18 +40,20 @@ def inference_precision(config: ConfigDict) -> str:
     return "bfloat16" if rounds else "float32"
 
 
-def init_weights(key: PRNGKeyArray, config: ConfigDict, own: Own = None) -> Weights:
+def init_weights(
+    key: PRNGKeyArray, config: ConfigDict, custom_network: CustomNetwork = None
+) -> Weights:
     stems = len(model_stems(config))
     kind = [Kind.nothing(stems)] if config.network.observation_aware else []
-    if own is not None:
+    if custom_network is not None:
         sigma = jnp.ones((stems,) if takes_stem_sigmas(config) else ())
-        return _init_own(key, own, jnp.zeros((stems, config.data.length)), sigma, *kind)
+        return _init_own(key, custom_network, jnp.zeros((stems, config.data.length)), sigma, *kind)
     example = jax.eval_shape(lambda: (jnp.zeros((stems, 1024)), jnp.ones(()), *kind))
     return dict(build_network(config).lazy_init(key, *example)["params"])
 
 
-def weight_shapes(config: ConfigDict, own: Own = None) -> Weights:
-    return jax.eval_shape(lambda: init_weights(jax.random.key(0), config, own))
+def weight_shapes(config: ConfigDict, custom_network: CustomNetwork = None) -> Weights:
+    return jax.eval_shape(lambda: init_weights(jax.random.key(0), config, custom_network))
 
 
 def takes_stem_sigmas(config: ConfigDict) -> bool:
@@ -105,19 +110,21 @@ def network_difference(stored: ConfigDict, wanted: ConfigDict) -> str:
     return ""
 
 
-def _init_own(key: PRNGKeyArray, own: nn.Module, x: Stems, *rest: Any) -> Weights:
-    if not isinstance(own, nn.Module):
-        raise MsdmError(f"network: must be an instance of a flax.linen.Module, not {own!r:.60}")
-    denoised, variables = jax.eval_shape(own.init_with_output, key, x, *rest)
+def _init_own(key: PRNGKeyArray, custom_network: nn.Module, x: Stems, *rest: Any) -> Weights:
+    if not isinstance(custom_network, nn.Module):
+        raise MsdmError(
+            f"network: must be an instance of a flax.linen.Module, not {custom_network!r:.60}"
+        )
+    denoised, variables = jax.eval_shape(custom_network.init_with_output, key, x, *rest)
     check_answer("network", denoised, x)
     if list(variables) != ["params"]:
         held = ", ".join(variables) or "no variables"
         raise MsdmError(f"network: must hold params and no other collection, but it has {held}")
     try:
-        jax.eval_shape(own.apply, variables, x, *rest)
+        jax.eval_shape(custom_network.apply, variables, x, *rest)
     except InvalidRngError as error:
         raise MsdmError(
             "network: gets a random key only in training, so use it only if it is there, as in"
             ' nn.Dropout(rate, deterministic=not self.has_rng("dropout"))'
         ) from error
-    return dict(jax.jit(own.init)(key, x, *rest)["params"])
+    return dict(jax.jit(custom_network.init)(key, x, *rest)["params"])

@@ -18,8 +18,8 @@ from msdm_jax.networks.cascade.network import Cascade
 from msdm_jax.networks.wave import WaveUNet
 
 Signal = Float[np.ndarray, " time"]
-Wishes = Mapping[str, Any]  # what the user asked of new music, such as its tempo
-Hints = Mapping[str, PyTree] | None  # further keyword arguments for a network
+Controls = Mapping[str, Any]  # what the user asked of new music, such as its tempo
+Conditioning = Mapping[str, PyTree] | None  # further keyword arguments for a network
 
 
 class Passage(Protocol):
@@ -40,10 +40,12 @@ class Whole:
         return audio
 
 
-class Guide(NamedTuple):
+class SongConditioning(NamedTuple):
     """What a network is told about a song that it makes."""
 
-    hints: Callable[[int, int], Hints] = lambda start, length: None  # for a chunk of the song
+    hints: Callable[[int, int], Conditioning] = lambda start, length: (
+        None
+    )  # for a chunk of the song
     summary: str = ""  # for the user
 
 
@@ -78,7 +80,9 @@ class Family:
         """Splits a chunk that is to be separated into the parts that the network hears."""
         return [Whole()]
 
-    def hears_as_one(self, pair: Float[np.ndarray, "2 time"], rate: int, sampler: Sampler) -> bool:
+    def should_downmix(
+        self, pair: Float[np.ndarray, "2 time"], rate: int, sampler: Sampler
+    ) -> bool:
         """Whether to separate the mean of two channels and `spread` it, and not each channel."""
         return False
 
@@ -87,28 +91,28 @@ class Family:
     ) -> Float[np.ndarray, "stem 2 time"]:
         raise NotImplementedError
 
-    def misgivings(self, sampler: Sampler) -> list[str]:
+    def separation_warnings(self, sampler: Sampler) -> list[str]:
         """Returns what to warn of, before separating with this sampler."""
         return []
 
-    def check_wishes(self, wishes: Wishes) -> None:
-        for name in wishes:
+    def check_controls(self, controls: Controls) -> None:
+        for name in controls:
             raise MsdmError(f"{name}: this checkpoint has no input for it; the bundled model has")
 
-    def guide(
+    def condition_song(
         self,
-        wishes: Wishes,
+        controls: Controls,
         seed: int,
         song: int,
         length: int,
         given: Mapping[str, Signal],
         continued: Mapping[str, Signal],
-    ) -> Guide:
+    ) -> SongConditioning:
         """For a song of `length` samples, which the `given` stems begin or fill.
 
         New audio in one of the `continued` stems should sound as that stem does.
         """
-        return Guide()
+        return SongConditioning()
 
 
 class CascadeFamily(Family):

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from msdm_jax import __version__, files
+from msdm_jax import __version__
 from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.storage import files
 
 
 class Source(NamedTuple):

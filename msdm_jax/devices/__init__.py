@@ -1,0 +1,1 @@
+"""Batches over the local devices, and messages between the hosts of a cluster."""
