@@ -4,7 +4,7 @@ import contextlib
 import tempfile
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import av
 import numpy as np
@@ -16,6 +16,8 @@ Blocks = Iterable[Float[np.ndarray, "stem channel time"]]
 
 
 class Format(NamedTuple):
+    """An output format, in FFmpeg's names, and its limits."""
+
     container: str
     codec: str
     samples: str  # the sample format that the codec takes
@@ -24,6 +26,8 @@ class Format(NamedTuple):
 
 
 class Shape(NamedTuple):
+    """The sample rate, channel count and length that all the stems of a song share."""
+
     rate: int
     channels: int
     frames: int
@@ -37,15 +41,17 @@ FORMATS = {
     "mp3": Format("mp3", "libmp3lame", "fltp", 0.95, channels=2),
 }
 GIVEN = "given"  # the note on a stem that the user gave, and that came back untouched
-_OURS = "msdm-jax: "
-_INHERITED = ("artist", "album", "date", "genre", "track")
-_WAV_SAMPLES = 10**9  # beyond this, a float WAV file nears 4 GB and must be RF64
+_NOTE_PREFIX = "msdm-jax: "
+_INHERITED_TAGS = ("artist", "album", "date", "genre", "track")
+_MAX_WAV_SAMPLES = 10**9  # beyond this, a float WAV file nears 4 GB and must be RF64
 
 
 def check_format(name: object, form: str, shape: Shape) -> None:
+    """Raises an error about `name` if the format cannot hold this rate or channel count."""
     if shape.channels > FORMATS[form].channels:
         raise MsdmError(f"{name}: {form} cannot hold {shape.channels} channels; use --format=wav")
-    if shape.rate not in (av.Codec(FORMATS[form].codec, "w").audio_rates or [shape.rate]):
+    rates = av.Codec(FORMATS[form].codec, "w").audio_rates
+    if rates and shape.rate not in rates:
         raise MsdmError(f"{name}: {form} cannot hold a rate of {shape.rate} Hz; use --format=flac")
 
 
@@ -58,37 +64,41 @@ def write_stems(
     given: Collection[str] = (),
     song_tags: Mapping[str, str] | None = None,
 ) -> tuple[dict[str, Path], float]:
-    """Returns the files, and the one gain that all were given to keep the loudest from clipping.
+    """Writes one file for each stem.
 
-    Every stem gets the `song_tags` that libraries are sorted by. The `given` ones get a note too.
+    Args:
+        folder: Where the files go. It is made if it is missing.
+        names: The stems' names, which become the files' names.
+        blocks: The audio, as consecutive blocks of [stem, channel, time].
+        shape: The rate, channel count and total length of the blocks.
+        form: A key of `FORMATS`.
+        given: The stems that get the note `GIVEN`.
+        song_tags: The song's tags. Every stem gets those that libraries are sorted by.
+
+    Returns:
+        Each stem's file, and the one gain that all were given to keep the loudest from clipping.
     """
     check_format(folder, form, shape)
-    song = {"artist": (song_tags or {}).get("album_artist", ""), **(song_tags or {})}
-    tags = {key: song[key] for key in _INHERITED if song.get(key)}
-    noted = tags | {"title": _OURS + GIVEN}
-    paths, gain = {name: folder / f"{name}.{FORMATS[form].container}" for name in names}, 1.0
+    file_format = FORMATS[form]
+    tags = _inherited_tags(song_tags or {})
+    given_tags = tags | {"title": _NOTE_PREFIX + GIVEN}
+    paths = {name: folder / f"{name}.{file_format.container}" for name in names}
+    gain = 1.0
     folder.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
         streams = [
-            _open(stack, path, FORMATS[form], shape, noted if name in given else tags)
+            _open(stack, path, file_format, shape, given_tags if name in given else tags)
             for name, path in paths.items()
         ]
-        if form != "wav":  # The gain is known only at the end, so the stems wait on disk.
-            spool, peaks = stack.enter_context(tempfile.TemporaryFile(dir=folder)), []
-            for block in blocks:
-                np.save(spool, block)
-                peaks.append(float(np.abs(block).max(initial=1e-9)))
-            spool.seek(0)
-            gain = min(1.0, FORMATS[form].ceiling / max(peaks))
-            blocks = (gain * np.load(spool) for _ in peaks)
-        for block in filter(np.size, blocks):
-            for stream, stem in zip(streams, block, strict=True):
-                interleaved = np.ascontiguousarray(stem.T, np.float32).reshape(1, -1)
-                frame = av.AudioFrame.from_ndarray(interleaved, "flt", stream.layout.name)
-                frame.rate = shape.rate
-                stream.container.mux(stream.encode(frame))
-        for stream in streams:  # An MP3 frame of padding alone would lengthen the file.
-            stream.container.mux([p for p in stream.encode(None) if p.duration or not p.size])
+        if form != "wav":
+            spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
+            blocks, gain = _limit_peak(blocks, file_format.ceiling, spool)
+        for block in blocks:
+            if block.size:
+                for stream, stem in zip(streams, block, strict=True):
+                    _encode(stream, stem, shape.rate)
+        for stream in streams:
+            _flush(stream)
     return paths, gain
 
 
@@ -96,18 +106,56 @@ def read_tag(path: Path) -> str:
     """Returns the note that `write_stems` put in a file's title, or ""."""
     if path.suffix[1:] in FORMATS and path.is_file():
         with contextlib.suppress(av.FFmpegError, ValueError), av.open(f"file:{path}") as file:
-            return file.metadata.get("title", "").partition(_OURS)[2]
+            _, _, note = file.metadata.get("title", "").partition(_NOTE_PREFIX)
+            return note
     return ""
+
+
+def _inherited_tags(song_tags: Mapping[str, str]) -> dict[str, str]:
+    """Returns the tags that stems take from their song. The artist defaults to the album's."""
+    tags = {"artist": song_tags.get("album_artist", ""), **song_tags}
+    return {key: tags[key] for key in _INHERITED_TAGS if tags.get(key)}
+
+
+def _limit_peak(blocks: Blocks, ceiling: float, spool: IO[bytes]) -> tuple[Blocks, float]:
+    """Returns the blocks scaled so that no peak exceeds `ceiling`, and the gain that does so.
+
+    The gain is known only at the end, so the blocks wait on disk in `spool`.
+    """
+    peaks = []
+    for block in blocks:
+        np.save(spool, block)
+        peaks.append(float(np.abs(block).max(initial=1e-9)))
+    spool.seek(0)
+    gain = min(1.0, ceiling / max(peaks))
+    return (gain * np.load(spool) for _ in peaks), gain
 
 
 def _open(
     stack: contextlib.ExitStack, path: Path, form: Format, shape: Shape, tags: Mapping[str, str]
 ) -> Any:
     """Returns the stream of a new file, which `stack` closes."""
-    options = {"rf64": "always"} if shape.frames * shape.channels > _WAV_SAMPLES else {}
+    options = {"rf64": "always"} if shape.frames * shape.channels > _MAX_WAV_SAMPLES else {}
     file = stack.enter_context(av.open(f"file:{path}", "w", form.container, options))
     file.metadata.update(tags)
     layout = {1: "mono", 2: "stereo"}.get(shape.channels, f"{shape.channels} channels")
     return file.add_stream(
         form.codec, shape.rate, layout=layout, format=form.samples, bit_rate=320_000
     )
+
+
+def _encode(stream: Any, audio: Float[np.ndarray, "channel time"], rate: int) -> None:
+    """Appends audio to a file's stream."""
+    interleaved = np.ascontiguousarray(audio.T, np.float32).reshape(1, -1)
+    frame = av.AudioFrame.from_ndarray(interleaved, "flt", stream.layout.name)
+    frame.rate = rate
+    stream.container.mux(stream.encode(frame))
+
+
+def _flush(stream: Any) -> None:
+    """Writes what the encoder still holds. An MP3 frame of padding alone is left out.
+
+    Such a frame has bytes but no duration, and would lengthen the file.
+    """
+    packets = stream.encode(None)
+    stream.container.mux([packet for packet in packets if packet.duration or not packet.size])

@@ -13,34 +13,44 @@ _SLIGHT_OFFSET = 0.05  # as a share of the sound's standard deviation
 
 
 class Measure(NamedTuple):
+    """The length and the loudness of some audio."""
+
     frames: int
     level: float  # RMS, leaving out pauses
     peak: float
 
     def gain_to(self, level: float) -> float:
         """Returns the gain that comes nearest to `level` with peaks inside [-1, 1]."""
-        return min(level / self.level, 1 / self.peak) if self.peak > 1e-20 else 1.0
+        if self.peak > 1e-20:
+            return min(level / self.level, 1 / self.peak)
+        return 1.0
 
 
 def windows(blocks: Iterable[Block], size: int, overlap: int = 0) -> Iterator[Block]:
     """Yields windows. The last may be short, but exceeds the overlap unless it is the only one."""
-    held, count, fresh = [], 0, False
+    pending = []
+    pending_samples = 0
+    has_new_samples = False  # whether `pending` holds any that no window has had
     for block in blocks:
-        held.append(block)
-        count += block.shape[-1]
-        fresh = fresh or block.shape[-1] > 0
-        while count >= size:
-            joined = np.concatenate(held, axis=-1) if len(held) > 1 else held[0]
+        pending.append(block)
+        pending_samples += block.shape[-1]
+        if block.shape[-1] > 0:
+            has_new_samples = True
+        while pending_samples >= size:
+            joined = np.concatenate(pending, axis=-1) if len(pending) > 1 else pending[0]
             yield joined[..., :size]
-            held, count = [joined[..., size - overlap :]], count - size + overlap
-            fresh = count > overlap
-    if fresh:
-        yield np.concatenate(held, axis=-1)
+            hop = size - overlap
+            pending = [joined[..., hop:]]
+            pending_samples -= hop
+            has_new_samples = pending_samples > overlap
+    if has_new_samples:
+        yield np.concatenate(pending, axis=-1)
 
 
 def crossfade(pieces: Iterable[Block], overlap: int) -> Iterator[Block]:
     """Undoes `windows`. The two fades sum to one, so stems still sum to their mixture."""
-    fade = (np.sin(np.pi / 2 * (np.arange(overlap) + 0.5) / overlap) ** 2).astype(np.float32)
+    angles = np.pi / 2 * (np.arange(overlap) + 0.5) / overlap
+    fade = (np.sin(angles) ** 2).astype(np.float32)
     tail = None
     for piece in pieces:
         if tail is not None:
@@ -67,17 +77,27 @@ def resampled(blocks: Iterable[Block], channels: int, source: int, target: int) 
 def offset(audio: Block) -> Float[np.ndarray, "*rows 1"]:
     """Returns each row's DC offset, or zero where it is as slight as in any music."""
     mean = audio.mean(axis=-1, keepdims=True)
-    return mean * (np.abs(mean) > _SLIGHT_OFFSET * audio.std(axis=-1, keepdims=True))
+    std = audio.std(axis=-1, keepdims=True)
+    is_large = np.abs(mean) > _SLIGHT_OFFSET * std
+    return mean * is_large
 
 
 def measure(blocks: Iterable[Block], rate: int, centred: bool = False) -> Measure:
-    """If `centred`, a DC offset counts towards neither the level nor the peak."""
-    sizes, powers, peak = [], [], 0.0
+    """Returns the length, RMS and peak of a stream.
+
+    The RMS leaves out each half second that has under a tenth of the mean power. If `centred`, a
+    DC offset counts towards neither the RMS nor the peak.
+    """
+    sizes = []
+    powers = []
+    peak = 0.0
     for window in windows(blocks, rate // 2):
         if centred:
             window = window - offset(window)
         sizes.append(window.shape[-1])
         powers.append(np.mean(np.square(window, dtype=np.float64)))
         peak = max(peak, float(np.abs(window).max()))
-    loud = np.array(powers) >= np.average(powers, weights=sizes) / 10
-    return Measure(sum(sizes), float(np.sqrt(np.average(powers, weights=loud * sizes))), peak)
+    mean_power = np.average(powers, weights=sizes)
+    is_loud = np.array(powers) >= mean_power / 10
+    loud_power = np.average(powers, weights=np.where(is_loud, sizes, 0))
+    return Measure(frames=sum(sizes), level=float(np.sqrt(loud_power)), peak=peak)
