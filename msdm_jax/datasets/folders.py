@@ -1,4 +1,4 @@
-"""Sort the audio files of one folder into stems, with a line for each one that needs explaining."""
+"""Sorting one folder's audio files into stems, with a line for each that needs explaining."""
 
 import collections
 import contextlib
@@ -9,8 +9,8 @@ from pathlib import Path
 
 from msdm_jax.audio import decode
 from msdm_jax.datasets import groups, releases
-from msdm_jax.datasets.names import Name, is_mixture, read_name, words
-from msdm_jax.datasets.rules import NONE, RULES, read_rules, ruled
+from msdm_jax.datasets.names import Name, Words, is_mixture, read_name, words
+from msdm_jax.datasets.rules import NONE, RULES, read_rules, stem_by_rules
 from msdm_jax.datasets.stems import Stem, Stream, open_song
 from msdm_jax.errors import MsdmError
 from msdm_jax.storage import files
@@ -19,11 +19,11 @@ Song = dict[str, list[Path]]  # each stem is the sum of its files
 Tree = Mapping[Path, list[Path]]  # each folder's files
 
 # MoisesDB's classes. Those that are not in use belong to "other".
-_MOISES = (
+_MOISES_CLASSES = (
     "bass bowed_strings drums guitar other other_keys other_plucked percussion piano vocals wind"
 )
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-_SHOWN = 20  # lines
+_MAX_LINES = 20  # that are printed
 
 
 @dataclasses.dataclass
@@ -38,18 +38,22 @@ class Sorting:
     _rules: dict[Path, dict[str, str]] = dataclasses.field(default_factory=dict)
 
     def names(self, paths: Sequence[Path]) -> dict[Path, Name | None]:
-        """Reads the names of one folder's audio, but its mixture's. None stands for no stem."""
-        if not (audio := list(filter(decode.is_audio, paths))):
+        """Reads the names of one folder's audio, except its mixture's. None stands for no stem."""
+        audio = [path for path in paths if decode.is_audio(path)]
+        if not audio:
             return {}
         folder = audio[0].parent
-        rules, listed = self.rules(folder), releases.medley_stems(folder, self.stems)
-        names: dict[Path, Name | None] = {}
+        rules = self.rules(folder)
+        from_metadata = releases.medley_stems(folder, self.stems)
         ending = _shared_ending([path.stem for path in audio if not is_mixture(path.stem)])
+        names: dict[Path, Name | None] = {}
         for path in audio:
-            if stem := ruled(path, rules) or listed.get(path.stem):
-                names[path] = Name(self.exact(stem) or stem)
-            elif stem := self.exact(path.stem):
-                names[path] = Name(stem, whole=True)
+            assigned = stem_by_rules(path, rules) or from_metadata.get(path.stem)
+            exact = self.exact(path.stem)
+            if assigned:
+                names[path] = Name(self.exact(assigned) or assigned)
+            elif exact:
+                names[path] = Name(exact, whole=True)
             elif groups.is_group(path.stem):
                 names[path] = None
             elif not is_mixture(path.stem):
@@ -58,24 +62,21 @@ class Sorting:
         return names
 
     def exact(self, name: str) -> str | None:
-        return next((stem for stem in self.stems if stem.lower() == name.strip().lower()), None)
+        """Returns the stem that has this very name, in any letter case, or None."""
+        name = name.strip().lower()
+        return next((stem for stem in self.stems if stem.lower() == name), None)
 
     def songs(self, names: Mapping[Path, Name | None]) -> dict[str, Song]:
         """Returns a folder's songs by their titles, or its only song under ""."""
-        titles = collections.defaultdict(set)
-        for known in filter(None, names.values()):
-            titles[known.title].add(known.stem)
-        full = [title for title, stems in titles.items() if title and len(stems) > 1]
-        alike = len(titles) > 1 and len(set().union(*titles.values())) == 1
-        # Two titles have several stems each, or one stem comes under titles that are no numbers.
-        several = len(full) > 1 or (alike and all("".join(t).strip("0123456789") for t in titles))
-        songs: dict[str, dict[Path, Name]] = {}
+        several = _are_several_songs([name for name in names.values() if name])
+        by_title: dict[str, dict[Path, Name]] = {}
         for path, name in names.items():
             if name and name.stem in self.stems:
-                songs.setdefault(" ".join(name.title) if several else "", {})[path] = name
+                title = " ".join(name.title) if several else ""
+                by_title.setdefault(title, {})[path] = name
             else:
-                self._leave_out(path, name and name.stem)
-        return {title: self._song(own) for title, own in songs.items()}
+                self._leave_out(path, name.stem if name else None)
+        return {title: self._gather(song_names) for title, song_names in by_title.items()}
 
     def song_in_folders(self, children: Tree, expected: bool) -> Song:
         """Returns the song that subfolders hold as `SONG/STEM/*.wav`, or nothing.
@@ -83,102 +84,135 @@ class Sorting:
         `STEM/TRACK.wav` looks the same. There, names recur from stem to stem, or lengths differ.
         Where no song is `expected`, such as in a split's folder, only MoisesDB's names make one.
         """
-        found = {
-            child: audio
-            for child, paths in children.items()
-            if (audio := [p for p in paths if decode.is_audio(p)]) and self.folder_stem(child)
-        }
-        paths = [path for audio in found.values() for path in audio]
-        uses = collections.Counter(path.stem for path in paths)
-        likely = (
-            expected
-            and sum(count > 1 for count in uses.values()) <= min(1, len(uses) - 1)
-            and not any(map(self._contradicts_its_folder, paths))
-        )
-        moises = all(map(_UUID.match, uses)) and len(uses) == len(paths)
-        if len(found) < 2 or not (moises or (likely and _equally_long(paths))):
+        stem_folders = {}
+        for child, paths in children.items():
+            audio = [path for path in paths if decode.is_audio(path)]
+            if audio and self.folder_stem(child):
+                stem_folders[child] = audio
+        if not self._are_one_song(stem_folders, expected):
             return {}
         names = {}
-        for child, audio in found.items():
-            if (stem := str(self.folder_stem(child))) not in self.stems:
+        for child, audio in stem_folders.items():
+            stem = str(self.folder_stem(child))
+            if stem not in self.stems:
                 self._leave_out(child, stem)
                 continue
             for path in audio:
-                own = read_name(path.stem, self.stems)
-                if ruled(path, self.rules(child)) == NONE:
+                if stem_by_rules(path, self.rules(child)) == NONE:
                     self._leave_out(path, NONE)
-                else:
-                    names[path] = own if own and own.stem == stem else Name(stem)
-        return self._song(names, folders=True)
+                    continue
+                name = read_name(path.stem, self.stems)
+                names[path] = name if name and name.stem == stem else Name(stem)
+        return self._gather(names, in_folders=True)
 
     def report(self) -> None:
+        """Prints the guesses that were made, and the files that were left out."""
         show([*self.notes, *(f"left out {line}" for line in self.skipped)])
 
     def folder_stem(self, folder: Path) -> str | None:
-        if stem := ruled(folder, self.rules(folder.parent)) or self.exact(folder.name):
+        """Returns the stem that a folder is named after, or None. It may not be in use."""
+        stem = stem_by_rules(folder, self.rules(folder.parent)) or self.exact(folder.name)
+        if stem:
             return self.exact(stem) or stem
-        if folder.name.lower() in _MOISES.split():
+        if folder.name.lower() in _MOISES_CLASSES.split():
             return self.exact("other") or folder.name
-        name = None if re.search(r"_\d{4}", folder.name) else read_name(folder.name, self.stems)
-        return name.stem if name and not "".join(name.title).strip("0123456789") else None
+        if re.search(r"_\d{4}", folder.name):  # One such as `bass_22050` holds many tracks.
+            return None
+        name = read_name(folder.name, self.stems)
+        return name.stem if name and not _is_real_title(name.title) else None
+
+    def rules(self, folder: Path) -> dict[str, str]:
+        """Returns patterns with their stems, from the nearest rules file first."""
+        if folder not in self._rules and folder.is_relative_to(self.root):
+            rules_file = folder / RULES
+            rules = read_rules(rules_file, self.stems) if rules_file.is_file() else {}
+            if folder != self.root:
+                for pattern, stem in self.rules(folder.parent).items():
+                    rules.setdefault(pattern, stem)
+            self._rules[folder] = rules
+        return self._rules.get(folder, {})
+
+    def _are_one_song(self, stem_folders: Tree, expected: bool) -> bool:
+        """Returns whether folders that are named after stems hold the parts of a single song."""
+        if len(stem_folders) < 2:
+            return False
+        paths = [path for audio in stem_folders.values() for path in audio]
+        uses = collections.Counter(path.stem for path in paths)
+        is_moises = len(uses) == len(paths) and all(_UUID.match(name) for name in uses)
+        if is_moises:
+            return True
+        recurring_names = sum(count > 1 for count in uses.values())
+        return (
+            expected
+            and recurring_names <= min(1, len(uses) - 1)
+            and not any(self._contradicts_its_folder(path) for path in paths)
+            and _equally_long(paths)
+        )
 
     def _contradicts_its_folder(self, path: Path) -> bool:
-        """Whether a file is like `Piano/bass.wav`, whose folder is a song and no stem."""
+        """Returns whether a file is like `Piano/bass.wav`, whose folder is a song and no stem."""
         stem = self.exact(path.stem)
         return stem is not None and self.folder_stem(path.parent) not in (stem, "other")
 
-    def rules(self, folder: Path) -> dict[str, str]:
-        """Returns patterns with their stems, from the nearest file first."""
-        if folder not in self._rules and folder.is_relative_to(self.root):
-            own = read_rules(folder / RULES, self.stems) if (folder / RULES).is_file() else {}
-            above = {} if folder == self.root else self.rules(folder.parent)
-            self._rules[folder] = own | {key: stem for key, stem in above.items() if key not in own}
-        return self._rules.get(folder, {})
-
     def _leave_out(self, path: Path, stem: str | None) -> None:
+        """Records why a file or a folder is not read."""
+        if stem == NONE:
+            self.skipped.append(f"{path}: its stem is {NONE}")
+            return
         cause = f"holds {stem}, which is not in use" if stem else "not named after a stem"
         advice = f'rename it, or write "{path.name} = STEM" in {RULES}, with {NONE} to leave it out'
         line = f"{path}: {cause} ({', '.join(self.stems)}); {advice}"
-        self.skipped.append(f"{path}: its stem is {NONE}" if stem == NONE else line)
-        self.unplaced += [line] * (stem != NONE)
+        self.skipped.append(line)
+        self.unplaced.append(line)
 
-    def _song(self, names: Mapping[Path, Name], folders: bool = False) -> Song:
+    def _gather(self, names: Mapping[Path, Name], in_folders: bool = False) -> Song:
         """Gathers one song's files by stem, so that no sound is counted twice."""
         song: Song = {}
         for path, name in names.items():
-            if bus := next((other for other, own in names.items() if own.holds(name)), None):
-                self.skipped.append(f"{path}: {bus.name} holds all the {name.stem}")
+            buses = [other for other, other_name in names.items() if other_name.holds(name)]
+            if buses:
+                self.skipped.append(f"{path}: {buses[0].name} holds all the {name.stem}")
             else:
                 song.setdefault(name.stem, []).append(path)
-        said = []
+        guesses = []
         for stem, paths in song.items():
-            check_twins(paths, stem)
-            labels = [f"{p.parent.name}/{p.name}" if folders else p.name for p in paths]
-            if len(paths) > 1 or not self.exact(paths[0].parent.name if folders else paths[0].stem):
-                said.append(f"{stem} = {' + '.join(labels)}")
-        if said:
-            self.notes.append(f"{path.parents[folders]}: {'; '.join(said)}")
+            check_one_format(paths, stem)
+            if in_folders:
+                labels = [f"{path.parent.name}/{path.name}" for path in paths]
+                named_as = paths[0].parent.name
+            else:
+                labels = [path.name for path in paths]
+                named_as = paths[0].stem
+            if len(paths) > 1 or not self.exact(named_as):
+                guesses.append(f"{stem} = {' + '.join(labels)}")
+        if guesses:
+            folder = list(names)[-1].parent
+            song_folder = folder.parent if in_folders else folder
+            self.notes.append(f"{song_folder}: {'; '.join(guesses)}")
         return song
 
 
-def check_twins(paths: Sequence[Path], stem: str) -> None:
-    """Two formats of one recording must not be summed."""
-    first: dict[Path, Path] = {}
+def check_one_format(paths: Sequence[Path], stem: str) -> None:
+    """Raises an error if two files are one recording in two formats, which must not be summed."""
+    first_by_name: dict[Path, Path] = {}
     for path in paths:
-        twin = first.setdefault(path.with_name(path.stem.strip().lower() or "_"), path)
-        if twin != path:
-            raise MsdmError(f"{path}: {twin.name} holds the {stem} too; keep only one")
+        without_extension = path.with_name(path.stem.strip().lower() or "_")
+        first = first_by_name.setdefault(without_extension, path)
+        if first != path:
+            raise MsdmError(f"{path}: {first.name} holds the {stem} too; keep only one")
 
 
 def streams(song: Song) -> dict[str, list[Stream]]:
+    """Returns each file of a song as its default audio stream."""
     return {stem: [Stream(path) for path in paths] for stem, paths in song.items()}
 
 
 def show(lines: Sequence[str], where: str = "") -> None:
-    for line in lines[:_SHOWN]:
+    """Prints the first lines, and how many more there are. `where` may say where to find them."""
+    for line in lines[:_MAX_LINES]:
         print(*line.splitlines())
-    if len(lines) > _SHOWN:
-        print(f"and {len(lines) - _SHOWN} more such lines{where}")
+    if len(lines) > _MAX_LINES:
+        print(f"and {len(lines) - _MAX_LINES} more such lines{where}")
 
 
 def open_stems(
@@ -190,45 +224,95 @@ def open_stems(
     """
     if not folder.is_dir():
         raise MsdmError(f"{folder}: not a folder; it should hold files such as {stems[0]}.wav")
-    sorting, tree = Sorting(folder, stems), dict(files.walk(folder))
-    children = {child: own for child, own in tree.items() if folder == child.parent != child}
-    home = next((child for child in children if releases.medley_stems(child, stems)), folder)
-    paths = [p for p in tree.pop(home, ()) if not (song and p.resolve() == song.path.resolve())]
-    if len(songs := sorting.songs(names := sorting.names(paths))) > 1:
+    sorting = Sorting(folder, stems)
+    tree = dict(files.walk(folder))
+    children = {
+        child: paths for child, paths in tree.items() if child != folder and child.parent == folder
+    }
+    # MedleyDB keeps a song's stems in a subfolder.
+    stems_folder = next(
+        (child for child in children if releases.medley_stems(child, stems)), folder
+    )
+    paths = tree.pop(stems_folder, [])
+    if song:
+        paths = [path for path in paths if path.resolve() != song.path.resolve()]
+
+    names = sorting.names(paths)
+    songs = sorting.songs(names)
+    if len(songs) > 1:
         raise MsdmError(f"{folder}: holds several songs ({', '.join(songs)}); give each a folder")
-    if not (found := next(iter(songs.values()), None) or sorting.song_in_folders(children, True)):
+    found = next(iter(songs.values()), None) or sorting.song_in_folders(children, expected=True)
+    if not found:
         cause = f"unknown stem {next(iter(names)).stem!r}" if names else "no STEM.* files"
         raise MsdmError(
             f"{folder}: {cause}; this model has {', '.join(stems)}. Name the files after them,"
             f' or write "FILE = STEM" in {RULES}'
         )
-    for child, own in tree.items() if home == folder else ():
-        stem = sorting.folder_stem(child)
-        if any(map(decode.is_audio, own)) and (songs or not (stem and child in children)):
-            sorting.skipped.append(f"{child}: a folder that is not read; move its stems out of it")
-            if not songs or (stem in stems and stem not in found):
-                sorting.unplaced.append(sorting.skipped[-1])
+
+    if stems_folder == folder:
+        _note_unread_folders(sorting, tree, found, in_folders=not songs)
     for path in paths:
         if not decode.is_audio(path) and sorting.exact(path.stem) not in (None, *found):
             sorting.skipped.append(f"{path}: its extension is not one of audio")
     if sorting.unplaced and whole:
         raise MsdmError(sorting.unplaced[0])
+
     opened = open_song(streams(found), song)
-    late = {file.path: at for own in opened.values() for file, at in own.starts.items() if at}
-    sorting.notes += [f"{path}: starts at {at:g} s, by its time stamp" for path, at in late.items()]
+    for stem in opened.values():
+        for file, start in stem.starts.items():
+            if start:
+                sorting.notes.append(f"{file.path}: starts at {start:g} s, by its time stamp")
     sorting.report()
     return opened
+
+
+def _note_unread_folders(sorting: Sorting, subfolders: Tree, song: Song, in_folders: bool) -> None:
+    """Records each subfolder whose audio is not read. `in_folders` means `SONG/STEM/*.wav`."""
+    for folder, paths in subfolders.items():
+        stem = sorting.folder_stem(folder)
+        was_sorted = in_folders and stem and folder.parent == sorting.root
+        if was_sorted or not any(decode.is_audio(path) for path in paths):
+            continue
+        line = f"{folder}: a folder that is not read; move its stems out of it"
+        sorting.skipped.append(line)
+        holds_missing_stem = stem in sorting.stems and stem not in song
+        if in_folders or holds_missing_stem:
+            sorting.unplaced.append(line)
+
+
+def _are_several_songs(names: Sequence[Name]) -> bool:
+    """Returns whether the files of one folder belong to more than one song.
+
+    They do if two titles have several stems each, or if one stem comes under several real titles.
+    """
+    stems_by_title = collections.defaultdict(set)
+    for name in names:
+        stems_by_title[name.title].add(name.stem)
+    full_songs = [title for title, stems in stems_by_title.items() if title and len(stems) > 1]
+    if len(full_songs) > 1:
+        return True
+    one_stem = len({name.stem for name in names}) == 1
+    return one_stem and len(stems_by_title) > 1 and all(map(_is_real_title, stems_by_title))
+
+
+def _is_real_title(title: Words) -> bool:
+    """Returns whether a title is more than a number."""
+    return bool("".join(title).strip("0123456789"))
 
 
 def _shared_ending(names: Sequence[str]) -> str:
     """Returns what a separator adds, as in `song_bass_htdemucs` and `song_drums_htdemucs`."""
     if len(names) < 2:
         return ""
-    endings = (names[0][gap.start() :] for gap in re.finditer(r"[\W_]", names[0]))
-    return next((end for end in endings if words(end) and all(n.endswith(end) for n in names)), "")
+    for gap in re.finditer(r"[\W_]", names[0]):
+        ending = names[0][gap.start() :]
+        if words(ending) and all(name.endswith(ending) for name in names):
+            return ending
+    return ""
 
 
 def _equally_long(paths: Sequence[Path]) -> bool:
+    """Returns whether the shortest file lasts at least three quarters as long as the longest."""
     seconds = []
     for path in paths:
         with contextlib.suppress(MsdmError):  # Reading it will say so.

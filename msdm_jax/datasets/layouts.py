@@ -1,4 +1,4 @@
-"""Recognise a dataset as it was downloaded, and assign its tracks to splits."""
+"""Recognising a dataset as it was downloaded, and assigning its tracks to splits."""
 
 import collections
 import dataclasses
@@ -6,11 +6,12 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 from msdm_jax.audio import decode
 from msdm_jax.datasets import groups, releases
-from msdm_jax.datasets.folders import Song, Sorting, Tree, check_twins, streams
+from msdm_jax.datasets.folders import Song, Sorting, Tree, check_one_format, streams
+from msdm_jax.datasets.names import Name
 from msdm_jax.datasets.splits import distinct, folder_splits, is_split
 from msdm_jax.datasets.stems import Stream
 from msdm_jax.datasets.tracks import SPLITS, Recording, Track, held_out
@@ -50,6 +51,7 @@ class Collection(Generic[T]):
     drawn: bool = False  # whether it named no validation songs, so that some were drawn
 
     def or_fail(self, root: Path, stems: Sequence[str]) -> Self:
+        """Returns the collection, or raises an error if it has no tracks."""
         if not self.tracks:
             hint = self.skipped[0] if self.skipped else "data/README.md lists the layouts"
             raise MsdmError(f"{root}: no tracks with any of {', '.join(stems)} ({hint})")
@@ -66,138 +68,215 @@ def find_recordings(
     if not root.is_dir():
         raise MsdmError(f"{root}: no such folder")
     root = root.absolute()
-    found = []
     tree = dict(files.walk(root, aliases=True))
-    names = [*stems, *(_group_names(tree, stems) if grouped else ())]
+    names = list(stems)
+    if grouped:
+        names += _group_names(tree, stems)
     sorting = Sorting(root, names)
     skipped = sorting.skipped
-    for track in _scan(tree, sorting):
+    found = []
+    for track in _Scanner(tree, sorting).tracks():
         if set(track.streams) & set(names):
             _drop_overlaps(track, stems, skipped)
             found.append(track)
         else:
             skipped.append(f"{track.folder}: has none of {', '.join(stems)}")
     found = _assign_splits(found, root, scheme, skipped)
-    if drawn := not any(track.split == "validation" for track in found):
-        songs = held_out([track.song for track in found if track.split == "train"])
-        for track in found:
-            if track.split == "train" and track.song in songs:
-                track.split = "validation"
-    uses = collections.Counter(track.name for track in found)
-    for track in found:
-        if uses[track.name] > 1 and track.folder != root:
-            track.name = track.folder.relative_to(root).as_posix()
+    drawn = not any(track.split == "validation" for track in found)
+    if drawn:
+        _draw_validation(found)
+    _make_names_unique(found, root)
     layout = " and ".join(sorted({track.layout for track in found}))
     return Collection(layout, found, skipped, sorting.notes, drawn)
 
 
+class _StemFile(NamedTuple):
+    """What the path `bass_22050/train/Track1.wav` says: `bass`, and the place `train/Track1`."""
+
+    stem: str
+    place: Path
+
+
+class _Scanner:
+    """Finds the tracks in a tree of folders. The first layout that fits a folder decides."""
+
+    def __init__(self, tree: Tree, sorting: Sorting) -> None:
+        self._tree = tree
+        self._sorting = sorting
+        self._children: dict[Path, dict[Path, list[Path]]] = collections.defaultdict(dict)
+        for folder, paths in tree.items():
+            self._children[folder.parent][folder] = paths
+        self._claimed: set[Path] = set()  # folders that are part of a track that was found
+        self._scattered: dict[Path, Song] = {}  # tracks laid out as STEM/TRACK.wav, by place
+
+    def tracks(self) -> Iterator[Recording]:
+        """Yields every track. One that cannot be read gets a line among the skipped."""
+        skipped = self._sorting.skipped
+        for folder, paths in self._tree.items():
+            if folder in self._claimed:
+                continue
+            self._sorting.rules(folder)  # A fault in them stops everything, not only this folder.
+            for path in paths:
+                if not decode.is_audio(path) and not path.exists():
+                    skipped.append(f"{path}: a link that leads nowhere")
+            try:
+                yield from self._folder_tracks(folder)
+            except MsdmError as error:
+                skipped.append(str(error))
+        for place, song in sorted(self._scattered.items()):
+            try:
+                for stem, paths in song.items():
+                    check_one_format(paths, stem)
+                yield _recording("one folder a stem", place, streams(song))
+            except MsdmError as error:
+                skipped.append(str(error))
+
+    def _folder_tracks(self, folder: Path) -> Iterator[Recording]:
+        """Yields one folder's tracks. Each layout has its branch here."""
+        sorting = self._sorting
+        audio = self._audio_in(folder)
+        has_exact_stem = any(sorting.exact(path.stem) for path in audio)
+
+        metadata = folder / "metadata.yaml"
+        if metadata in self._tree[folder] and not has_exact_stem:
+            yield self._slakh_track(metadata)
+            return
+
+        children = self._children[folder]
+        medley = [child for child in children if releases.medley_stems(child, sorting.stems)]
+        if medley:
+            yield self._medley_track(medley[0])
+            return
+
+        stem_mp4s = [path for path in audio if path.name.lower().endswith(_MP4)]
+        for path in stem_mp4s:
+            yield _musdb_track(path)
+        audio = [path for path in audio if path not in stem_mp4s]
+
+        names = sorting.names(audio)
+        if not has_exact_stem and self._collect_scattered(audio, names):
+            return
+
+        songs = sorting.songs(names)
+        for title, song in songs.items():
+            yield _recording("stem folders", folder / title, streams(song))
+        if songs:
+            return
+
+        expected = folder != sorting.root and not is_split(folder.name)
+        song = sorting.song_in_folders(children, expected)
+        if song:
+            self._claimed |= {child for child in children if sorting.folder_stem(child)}
+            yield _recording("SONG/STEM folders", folder, streams(song))
+
+    def _audio_in(self, folder: Path) -> list[Path]:
+        return [path for path in self._tree.get(folder, []) if decode.is_audio(path)]
+
+    def _slakh_track(self, metadata: Path) -> Recording:
+        stems_folder = metadata.parent / "stems"
+        self._claimed.add(stems_folder)
+        audio = self._audio_in(stems_folder)
+        song, midi_id = releases.read_slakh(metadata, audio, self._sorting.skipped)
+        return _recording(SLAKH, metadata.parent, streams(song), midi_id)
+
+    def _medley_track(self, stems_folder: Path) -> Recording:
+        folder = stems_folder.parent
+        self._claimed |= set(self._children[folder])  # Its other folder holds the same, unmixed.
+        names = self._sorting.names(self._tree[stems_folder])
+        song = self._sorting.songs(names).get("", {})
+        return _recording("MedleyDB", folder, streams(song))
+
+    def _collect_scattered(self, audio: Sequence[Path], names: dict[Path, Name | None]) -> bool:
+        """Keeps a folder's files for later if they lie under a stem's folder, and says if so."""
+        sorting = self._sorting
+        parsed = [_parse_stem_path(path, sorting.root, sorting.stems) for path in audio]
+        stem_files = [file for file in parsed if file]
+        if not stem_files:
+            return False
+        # A stem's folder decides, unless it is a song with such a name.
+        other_stems = {name.stem for name in names.values() if name} - {stem_files[0].stem}
+        if len(other_stems) >= 2 and all(names.values()):
+            return False
+        for path, file in zip(audio, stem_files, strict=True):
+            song = self._scattered.setdefault(file.place, {})
+            song.setdefault(file.stem, []).append(path)
+        return True
+
+
+def _recording(
+    layout: str, place: Path, audio: dict[str, list[Stream]], song: str = ""
+) -> Recording:
+    """Returns a track that is named after its place. Its true split is assigned later."""
+    return Recording(
+        name=place.name,
+        split="train",
+        streams=audio,
+        folder=place,
+        layout=layout,
+        song=song or place.name,
+    )
+
+
+def _musdb_track(path: Path) -> Recording:
+    """Returns the track in a `.stem.mp4` file, which has a stream for each stem."""
+    audio = {stem: [Stream(path, number)] for stem, number in _MP4_STREAMS.items()}
+    title = path.name[: -len(_MP4)]
+    return _recording("MUSDB18", path.parent / title, audio)
+
+
+def _parse_stem_path(path: Path, root: Path, stems: Sequence[str]) -> _StemFile | None:
+    """Finds the nearest folder above a file that is named like `bass` or `bass_22050`."""
+    parts = (root.name, *path.relative_to(root).with_suffix("").parts)
+    for depth, part in reversed(list(enumerate(parts[:-1]))):
+        for stem in stems:
+            if re.fullmatch(rf"{re.escape(stem)}(_\d+)?", part, re.IGNORECASE):
+                place = root.joinpath(*parts[1:depth], *parts[depth + 1 :])
+                return _StemFile(stem, place)
+    return None
+
+
 def _group_names(tree: Tree, stems: Sequence[str]) -> list[str]:
     """Returns the names like `no_vocals` that files or folders have, each in one spelling."""
-    names = {path.stem for paths in tree.values() for path in paths} | {f.name for f in tree}
+    names = set()
+    for folder, paths in tree.items():
+        names.add(folder.name)
+        names.update(path.stem for path in paths)
     names = {name.strip().lower() for name in names} - {stem.lower() for stem in stems}
     return sorted(name for name in names if groups.members(name, stems))
 
 
 def _drop_overlaps(track: Recording, stems: Sequence[str], skipped: list[str]) -> None:
-    """A group gives way to its own stems, and to a smaller group."""
+    """Removes each group that has a stem which the track holds alone, or in a smaller group."""
+    members = {name: groups.members(name, stems) for name in track.streams}
     taken: set[str] = set()
-    for name in sorted(track.streams, key=lambda name: len(groups.members(name, stems))):
-        if repeated := taken & set(groups.members(name, stems)):
+    for name in sorted(members, key=lambda name: len(members[name])):
+        repeated = taken.intersection(members[name])
+        if repeated:
             path = track.streams.pop(name)[0].path
             skipped.append(f"{path}: another file holds its {' and '.join(sorted(repeated))}")
         else:
-            taken.update(groups.members(name, stems))
+            taken.update(members[name])
 
 
-def _scan(tree: Tree, sorting: Sorting) -> Iterator[Recording]:
-    """Yields the tracks of each folder, by the first layout that fits it."""
-    by_stem: dict[Path, Song] = {}
-    children: dict[Path, dict[Path, list[Path]]] = collections.defaultdict(dict)
-    for folder, paths in tree.items():
-        children[folder.parent][folder] = paths
-    claimed: set[Path] = set()
-    for folder, paths in tree.items():
-        if folder in claimed:
-            continue
-        sorting.rules(folder)  # A fault in them stops everything, and not only this folder.
-        audio = [path for path in paths if decode.is_audio(path)]
-        lost = [path for path in paths if path not in audio and not path.exists()]
-        sorting.skipped += [f"{path}: a link that leads nowhere" for path in lost]
-        metadata, exact = folder / "metadata.yaml", any(sorting.exact(p.stem) for p in audio)
-        try:
-            if metadata in paths and not exact:
-                claimed.add(folder / "stems")
-                audio = [path for path in tree.get(folder / "stems", []) if decode.is_audio(path)]
-                song, midi = releases.read_slakh(metadata, audio, sorting.skipped)
-                yield _track(SLAKH, folder, streams(song), midi)
-                continue
-            if medley := [c for c in children[folder] if releases.medley_stems(c, sorting.stems)]:
-                claimed |= set(children[folder])  # Its other folder holds the same, unmixed.
-                song = sorting.songs(sorting.names(tree[medley[0]])).get("", {})
-                yield _track("MedleyDB", folder, streams(song))
-                continue
-            for path in [path for path in audio if path.name.lower().endswith(_MP4)]:
-                audio.remove(path)
-                own = {stem: [Stream(path, number)] for stem, number in _MP4_STREAMS.items()}
-                yield _track("MUSDB18", folder / path.name[: -len(_MP4)], own)
-            names = sorting.names(audio)
-            owners = [_stem_folder(path, sorting.root, sorting.stems) for path in audio]
-            if owners and owners[0] and not exact:
-                # A stem's folder decides, unless it is a song with such a name.
-                others = {name.stem for name in names.values() if name} - {owners[0][0]}
-                if len(others) < 2 or not all(names.values()):
-                    for path, (stem, place) in zip(audio, filter(None, owners), strict=True):
-                        by_stem.setdefault(place, {}).setdefault(stem, []).append(path)
-                    continue
-            songs, layout = sorting.songs(names), "stem folders"
-            expected = folder != sorting.root and not is_split(folder.name)
-            if not songs and (song := sorting.song_in_folders(children[folder], expected)):
-                claimed |= {child for child in children[folder] if sorting.folder_stem(child)}
-                songs, layout = {"": song}, "SONG/STEM folders"
-            for title, song in songs.items():
-                yield _track(layout, folder / title, streams(song))
-        except MsdmError as error:
-            sorting.skipped.append(str(error))
-    for place, song in sorted(by_stem.items()):
-        try:
-            for stem, paths in song.items():
-                check_twins(paths, stem)
-            yield _track("one folder a stem", place, streams(song))
-        except MsdmError as error:
-            sorting.skipped.append(str(error))
-
-
-def _track(layout: str, place: Path, audio: dict[str, list[Stream]], song: str = "") -> Recording:
-    return Recording(place.name, "train", audio, place, layout, song or place.name)
-
-
-def _stem_folder(path: Path, root: Path, stems: Sequence[str]) -> tuple[str, Path] | None:
-    """Returns the stem and the place `train/Track1` of `bass_22050/train/Track1.wav`."""
-    parts = (root.name, *path.relative_to(root).with_suffix("").parts)
-    for depth, part in reversed(list(enumerate(parts[:-1]))):
-        for stem in stems:
-            if re.fullmatch(rf"{re.escape(stem)}(_\d+)?", part, re.IGNORECASE):
-                return stem, root.joinpath(*parts[1:depth], *parts[depth + 1 :])
-    return None
-
-
-def _files(track: Recording) -> frozenset[str]:
-    """Returns the same for two tracks that are links to one."""
-    return frozenset(os.path.realpath(s.path) for own in track.streams.values() for s in own)
+def _real_paths(track: Recording) -> frozenset[str]:
+    """Returns a track's files with their links resolved, so that links to one track are equal."""
+    return frozenset(os.path.realpath(path) for path in track.paths)
 
 
 def _assign_splits(
     found: list[Recording], root: Path, scheme: str, skipped: list[str]
 ) -> list[Recording]:
-    named = folder_splits([track.folder for track in found], root)
-    places = distinct({track.folder: _files(track) for track in found}, named, skipped)
+    """Sets each track's split, and returns the tracks that are no duplicates."""
+    split_by_folder = folder_splits([track.folder for track in found], root)
+    contents = {track.folder: _real_paths(track) for track in found}
+    places = distinct(contents, split_by_folder, skipped)
     found = [track for track in found if track.folder in places]
-    slakh = {track.folder for track in found if track.layout == SLAKH}
+    slakh_folders = set()
     for track in found:
-        track.split = named.get(track.folder, "train")
+        track.split = split_by_folder.get(track.folder, "train")
         number = releases.track_number(track.folder.name)
-        if number is not None:
-            slakh.add(track.folder)
+        if track.layout == SLAKH or number is not None:
+            slakh_folders.add(track.folder)
         if number is not None and track.layout != SLAKH:  # The authors' copy has no metadata.
             track.song = f"Track{releases.first_twin(number):05d}"
         if scheme == "paper" and track.layout == SLAKH and number is not None:
@@ -206,13 +285,33 @@ def _assign_splits(
             track.split = "validation"
 
     # Slakh renders some songs twice. Such a song stays only in the most held-out of its splits.
-    home = {t.song: split for split in SPLITS for t in found if t.split == split}
+    split_by_song = {}
+    for split in SPLITS:
+        split_by_song.update({track.song: split for track in found if track.split == split})
     kept = []
     for track in found:
+        must_not_leak = scheme == "leak-free" and track.folder in slakh_folders
         if track.split == "omitted":
             skipped.append(f"{track.folder}: omitted by Slakh Redux as a duplicate")
-        elif scheme == "leak-free" and track.folder in slakh and home[track.song] != track.split:
+        elif must_not_leak and split_by_song[track.song] != track.split:
             skipped.append(f"{track.folder}: its song is also in another split")
         else:
             kept.append(track)
     return kept
+
+
+def _draw_validation(tracks: Sequence[Recording]) -> None:
+    """Moves a few songs, with all their tracks, from training to validation."""
+    training = [track for track in tracks if track.split == "train"]
+    songs = held_out([track.song for track in training])
+    for track in training:
+        if track.song in songs:
+            track.split = "validation"
+
+
+def _make_names_unique(tracks: Sequence[Recording], root: Path) -> None:
+    """Renames the tracks that share a name to their paths under `root`."""
+    uses = collections.Counter(track.name for track in tracks)
+    for track in tracks:
+        if uses[track.name] > 1 and track.folder != root:
+            track.name = track.folder.relative_to(root).as_posix()

@@ -14,13 +14,15 @@ from msdm_jax.datasets.tracks import stem_of_program
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.storage.text import read_text
 
-# Slakh's stems that were rendered as white noise, as reported by slakh-pytorch-dataset.
+# Slakh's tracks with a stem that was rendered as white noise, and that stem's number, as reported
+# by slakh-pytorch-dataset.
 _NOISE = {357: 3, 377: 7, 385: 0, 398: 0, 400: 0, 629: 1, 633: 1, 749: 1, 1629: 0}
 # Those of MedleyDB's instruments that do not end with their stem's name.
 _INSTRUMENTS = {"vocals": "singer|vocalist|rapper|speaker|screamer|choir", "drums": "drum machine"}
 
 
 def track_number(name: str) -> int | None:
+    """Returns the number in a Slakh name such as `Track00042`, or None for any other name."""
     match = re.fullmatch(r"Track(\d{5})", name)
     return int(match[1]) if match else None
 
@@ -32,12 +34,18 @@ def first_twin(number: int) -> int:
 
 @functools.cache
 def _twins() -> list[list[int]]:
+    """Returns the groups of Slakh's tracks that were rendered from one MIDI file."""
     _, *lines = read_text(Path(__file__).with_name("slakh_twins.txt")).splitlines()
     return [[int(number) for number in line.split()] for line in lines]
 
 
 def paper_split(number: int) -> str:
-    return "train" if number <= 1500 else "validation" if number <= 1875 else "test"
+    """Returns a track's split in the original Slakh2100, which the paper uses."""
+    if number <= 1500:
+        return "train"
+    if number <= 1875:
+        return "validation"
+    return "test"
 
 
 def read_slakh(
@@ -57,13 +65,16 @@ def read_slakh(
         }
     noise = _NOISE.get(track_number(folder.name) or 0)
     song: dict[str, list[Path]] = {}
-    for name, file in {file.stem.upper(): file for file in audio}.items():
+    files_by_name = {file.stem.upper(): file for file in audio}
+    for name, file in files_by_name.items():
         if name not in programs:
             skipped.append(f"{file}: not listed in {metadata.name}")
         elif noise is not None and name == f"S{noise:02d}":
             skipped.append(f"{file}: known to be white noise")
-        elif stem := stem_of_program(programs[name]):
-            song.setdefault(stem, []).append(file)
+        else:
+            stem = stem_of_program(programs[name])
+            if stem:
+                song.setdefault(stem, []).append(file)
     return song, str(content.get("UUID") or folder.name)
 
 
@@ -72,23 +83,31 @@ def medley_stems(folder: Path, stems: Sequence[str]) -> dict[str, str]:
     metadata = folder.parent / f"{folder.name.removesuffix('_STEMS')}_METADATA.yaml"
     if not (folder.name.endswith("_STEMS") and metadata.is_file()):
         return {}
-
-    def stem(instrument: str) -> str:
-        if instrument == "Main System":  # the microphones that hear the whole ensemble
-            return "none"
-        usual = next((s for s, own in _INSTRUMENTS.items() if re.search(own, instrument)), "")
-        name = read_name(instrument, stems) or read_name(usual, stems)
-        if name and name.stem in stems:
-            return name.stem
-        return "other" if "other" in stems else instrument
-
+    file_stems = {}
     with _reading(metadata, "filename and instrument") as content:
-        labels = {Path(e["filename"]).stem: e["instrument"] for e in content["stems"].values()}
-        return {name: stem(own if isinstance(own, str) else own[0]) for name, own in labels.items()}
+        entries = content["stems"].values()
+        labels = {Path(entry["filename"]).stem: entry["instrument"] for entry in entries}
+        for name, label in labels.items():
+            instrument = label if isinstance(label, str) else label[0]
+            file_stems[name] = _medley_stem(instrument, stems)
+    return file_stems
+
+
+def _medley_stem(instrument: str, stems: Sequence[str]) -> str:
+    """Returns the stem that one of MedleyDB's instruments belongs to."""
+    if instrument == "Main System":  # the microphones that hear the whole ensemble
+        return "none"
+    matches = (stem for stem, pattern in _INSTRUMENTS.items() if re.search(pattern, instrument))
+    usual_stem = next(matches, "")
+    name = read_name(instrument, stems) or read_name(usual_stem, stems)
+    if name and name.stem in stems:
+        return name.stem
+    return "other" if "other" in stems else instrument
 
 
 @contextlib.contextmanager
 def _reading(metadata: Path, what: str) -> Iterator[Any]:
+    """Yields a YAML file's content. A failure to read or to use it becomes an `MsdmError`."""
     try:
         content = yaml.load(read_text(metadata), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         yield content

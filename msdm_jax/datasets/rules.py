@@ -1,4 +1,4 @@
-"""`stem-names.txt`, in which the user says which stem a file holds."""
+"""Reading `stem-names.txt`, in which the user says which stem a file holds."""
 
 import fnmatch
 import unicodedata
@@ -17,34 +17,46 @@ NONE = "none"  # the stem of a file that the user leaves out
 
 def read_rules(path: Path, stems: Sequence[str]) -> dict[str, str]:
     """Returns patterns with their stems. Each must match a file or folder beside or below it."""
-    tree = files.walk(path.parent, aliases=True)
-    below = [own for folder, paths in tree for own in (folder, *paths)]
-    known, rules = [*stems, *USUAL_STEMS, NONE], dict[str, str]()
+    below = []
+    for folder, paths in files.walk(path.parent, aliases=True):
+        below += [folder, *paths]
+    rules: dict[str, str] = {}
     for number, line in enumerate(read_text(path).splitlines(), 1):
         if not line.strip() or line.lstrip().startswith("#"):
             continue
-        pattern, _, said = (part.strip().strip("\"'") for part in line.rpartition("="))
-        name, where = read_name(said, known), f"{path}: line {number}"
-        if not (pattern and said):
-            raise MsdmError(f'{where} is not like "Lead*.wav = vocals"')
-        if not (groups.members(said, known) or (name and not name.title)):
-            raise MsdmError(f"{where}: {said!r} is no stem; write {', '.join(stems)} or {NONE}")
-        stem = name.stem if name and not groups.is_group(said) else said
-        if not any(ruled(own, {pattern: stem}) for own in below):
+        where = f"{path}: line {number}"
+        pattern, stem = _parse_rule(line, stems, where)
+        if not any(stem_by_rules(candidate, {pattern: stem}) for candidate in below):
             raise MsdmError(f"{where}: {pattern!r} matches no file in or under its folder")
-        if rules.setdefault(pattern, stem) != stem:
-            raise MsdmError(f"{where}: an earlier line says that {pattern!r} is {rules[pattern]}")
+        earlier = rules.setdefault(pattern, stem)
+        if earlier != stem:
+            raise MsdmError(f"{where}: an earlier line says that {pattern!r} is {earlier}")
     return rules
 
 
-def ruled(path: Path, rules: Mapping[str, str]) -> str | None:
+def _parse_rule(line: str, stems: Sequence[str], where: str) -> tuple[str, str]:
+    """Returns the pattern and the stem of a line `PATTERN = STEM`."""
+    pattern, _, label = (part.strip().strip("\"'") for part in line.rpartition("="))
+    if not (pattern and label):
+        raise MsdmError(f'{where} is not like "Lead*.wav = vocals"')
+    known = [*stems, *USUAL_STEMS, NONE]
+    name = read_name(label, known)
+    is_only_a_stem = name is not None and not name.title
+    if not (is_only_a_stem or groups.members(label, known)):
+        raise MsdmError(f"{where}: {label!r} is no stem; write {', '.join(stems)} or {NONE}")
+    if name and not groups.is_group(label):
+        return pattern, name.stem
+    return pattern, label
+
+
+def stem_by_rules(path: Path, rules: Mapping[str, str]) -> str | None:
     """Returns the stem of the first pattern that matches, with or without the extension."""
-    names = [_plain(path.name), _plain(path.stem)]
+    names = [_normalize(path.name), _normalize(path.stem)]
     for pattern, stem in rules.items():
-        if _plain(pattern) in names or fnmatch.filter(names, _plain(pattern)):
+        if _normalize(pattern) in names or fnmatch.filter(names, _normalize(pattern)):
             return stem
     return None
 
 
-def _plain(name: str) -> str:
+def _normalize(name: str) -> str:
     return unicodedata.normalize("NFC", name).lower()

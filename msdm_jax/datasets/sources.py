@@ -12,36 +12,50 @@ from msdm_jax.errors import MsdmError, warn
 
 
 class Source:
-    """One split of one prepared dataset. With `stems` as `["mixture"]`, its rows are kept."""
+    """One split of one prepared dataset, with its stored rows mapped to a model's stems.
+
+    A stored row holds one stem or a group of them. If `stems` is `["mixture"]`, the stored rows
+    are kept as they are.
+
+    Attributes:
+        members: For each stored row, the indices of the stems that it holds.
+        samples: The length of each track.
+        levels: The RMS of each stem, as [track, stem]. A group counts as its first stem.
+        whole: For each track, whether every stem is known by itself, and not only in a group.
+    """
 
     def __init__(self, split: store.Split, stems: Sequence[str]) -> None:
         self.split = split
         self.stems = split.stems if list(stems) == [MIXTURE] else list(stems)
-        self.members = [  # for each stored row, the stems that it holds
-            [self.stems.index(stem) for stem in groups.members(row, self.stems)]
-            for row in split.stems
-        ]
+        self.members: list[list[int]] = []
+        for row in split.stems:
+            self.members.append([self.stems.index(s) for s in groups.members(row, self.stems)])
         self.samples = np.array([track.samples for track in split.tracks], int)
-        stored = np.reshape([track.levels for track in split.tracks], (-1, len(split.stems)))
-        stored[[track.name in split.too_loud for track in split.tracks]] = 0  # so never drawn
-        self.levels = np.zeros((len(stored), len(self.stems)))
-        self.whole = np.ones(len(stored), bool)  # the tracks in which each stem is known
-        for row, members, levels in zip(split.stems, self.members, stored.T, strict=True):
-            self.levels[:, members[:1]] += levels[:, None]
-            if len(members) > 1 or (not members and groups.is_group(row) and len(self.stems) > 1):
-                self.whole &= levels == 0
+
+        stored_rms = np.reshape([track.levels for track in split.tracks], (-1, len(split.stems)))
+        is_too_loud = [track.name in split.too_loud for track in split.tracks]
+        stored_rms[is_too_loud] = 0  # A silent track is never drawn.
+        self.levels = np.zeros((len(stored_rms), len(self.stems)))
+        self.whole = np.ones(len(stored_rms), bool)
+        for row, members, rms in zip(split.stems, self.members, stored_rms.T, strict=True):
+            if members:
+                self.levels[:, members[0]] += rms
+            is_unknown_group = not members and groups.is_group(row) and len(self.stems) > 1
+            if len(members) > 1 or is_unknown_group:
+                self.whole &= rms == 0
 
     @property
     def level(self) -> float:
         """The typical RMS of the stems' sum, when all of them play."""
-        playing = np.maximum(np.count_nonzero(self.levels, axis=0), 1)
-        return float(np.sqrt(np.sum(self.levels**2 / playing)))
+        tracks_with_stem = np.maximum(np.count_nonzero(self.levels, axis=0), 1)
+        return float(np.sqrt(np.sum(self.levels**2 / tracks_with_stem)))
 
     def read(self, track: int, start: int, out: store.Stems) -> store.Stems:
         """Fills `out` with a span of the track. A group goes into its first stem's row."""
         if self.split.stems == self.stems:
             return self.split.read(track, start, out.shape[1], out)
-        out[:], audio = 0, self.split.read(track, start, out.shape[1])
+        out[:] = 0
+        audio = self.split.read(track, start, out.shape[1])
         for members, row in zip(self.members, audio, strict=True):
             if members:
                 out[members[0]] += row
@@ -56,27 +70,47 @@ def source_folders(folder: Path) -> dict[str, Path]:
 
 def open_sources(config: ConfigDict, split: str, also: Collection[str] = ()) -> dict[str, Source]:
     """Opens the sources that `data.weights` draws from, or all of them, and `also` these."""
-    folder, data, stems = dataset_folder(config), config.data, model_stems(config)
+    folder = dataset_folder(config)
+    stems = model_stems(config)
+    data = config.data
     if data.target == EACH:
         raise MsdmError(f"ISDM trains one stem at a time: add --config.data.target={data.stems[0]}")
-    found = {data.name: folder} if (folder / store.MANIFEST).exists() else source_folders(folder)
+    is_single_source = (folder / store.MANIFEST).exists()
+    found = {data.name: folder} if is_single_source else source_folders(folder)
     weights = source_numbers(config, "weights")
-    for name in sorted({*weights, *also} - set(found)) if found else ():
-        raise MsdmError(f"{folder}: has no source {name!r}, only {', '.join(found)}")
+    unknown = sorted({*weights, *also} - set(found))
+    if found and unknown:
+        raise MsdmError(f"{folder}: has no source {unknown[0]!r}, only {', '.join(found)}")
     if weights and not any(weights.values()):
         raise MsdmError("data.weights: at least one must be above 0")
-    wanted = {n: place for n, place in found.items() if not weights or weights.get(n) or n in also}
-    sources = {
-        name: Source(_open(place, split, data.sample_rate), stems)
-        for name, place in (wanted or {data.name: folder}).items()
+    wanted = {
+        name: path
+        for name, path in found.items()
+        if not weights or weights.get(name) or name in also
     }
-    rows = dict.fromkeys(row for source in sources.values() for row in source.split.stems)
-    for stem in set(stems) - {MIXTURE}.union(*(groups.members(row, stems) for row in rows)):
-        raise MsdmError(f"data.stems: unknown stem {stem!r}; {folder} has {', '.join(rows)}")
+    if not wanted:
+        wanted = {data.name: folder}  # Opening it says how to prepare a dataset.
+    sources = {
+        name: Source(_open_split(path, split, data.sample_rate), stems)
+        for name, path in wanted.items()
+    }
+    _check_stems(stems, sources.values(), folder)
     return sources
 
 
-def _open(folder: Path, split: str, rate: int) -> store.Split:
+def _check_stems(stems: Sequence[str], sources: Collection[Source], folder: Path) -> None:
+    """Raises an error if no source stores one of the stems, either alone or in a group."""
+    rows = dict.fromkeys(row for source in sources for row in source.split.stems)
+    available = {MIXTURE}
+    for row in rows:
+        available.update(groups.members(row, stems))
+    missing = [stem for stem in stems if stem not in available]
+    if missing:
+        raise MsdmError(f"data.stems: unknown stem {missing[0]!r}; {folder} has {', '.join(rows)}")
+
+
+def _open_split(folder: Path, split: str, rate: int) -> store.Split:
+    """Opens a split, checks its sample rate, and warns of the tracks that are left out."""
     if not (folder / store.MANIFEST).exists():
         raise MsdmError(
             f"{folder}: no prepared dataset. Add --input=DIR with your songs, or with the same"

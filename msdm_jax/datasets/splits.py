@@ -1,19 +1,24 @@
-"""Which split a track's place on disk puts it in."""
+"""Reading a track's split from the folders that it lies in."""
 
 import collections
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 
-_FOLDERS = {
-    **dict.fromkeys(("train", "training"), "train"),
-    **dict.fromkeys(("validation", "valid", "val"), "validation"),
-    **dict.fromkeys(("test", "testing"), "test"),
+_SPLIT_OF_FOLDER = {
+    "train": "train",
+    "training": "train",
+    "validation": "validation",
+    "valid": "validation",
+    "val": "validation",
+    "test": "test",
+    "testing": "test",
     "omitted": "omitted",
 }
 
 
 def is_split(name: str) -> bool:
-    return name.lower() in _FOLDERS
+    """Returns whether a folder's name is that of a split."""
+    return name.lower() in _SPLIT_OF_FOLDER
 
 
 def folder_splits(places: Sequence[Path], root: Path) -> dict[Path, str]:
@@ -24,28 +29,33 @@ def folder_splits(places: Sequence[Path], root: Path) -> dict[Path, str]:
     its neighbours are splits.
     """
     paths = {place: (root.name, *place.relative_to(root).parts) for place in places}
-    beside = collections.defaultdict(set)
+    # The splits that each folder's children are named after. None stands for any other name.
+    child_splits = collections.defaultdict(set)
     for parts in paths.values():
         for depth, part in enumerate(parts):
-            beside[parts[:depth]].add(_FOLDERS.get(part.lower()))
+            child_splits[parts[:depth]].add(_SPLIT_OF_FOLDER.get(part.lower()))
     splits = {}
     for place, parts in paths.items():
-        depths = [*range(1, len(parts) - 1), 0]
-        named = [depth for depth in depths if parts[depth].lower() in _FOLDERS]
-        if not any(named) and None not in beside[parts[:-1]]:
-            named = [len(parts) - 1]
-        paired = [depth for depth in named if len(beside[parts[:depth]] - {None}) > 1]
-        if named:
-            splits[place] = _FOLDERS[parts[max(paired, default=named[0])].lower()]
+        track_depth = len(parts) - 1
+        depths = [*range(1, track_depth), 0]  # The root's own name comes last.
+        named = [depth for depth in depths if is_split(parts[depth])]
+        named_below_root = any(depth > 0 for depth in named)
+        if not named_below_root and None not in child_splits[parts[:-1]]:
+            named = [track_depth]
+        if not named:
+            continue
+        beside_another = [depth for depth in named if len(child_splits[parts[:depth]] - {None}) > 1]
+        deciding = max(beside_another, default=named[0])
+        splits[place] = _SPLIT_OF_FOLDER[parts[deciding].lower()]
     return splits
 
 
 def distinct(
     contents: Mapping[Path, Hashable], splits: Mapping[Path, str], skipped: list[str]
 ) -> set[Path]:
-    """Of places with the same content, returns the one in the most held-out of `splits`.
+    """Returns one place for each content: the one in the most held-out of `splits`.
 
-    The others are named, unless they only store what the splits link to.
+    The others get a line in `skipped`, unless they only store what the splits link to.
     """
     ranks = ("test", "validation", "train", "omitted", None)
     kept: dict[Hashable, Path] = {}

@@ -6,6 +6,7 @@ cannot resume. `docs/formats.md` describes the files.
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -22,8 +23,9 @@ from msdm_jax.storage import files
 
 FORMAT_VERSION = 2
 MANIFEST = "msdm.json"
-CHUNK = 1 << 15
-_NAME, _VERSION = "msdm_stems", "1.0.0"
+CHUNK = 1 << 15  # samples in one record
+_NAME = "msdm_stems"
+_VERSION = "1.0.0"
 _TEMPLATE = "{DATASET}-{SPLIT}.{FILEFORMAT}-{SHARD_INDEX}"
 
 tfds.core.utils.gcs_utils._is_gcs_disabled = True  # or TFDS asks Google Cloud for metadata
@@ -49,7 +51,8 @@ class Entry:
 
     @property
     def chunks(self) -> int:
-        return -(-self.samples // CHUNK)
+        """The number of records that the track takes up."""
+        return math.ceil(self.samples / CHUNK)
 
 
 def shard_path(folder: Path, split: str, index: int) -> Path:
@@ -60,7 +63,8 @@ def write_shard(
     path: Path, stems: Sequence[str], tracks: Iterable[tuple[str, Stems]]
 ) -> list[Entry]:
     """Stores each stem of each chunk as 16-bit samples times a scale, so that nothing clips."""
-    features, entries = _features(len(stems)), []
+    features = _features(len(stems))
+    entries = []
     with files.atomic(path) as partial, _writer(partial) as writer:
         for name, audio in tracks:
             for start in range(0, audio.shape[1], CHUNK):
@@ -68,17 +72,17 @@ def write_shard(
                 scale = np.abs(chunk).max(axis=1) / np.float32(32767)
                 samples = np.rint(chunk / np.maximum(scale, 1e-30)[:, None]).astype(np.int16)
                 writer.write(features.serialize_example({"samples": samples, "scale": scale}))
-            levels = [float(np.sqrt(np.mean(row**2, dtype=np.float64))) for row in audio]
-            entries.append(Entry(name, audio.shape[1], levels))
+            rms = [float(np.sqrt(np.mean(row**2, dtype=np.float64))) for row in audio]
+            entries.append(Entry(name, samples=audio.shape[1], levels=rms))
     return entries
 
 
 @contextlib.contextmanager
 def _writer(path: Path) -> Iterator[ArrayRecordWriter]:
+    """Opens a shard for writing, and turns a failure to write into an `MsdmError`."""
     try:
-        with contextlib.closing(
-            ArrayRecordWriter(str(path), "group_size:1,uncompressed")
-        ) as writer:
+        writer = ArrayRecordWriter(str(path), "group_size:1,uncompressed")
+        with contextlib.closing(writer):
             yield writer
     except RuntimeError as error:  # ArrayRecord's only kind, for a full disk too
         raise MsdmError(f"{path.parent}: cannot write there ({one_line(error)})") from error
@@ -92,23 +96,36 @@ def finish(
     info = tfds.core.DatasetInfo(builder=identity, features=_features(len(stems)))
     info.set_file_format("array_record")
     splits = []
-    for split, groups in shards.items():
+    tracks: dict[str, list[dict[str, Any]]] = {}
+    for split, split_shards in shards.items():
+        tracks[split] = []
+        lengths = []
+        size = 0
+        for index, entries in enumerate(split_shards):
+            tracks[split] += [entry.to_json() for entry in entries]
+            lengths.append(sum(entry.chunks for entry in entries))
+            size += shard_path(folder, split, index).stat().st_size
         template = tfds.core.ShardedFileTemplate(folder, _TEMPLATE, _NAME, split, "array_record")
-        lengths = [sum(entry.chunks for entry in entries) for entries in groups]
-        size = sum(shard_path(folder, split, i).stat().st_size for i in range(len(groups)))
         splits.append(tfds.core.SplitInfo(split, lengths, size, filename_template=template))
     info.set_splits(tfds.core.SplitDict(splits))
     info.write_to_directory(folder)
-    tracks = {
-        split: [entry.to_json() for entries in groups for entry in entries]
-        for split, groups in shards.items()
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "stems": list(stems),
+        "sample_rate": rate,
+        "tracks": tracks,
     }
-    manifest = {"format_version": FORMAT_VERSION, "stems": list(stems), "sample_rate": rate}
-    files.write_json(folder / MANIFEST, {**manifest, "tracks": tracks})
+    files.write_json(folder / MANIFEST, manifest)
 
 
 class Split:
-    """Random access to any span of any track in one split of a prepared dataset."""
+    """Random access to any span of any track in one split of a prepared dataset.
+
+    Attributes:
+        stems: The names of the stored rows.
+        tracks: The split's tracks, in their stored order.
+        too_loud: The names of the tracks that are far louder than the dataset, with a description.
+    """
 
     def __init__(self, folder: Path, split: str) -> None:
         manifest = files.read_versioned(folder / MANIFEST, FORMAT_VERSION)
@@ -116,15 +133,17 @@ class Split:
         self.stems: list[str] = manifest["stems"]
         self.sample_rate: int = manifest["sample_rate"]
         self.tracks = [Entry.from_json(**entry) for entry in manifest["tracks"].get(split, [])]
-        every = [Entry.from_json(**e) for entries in manifest["tracks"].values() for e in entries]
-        loud = too_loud({entry.name: entry.levels for entry in every})
+        rms_by_track = {}  # of all the splits
+        for entries in manifest["tracks"].values():
+            rms_by_track.update({entry["name"]: entry["levels"] for entry in entries})
+        loud = too_loud(rms_by_track)
         self.too_loud = {
             track.name: loud[track.name] for track in self.tracks if track.name in loud
         }
         self._first_chunk = np.cumsum([0, *(track.chunks for track in self.tracks)])
         self._chunks: Any = None
         if self.tracks:
-            with self._intact():
+            with self._reporting_damage():
                 self._chunks = tfds.builder_from_directory(str(folder)).as_data_source(split)
 
     def read(self, track: int, start: int, length: int, out: Stems | None = None) -> Stems:
@@ -132,16 +151,18 @@ class Split:
         audio = np.empty((len(self.stems), length), np.float32) if out is None else out
         stop = min(start + length, self.tracks[track].samples)
         audio[:, max(0, stop - start) :] = 0
-        for index in range(start // CHUNK, -(-stop // CHUNK)):
-            with self._intact():
+        for index in range(start // CHUNK, math.ceil(stop / CHUNK)):
+            with self._reporting_damage():
                 chunk = self._chunks[int(self._first_chunk[track]) + index]
-            low, high = max(start, index * CHUNK), min(stop, (index + 1) * CHUNK)
-            samples = chunk["samples"][:, low - index * CHUNK : high - index * CHUNK]
+            chunk_start = index * CHUNK
+            low = max(start, chunk_start)
+            high = min(stop, chunk_start + CHUNK)
+            samples = chunk["samples"][:, low - chunk_start : high - chunk_start]
             np.multiply(samples, chunk["scale"][:, None], out=audio[:, low - start : high - start])
         return audio
 
     @contextlib.contextmanager
-    def _intact(self) -> Iterator[None]:
+    def _reporting_damage(self) -> Iterator[None]:
         try:
             yield
         except (RuntimeError, LookupError, OSError, ValueError) as error:
@@ -152,6 +173,7 @@ class Split:
 
 
 def _features(stems: int) -> tfds.features.FeaturesDict:
+    """Returns the TFDS description of one record."""
     samples = tfds.features.Tensor(shape=(stems, CHUNK), dtype=np.int16, encoding="bytes")
     scale = tfds.features.Tensor(shape=(stems,), dtype=np.float32, encoding="bytes")
     return tfds.features.FeaturesDict({"samples": samples, "scale": scale})

@@ -1,4 +1,4 @@
-"""What every dataset layout is reduced to: named tracks that can be read as mono stems."""
+"""The form that every dataset layout is read into: named tracks that give mono stems."""
 
 import dataclasses
 import zlib
@@ -20,6 +20,8 @@ _PROGRAMS = {"piano": range(8), "guitar": range(24, 32), "bass": range(32, 40), 
 
 
 class Track(Protocol):
+    """One song of a dataset, either recorded or to be rendered from MIDI."""
+
     name: str
     split: str
 
@@ -34,7 +36,8 @@ class Track(Protocol):
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
         """Returns the stems in the order asked for. One that the track lacks is zeros."""
 
-    def notes(self, read: ReadNotes) -> Notes: ...
+    def notes(self, read: ReadNotes) -> Notes:
+        """Returns what is stored beside the audio. `read` takes that from a folder."""
 
 
 @dataclasses.dataclass
@@ -62,8 +65,10 @@ class Recording:
 
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
         opened = open_song(self.streams)
-        rows = [opened[s].read_mono(rate) if s in opened else np.zeros(0, "f") for s in stems]
-        return np.stack([decode.fit(row, max(map(len, rows))) for row in rows])
+        absent = np.zeros(0, np.float32)
+        rows = [opened[stem].read_mono(rate) if stem in opened else absent for stem in stems]
+        length = max(len(row) for row in rows)
+        return np.stack([decode.fit(row, length) for row in rows])
 
 
 def stem_of_program(program: int) -> str | None:
@@ -74,4 +79,7 @@ def stem_of_program(program: int) -> str | None:
 def held_out(songs: Sequence[str], share: float = 0.05) -> set[str]:
     """Draws validation songs where none are named: at least one, if there are two."""
     ranked = sorted(set(songs), key=lambda song: zlib.crc32(song.encode(errors="replace")))
-    return set(ranked[: max(1, round(share * len(ranked)))] if len(ranked) > 1 else [])
+    if len(ranked) < 2:
+        return set()
+    count = max(1, round(share * len(ranked)))
+    return set(ranked[:count])

@@ -11,23 +11,29 @@ import psutil
 
 from msdm_jax.errors import MsdmError
 
-_IDLE = 400 << 20  # bytes that a worker takes before it does anything
-_FEW = 32  # So few jobs get threads, since a process takes seconds to start.
-_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_IDLE_BYTES = 400 << 20  # bytes that a worker takes before it does anything
+_FEW_JOBS = 32  # Up to this many jobs get threads, since a process takes seconds to start.
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 T = TypeVar("T")
 
 
 def run(work: Callable[..., T], jobs: Sequence[tuple[Any, ...]], memory: int = 0) -> Iterator[T]:
     """Yields `work(*job)` for each job in turn. A job needs up to `memory` bytes."""
-    room = psutil.virtual_memory().available
-    for limit in _LIMITS:  # A container has less than its machine.
-        with contextlib.suppress(OSError, ValueError):
-            room = min(room, int(Path(limit).read_text()))
-    count = max(1, min(joblib.cpu_count(), len(jobs), room // (_IDLE + memory) - 1))
-    kind = "threads" if len(jobs) <= _FEW else "processes"
+    workers_that_fit = _available_memory() // (_IDLE_BYTES + memory) - 1
+    count = max(1, min(joblib.cpu_count(), len(jobs), workers_that_fit))
+    kind = "threads" if len(jobs) <= _FEW_JOBS else "processes"
     pool = joblib.Parallel(count, prefer=kind, return_as="generator")
     try:
         yield from pool(joblib.delayed(work)(*job) for job in jobs)
     except BrokenExecutor as error:
         advice = "set LOKY_MAX_CPU_COUNT=1, and run the command again to resume"
         raise MsdmError(f"a worker was killed, perhaps for lack of memory; {advice}") from error
+
+
+def _available_memory() -> int:
+    """Returns the bytes that this process may still use. A container has less than its machine."""
+    available = psutil.virtual_memory().available
+    for limit in _CGROUP_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            available = min(available, int(Path(limit).read_text()))
+    return available
