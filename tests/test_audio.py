@@ -50,7 +50,8 @@ def test_lossless_files_give_libsndfiles_samples(tmp_path, kind):
 
 def mux(path, codec, video=False):
     with av.open(str(path), "w") as container:
-        container.metadata["title"], streams = "caf?", []
+        container.metadata["title"] = "caf?"
+        streams = []
         if video:
             picture = container.add_stream("mpeg4", 25, width=16, height=16)
             streams.append((picture, av.VideoFrame(16, 16, "yuv420p")))
@@ -132,7 +133,8 @@ def test_a_bad_file_is_named_with_its_cause(tmp_path, monkeypatch, make, cause):
     st.floats(0, 0.5),
 )
 def test_crossfade_inverts_windows_however_the_stream_arrives(sizes, size, share):
-    signal, overlap = np.arange(sum(sizes), dtype="f"), int(size * share)
+    signal = np.arange(sum(sizes), dtype="f")
+    overlap = int(size * share)
     windows = list(stream.windows(np.split(signal, np.cumsum(sizes)), size, overlap))
     assert all(len(window) == size for window in windows[:-1])
     np.testing.assert_array_equal(np.concatenate(list(stream.crossfade(windows, overlap))), signal)
@@ -155,7 +157,8 @@ def test_the_level_ignores_pauses():
 )
 def test_one_common_gain_keeps_stems_from_clipping(tmp_path, form, tolerance):
     stems = np.stack([20 * STEREO, STEREO, 0 * STEREO]) * np.hanning(24_000).astype("f")
-    blocks, shape = np.array_split(stems, 3, axis=-1), encode.Shape(48_000, 2, 24_000)
+    blocks = np.array_split(stems, 3, axis=-1)
+    shape = encode.Shape(48_000, 2, 24_000)
     paths, gain = encode.write_stems(tmp_path, "abc", blocks, shape, form, ["a"])
     assert gain == pytest.approx(1 if form == "wav" else 0.5, rel=0.06)
     written = [soundfile.read(path)[0].T for path in paths.values()]

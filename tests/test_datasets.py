@@ -113,9 +113,8 @@ def test_the_authors_layout_does_not_leak_a_song_that_slakh_rendered_twice(tmp_p
     for scheme, count in ("leak-free", 1), ("paper", 2):
         tracks = layouts.find_recordings(tmp_path, STEMS, scheme).tracks
         assert [t.name for t in tracks if t.split == "test"] == ["Track01939"]
-        assert [t.name for t in tracks if t.split == "train"] == ["Track00001", "Track00004"][
-            :count
-        ]
+        training = [t.name for t in tracks if t.split == "train"]
+        assert training == ["Track00001", "Track00004"][:count]
 
 
 def test_musdb_hq_and_compressed(msdm, tmp_path):
@@ -212,7 +211,9 @@ def test_a_damaged_dataset_gets_one_line(msdm, tmp_path):
 def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
     for number in range(6):
         write_track(tmp_path / f"in/{number}", seed=number)
-    found, calls, real = layouts.find_recordings(tmp_path / "in", STEMS), [], store.write_shard
+    found = layouts.find_recordings(tmp_path / "in", STEMS)
+    calls = []
+    real = store.write_shard
 
     def write_shard(*arguments):
         calls.append(None)
@@ -234,7 +235,7 @@ def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
 def melody(seed, seconds=3, rate=22_050):
     """Two stems of random notes."""
     pitches = np.random.default_rng(seed).uniform(100, 900, (2, 5 * seconds))
-    return [np.concatenate([tone(hertz, 0.2, rate) for hertz in own]) for own in pitches]
+    return [np.concatenate([tone(hertz, 0.2, rate) for hertz in line]) for line in pitches]
 
 
 def write_song(folder, stems, rate=22_050, suffix=".wav"):
@@ -246,7 +247,8 @@ def write_song(folder, stems, rate=22_050, suffix=".wav"):
 def test_splits_may_be_links_into_one_store(tmp_path, links):
     wanted = {"a": "train", "b": "train", "c": "validation", "d": "test"}
     for name, split in [*wanted.items(), ("d", "train")]:
-        real, place = tmp_path / "all" / name, tmp_path / split / name
+        real = tmp_path / "all" / name
+        place = tmp_path / split / name
         write(real / "bass.wav", tone(100, 0.01))
         link, target = (
             (place, real) if links == "folders" else (place / "bass.wav", real / "bass.wav")
@@ -264,7 +266,8 @@ def test_splits_may_be_links_into_one_store(tmp_path, links):
 
 
 def test_no_copy_of_a_held_out_song_is_trained_on(msdm, tmp_path):
-    root, (bass, piano) = tmp_path / "in", melody(1)
+    root = tmp_path / "in"
+    bass, piano = melody(1)
     write_song(root / "test/one", [bass, piano])
     write_song(root / "valid/two", melody(2))
     write_song(root / "train/two", melody(2))
@@ -282,7 +285,7 @@ def test_no_copy_of_a_held_out_song_is_trained_on(msdm, tmp_path):
     np.testing.assert_allclose(stored("train")["same bass line"][0], bass, atol=1e-4)
 
 
-def test_nor_one_that_another_source_holds_out(msdm, tmp_path):
+def test_no_song_that_another_source_holds_out_is_trained_on(msdm, tmp_path):
     for place, seed in {"a/train/x": 1, "a/train/y": 2, "a/val/z": 3, "test/w": 1}.items():
         write_song(tmp_path / place, melody(seed))
     assert "x: the same song is held out, as w" in msdm("--mode=prepare", "--input", "a", "test")
@@ -300,7 +303,8 @@ def test_a_drawn_validation_song_leaves_something_to_train_on(msdm, tmp_path):
 
 def test_medleydb_is_read_by_its_metadata(msdm, tmp_path):
     labels = ["double bass", "drum machine", "lap steel guitar", ["tack piano"], "bass clarinet"]
-    song, stems = tmp_path / "in/A_B", {}
+    song = tmp_path / "in/A_B"
+    stems = {}
     for number, label in enumerate([*labels, "female singer"], 1):
         name = f"A_B_STEM_0{number}.wav"
         write(song / "A_B_STEMS" / name, tone(100 * number))
@@ -310,9 +314,11 @@ def test_medleydb_is_read_by_its_metadata(msdm, tmp_path):
     (song / "A_B_METADATA.yaml").write_text(yaml.dump(dict(stems=stems)))
     said = msdm("--mode=prepare", "--input=in")
     assert pitches(stored("train")["A_B"]) == [100, 200, 300, 400]
-    assert (said.count("skipped"), "holds bass clarinet" in said, "MIX" in said) == (2, True, False)
+    assert said.count("skipped") == 2
+    assert "holds bass clarinet" in said
+    assert "MIX" not in said
     opened = folders.open_stems(song, MUSDB)
-    assert {stem: len(own.paths) for stem, own in opened.items()} == dict(
+    assert {name: len(stem.paths) for name, stem in opened.items()} == dict(
         bass=1, drums=1, other=3, vocals=1
     )
 
@@ -355,7 +361,8 @@ def test_midi_is_rendered_by_class_and_split_by_song(msdm, tmp_path):
     (tmp_path / "in/d.mid").write_text("not MIDI")
     fonts = f"--config.render.soundfonts={FONT}", "--config.render.drum_soundfonts=()"
     said = msdm("--mode=prepare", "--input=in", *fonts)
-    assert ("d.mid: not a readable MIDI" in said, "copy.mid: the same song" in said) == (True, True)
+    assert "d.mid: not a readable MIDI" in said
+    assert "copy.mid: the same song" in said
     train, validation = stored("train"), stored("validation")
     assert not {name[0] for name in train} & {name[0] for name in validation}
     for audio in train.values():

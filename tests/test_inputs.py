@@ -20,8 +20,13 @@ SIX = (*STEMS, "vocals", "other")
 
 
 def found(root, stems=SIX):
-    tracks = layouts.find_recordings(root, stems).tracks
-    return {t.name: {s: [f.path.stem for f in own] for s, own in t.streams.items()} for t in tracks}
+    """Returns the names of the files that were found, by track and stem."""
+    names = {}
+    for track in layouts.find_recordings(root, stems).tracks:
+        names[track.name] = {}
+        for stem, streams in track.streams.items():
+            names[track.name][stem] = [stream.path.stem for stream in streams]
+    return names
 
 
 def read(folder, **options):

@@ -95,7 +95,8 @@ def test_late_sound_that_an_avi_cannot_place_gets_a_warning(capfd):
 )
 def test_a_hole_keeps_the_timing_and_gets_one_warning(tmp_path, capfd, name, codec):
     path = encoded(tmp_path / name, codec)
-    whole, content = decode.read(path)[0], bytearray(path.read_bytes())
+    whole = decode.read(path)[0]
+    content = bytearray(path.read_bytes())
     assert not capfd.readouterr().err
     content[len(content) // 2 : len(content) // 2 + 1000] = bytes(1000)
     path.write_bytes(content)
@@ -138,7 +139,8 @@ def test_a_header_that_gives_no_length_is_no_damage(capfd, name):
 
 @pytest.mark.parametrize("suffix", ["wav", "flac", "aiff", "ogg"])
 def test_a_file_behind_an_id3_tag(tmp_path, capfd, suffix):
-    path, mp3 = write(tmp_path / f"a.{suffix}", tone(440)), (PLAYERS / "tagged.mp3").read_bytes()
+    path = write(tmp_path / f"a.{suffix}", tone(440))
+    mp3 = (PLAYERS / "tagged.mp3").read_bytes()
     expected = decode.read(path)[0][0]
     path.write_bytes(mp3[: 10 + mp3[8] * 128 + mp3[9]] + bytes(7) + path.read_bytes())
     np.testing.assert_array_equal(decode.read(path)[0][0], expected)
@@ -147,7 +149,8 @@ def test_a_file_behind_an_id3_tag(tmp_path, capfd, suffix):
 
 @pytest.mark.parametrize("name", ["late.mp4", "piped-by-sox.wav"])
 def test_a_pipe_can_be_read_twice(tmp_path, name):
-    os.mkfifo(pipe := tmp_path / "pipe")
+    pipe = tmp_path / "pipe"
+    os.mkfifo(pipe)
     content = (PLAYERS / name).read_bytes()
     threading.Thread(target=pipe.write_bytes, args=[content], daemon=True).start()
     file = decode.probe(pipe)
