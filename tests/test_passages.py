@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from msdm_jax.songs.loudness import passages
 
 from msdm_jax.audio.decode import fit
+from msdm_jax.songs.loudness import passages
 
 RATE = 8_000
 NOISE = np.random.default_rng(0).normal(size=12 * RATE).astype(np.float32)

@@ -22,71 +22,105 @@ Gradient = Callable[[Array, Array, Array], tuple[Array, Array]]
 def with_gradient(
     product: Product, gradient: Gradient, keep: Callable[[Array], Array] = lambda x: x
 ) -> Product:
-    """`product(x, w)` is linear in each, and `gradient(keep(x), w, g)` gives both gradients.
+    """Returns `product`, with `gradient` as its backward pass.
 
-    `gradient` takes a batch of x and of g, so that one product can sum w's gradient over it. A
-    gradient for each example would be as large as w, and adding those up is slow.
+    Args:
+        product: A function of (x, w) that is linear in each.
+        gradient: Takes (keep(x), w, g), and returns the gradients of x and of w. It takes a batch
+            of x and of g, so that one product can sum w's gradient over it. A gradient for each
+            example would be as large as w, and adding those up is slow.
+        keep: Turns x into what is saved for the backward pass.
     """
     function = jax.custom_jvp(product)
 
     def jvp(operands: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        # These are the operands that have a tangent: 0 for x, and 1 for w.
+        active = tuple(i for i in (0, 1) if not isinstance(tangents[i], SymbolicZero))
 
-        def push(x: Array, w: Array, *changes: Array) -> Array:
-            pairs = zip(moving, changes, strict=True)
-            terms = (function(x, change) if i else function(change, w) for i, change in pairs)
+        def pushforward(x: Array, w: Array, *active_tangents: Array) -> Array:
+            terms = [
+                function(tangent, w) if operand == 0 else function(x, tangent)
+                for operand, tangent in zip(active, active_tangents, strict=True)
+            ]
             return functools.reduce(jax.lax.add, terms)
 
-        def pull(x: Array, w: Array, g: Array) -> list[Array]:
-            of_x, of_w = gradient(x.reshape(-1, *x.shape[-2:]), w, g.reshape(-1, *g.shape[-2:]))
-            return [(of_x.reshape(x.shape), of_w)[i] for i in moving]
+        def pullback(x: Array, w: Array, g: Array) -> list[Array]:
+            x_batch = x.reshape(-1, *x.shape[-2:])
+            g_batch = g.reshape(-1, *g.shape[-2:])
+            x_gradient, w_gradient = gradient(x_batch, w, g_batch)
+            gradients = x_gradient.reshape(x.shape), w_gradient
+            return [gradients[i] for i in active]
 
-        (x, w), changes = operands, [tangents[i] for i in moving]
+        x, w = operands
         y = function(x, w)
-        rules = {"push": push, "pull": pull, "moving": tuple(moving), "like": jax.typeof(y)}
-        return y, _tangent.bind(keep(x), w, *changes, **rules)
+        y_tangent = _tangent.bind(
+            keep(x),
+            w,
+            *[tangents[i] for i in active],
+            pushforward=pushforward,
+            pullback=pullback,
+            active=active,
+            output_type=jax.typeof(y),
+        )
+        return y, y_tangent
 
     function.defjvp(jvp, symbolic_zeros=True)
     return function
 
 
-def _evaluate(*arrays: Array, push: Callable[..., Array], **_: Any) -> Array:
-    return push(*arrays)
+# The primitive's rules follow. Its arrays are x, w, and the tangents of the active operands.
 
 
-def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], push: Any, **_: Any) -> Any:
-    return jax.jvp(push, tuple(arrays), tuple(map(ad.instantiate_zeros, tangents)))
+def _evaluate(*arrays: Array, pushforward: Callable[..., Array], **_: Any) -> Array:
+    return pushforward(*arrays)
 
 
-def _transpose(g: Any, x: Array, w: Array, *_: Any, pull: Any, **__: Any) -> list[Any]:
-    return [None, None, *pull(x, w, ad.instantiate_zeros(g))]
+def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], pushforward: Any, **_: Any) -> Any:
+    dense_tangents = tuple(map(ad.instantiate_zeros, tangents))
+    return jax.jvp(pushforward, tuple(arrays), dense_tangents)
+
+
+def _transpose(g: Any, x: Array, w: Array, *_: Any, pullback: Any, **__: Any) -> list[Any]:
+    return [None, None, *pullback(x, w, ad.instantiate_zeros(g))]
 
 
 def _batch(
     arrays: Sequence[Array],
     axes: Sequence[int | None],
-    push: Any,
-    pull: Any,
-    moving: tuple[int, ...],
-    like: Any,
+    pushforward: Any,
+    pullback: Any,
+    active: tuple[int, ...],
+    output_type: Any,
 ) -> tuple[Array, int]:
-    def pull_each(x: Array, w: Array, g: Array) -> list[Array]:
-        """An operand that the whole batch shares gets the sum of their gradients."""
-        pairs = zip(jax.vmap(pull, (*places[:2], 0))(x, w, g), places[2:], strict=True)
-        return [of.sum(0) if place is None else of for of, place in pairs]
+    """The rule for `jax.vmap`. It moves every batch axis to the front."""
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    arrays = [jnp.moveaxis(array, axis, 0) if axis else array for array, axis in pairs]
+    in_axes = tuple(None if axis is None else 0 for axis in axes)
 
-    size = next(a.shape[axis] for a, axis in zip(arrays, axes, strict=True) if axis is not None)
-    places = tuple(None if axis is None else 0 for axis in axes)
-    arrays = [jnp.moveaxis(a, axis, 0) if axis else a for a, axis in zip(arrays, axes, strict=True)]
-    together = places == tuple((0, None)[i] for i in (0, 1, *moving))  # many x, and one w
-    rules = {"push": jax.vmap(push, places), "pull": pull if together else pull_each}
-    like = like.update(shape=(size, *like.shape))
-    return _tangent.bind(*arrays, **rules, moving=moving if together else (), like=like), 0
+    def pullback_by_example(x: Array, w: Array, g: Array) -> list[Array]:
+        """An operand that the whole batch shares gets the sum of the examples' gradients."""
+        gradients = jax.vmap(pullback, (*in_axes[:2], 0))(x, w, g)
+        return [
+            gradient.sum(0) if axis is None else gradient
+            for gradient, axis in zip(gradients, in_axes[2:], strict=True)
+        ]
+
+    # The hand-written gradient takes a batch itself, if that has many x and one w.
+    only_x_is_batched = in_axes == tuple(0 if i == 0 else None for i in (0, 1, *active))
+    result = _tangent.bind(
+        *arrays,
+        pushforward=jax.vmap(pushforward, in_axes),
+        pullback=pullback if only_x_is_batched else pullback_by_example,
+        active=active if only_x_is_batched else (),
+        output_type=output_type.update(shape=(size, *output_type.shape)),
+    )
+    return result, 0
 
 
 _tangent = Primitive("bilinear_tangent")
 _tangent.def_impl(_evaluate)
-_tangent.def_abstract_eval(lambda *_, like, **__: like)
+_tangent.def_abstract_eval(lambda *_, output_type, **__: output_type)
 mlir.register_lowering(_tangent, mlir.lower_fun(_evaluate, multiple_results=False))
 ad.primitive_jvps[_tangent] = _jvp
 ad.primitive_transposes[_tangent] = _transpose

@@ -1,5 +1,6 @@
 """The wave U-Net's building blocks. Signals are [time, channel]; norms work in float32."""
 
+import math
 from typing import Any
 
 import flax.linen as nn
@@ -11,30 +12,39 @@ from msdm_jax.networks import convolution
 
 Signal = Float[Array, "time channel"]
 Embedding = Float[Array, " feature"]
-Channels = Float[Array, " channel"] | float
+PerChannel = Float[Array, " channel"] | float
 
 EPSILON = 1e-5
-_LARGE_GROUP = 32  # channels; the mean of fewer may dwarf their spread
-_SAMPLED = 256  # samples, for a rough mean
-_QUERIES = 64  # at a time, on a long signal, whose scores would not all fit in a cache
-# PyTorch's default, which the authors trained from.
-_uniform = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+# In a group of fewer channels than this, the mean may dwarf the spread.
+_LARGE_GROUP = 32
+# The number of samples that a rough mean is taken from.
+_ROUGH_MEAN_SAMPLES = 256
+# A longer signal's attention scores would not all fit in a cache, so its queries go in blocks.
+_LONG_SIGNAL = 1024
+_QUERY_BLOCK = 64
+# This is PyTorch's default, which the authors trained from.
+_kernel_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 
 
 def gelu(x: Array) -> Array:
+    """Returns the exact GELU, which is PyTorch's default."""
     return x * (1 + jax.lax.erf(x * 0.5**0.5)) / 2
 
 
 class Dense(nn.Module):
+    """A linear layer. Its operands are rounded to `dtype`, and its result is float32."""
+
     features: int
     dtype: Any = jnp.float32
     use_bias: bool = True
 
     @nn.compact
     def __call__(self, x: Float[Array, "*rows _"]) -> Float[Array, "*rows features"]:
-        kernel = self.param("kernel", _uniform, (x.shape[-1], self.features))
+        kernel = self.param("kernel", _kernel_init, (x.shape[-1], self.features))
         y = convolution.matmul(x, kernel, self.dtype)
-        return y + self.param("bias", nn.zeros, (self.features,)) if self.use_bias else y
+        if not self.use_bias:
+            return y
+        return y + self.param("bias", nn.zeros, (self.features,))
 
 
 class Conv(nn.Module):
@@ -47,52 +57,59 @@ class Conv(nn.Module):
     transposed: bool = False
 
     def __call__(self, x: Signal) -> Signal:
-        y, bias = self.apart(x)
+        y, bias = self.output_and_bias(x)
         return y + bias
 
     @nn.compact
-    def apart(self, x: Signal) -> tuple[Signal, Channels]:
-        """The result without its bias, and the bias."""
-        kernel = self.param("kernel", _uniform, (self.size, x.shape[-1], self.features))
-        apply = convolution.upsample if self.transposed else convolution.convolve
+    def output_and_bias(self, x: Signal) -> tuple[Signal, PerChannel]:
+        """Returns the result without its bias, and the bias, for a group norm to add."""
+        kernel = self.param("kernel", _kernel_init, (self.size, x.shape[-1], self.features))
         bias = self.param("bias", nn.zeros, (self.features,))
-        return apply(x, kernel, self.stride, self.dtype), bias
+        convolve = convolution.upsample if self.transposed else convolution.convolve
+        return convolve(x, kernel, self.stride, self.dtype), bias
 
 
 class GroupNorm(nn.Module):
-    """`gain * norm(x + offset) + shift`.
+    """Group normalization, fused with its neighbours: `gain * norm(x + offset) + shift`.
 
-    All but x meet in a few numbers for each channel, so the signal is read as seldom as it can be.
+    Everything but x is folded into a few numbers for each channel, so that the signal is read as
+    few times as possible.
     """
 
     groups: int
 
     @nn.compact
     def __call__(
-        self, x: Signal, offset: Channels = 0.0, gain: Channels = 1.0, shift: Channels = 0.0
+        self, x: Signal, offset: PerChannel = 0.0, gain: PerChannel = 1.0, shift: PerChannel = 0.0
     ) -> Signal:
         channels = x.shape[-1]
+        group_size = channels // self.groups
 
-        def of_group(values: Float[Array, " channel"]) -> Float[Array, " channel"]:
+        def group_mean(values: Float[Array, " channel"]) -> Float[Array, " channel"]:
             means = values.reshape(self.groups, -1).mean(axis=1)
-            return jnp.repeat(means, channels // self.groups)
+            return jnp.repeat(means, group_size)
 
-        centre: Channels = 0.0
-        if channels // self.groups < _LARGE_GROUP:  # A rough mean keeps moments from cancelling.
-            centre = jax.lax.stop_gradient(x[:: -(-len(x) // _SAMPLED)].mean(axis=0))
-        mean, square = (x - centre).mean(axis=0), ((x - centre) ** 2).mean(axis=0)
-        apart = (mean + centre + offset) - of_group(mean + centre + offset)
-        variance = jnp.maximum(of_group(square - mean**2 + apart**2), 0)
+        # Subtracting a rough mean first keeps the two moments from cancelling.
+        centre: PerChannel = 0.0
+        if group_size < _LARGE_GROUP:
+            step = math.ceil(len(x) / _ROUGH_MEAN_SAMPLES)
+            centre = jax.lax.stop_gradient(x[::step].mean(axis=0))
+        mean = (x - centre).mean(axis=0)
+        mean_square = ((x - centre) ** 2).mean(axis=0)
+
+        # A group's variance is that within its channels, plus that between their means.
+        deviation = (mean + centre + offset) - group_mean(mean + centre + offset)
+        variance = group_mean(mean_square - mean**2 + deviation**2)
+        variance = jnp.maximum(variance, 0)
+
         scale = self.param("scale", nn.ones, (channels,)) * jax.lax.rsqrt(variance + EPSILON)
-        bias = self.param("bias", nn.zeros, (channels,)) + (apart - mean) * scale
+        bias = self.param("bias", nn.zeros, (channels,)) + (deviation - mean) * scale
         return (x - centre) * (gain * scale) + (gain * bias + shift)
 
 
-def _layer_norm(x: Signal, name: str) -> Signal:
-    return nn.LayerNorm(EPSILON, use_bias=False, use_fast_variance=False, name=name)(x)
-
-
 class ResBlock(nn.Module):
+    """Two convolutions and a residual connection. The embedding acts between them, by FiLM."""
+
     features: int
     groups: int
     dtype: Any
@@ -103,40 +120,58 @@ class ResBlock(nn.Module):
             return nn.silu(convolution.store_gradient(h, self.dtype))
 
         x = convolution.store(x, self.dtype)
-        h = silu(GroupNorm(self.groups, name="norm1")(x))
-        h, bias = Conv(self.features, self.dtype, name="conv1").apart(h)
+        h = GroupNorm(self.groups, name="norm1")(x)
+        h = silu(h)
+        h, bias = Conv(self.features, self.dtype, name="conv1").output_and_bias(h)
+
         film = Dense(2 * self.features, self.dtype, name="film")(nn.silu(embedding))
         scale, shift = jnp.split(film, 2)
-        h = silu(GroupNorm(self.groups, name="norm2")(h, bias, 1 + scale, shift))
+        h = GroupNorm(self.groups, name="norm2")(h, bias, 1 + scale, shift)
+        h = silu(h)
         h = Conv(self.features, self.dtype, name="conv2")(h)
+
         if x.shape[-1] != self.features:
             x = Conv(self.features, self.dtype, size=1, name="skip")(x)
         return x + h
 
 
 class Attention(nn.Module):
+    """Multi-head self-attention between two layer norms, with no residual connection."""
+
     heads: int
     head_features: int
     dtype: Any
 
     @nn.compact
     def __call__(self, x: Signal) -> Signal:
-        width, h = self.heads * self.head_features, _layer_norm(x, "norm")
+        length, channels = x.shape
+        width = self.heads * self.head_features
+
+        h = _layer_norm(x, "norm")
         query = Dense(width, self.dtype, use_bias=False, name="query")(h)
-        key, value = jnp.split(Dense(2 * width, self.dtype, False, name="key_value")(h), 2, axis=-1)
-        q, k, v = (part.reshape(len(x), self.heads, -1) for part in (query, key, value))
+        key_value = Dense(2 * width, self.dtype, use_bias=False, name="key_value")(h)
+        key, value = jnp.split(key_value, 2, axis=-1)
+        query = query.reshape(length, self.heads, -1)
+        key = key.reshape(length, self.heads, -1)
+        value = value.reshape(length, self.heads, -1)
 
-        def attend(q: Array) -> Array:
-            return convolution.attend(q, k, v, self.dtype)
+        def attend(queries: convolution.Heads) -> convolution.Heads:
+            return convolution.attend(queries, key, value, self.dtype)
 
-        if len(x) > 1024 and len(x) % _QUERIES == 0:
-            h = jax.lax.map(attend, q.reshape(-1, _QUERIES, *q.shape[1:])).reshape(len(x), width)
+        if length > _LONG_SIGNAL and length % _QUERY_BLOCK == 0:
+            blocks = query.reshape(-1, _QUERY_BLOCK, *query.shape[1:])
+            h = jax.lax.map(attend, blocks)
         else:
-            h = attend(q).reshape(len(x), width)
-        return _layer_norm(Dense(x.shape[-1], self.dtype, False, name="out")(h), "out_norm")
+            h = attend(query)
+
+        h = h.reshape(length, width)
+        h = Dense(channels, self.dtype, use_bias=False, name="out")(h)
+        return _layer_norm(h, "out_norm")
 
 
 class Transformer(nn.Module):
+    """Self-attention and then a feed-forward network, each with a residual connection."""
+
     heads: int
     head_features: int
     expansion: int
@@ -144,7 +179,16 @@ class Transformer(nn.Module):
 
     @nn.compact
     def __call__(self, x: Signal) -> Signal:
+        channels = x.shape[-1]
         x = x + Attention(self.heads, self.head_features, self.dtype, name="attention")(x)
+
         h = _layer_norm(x, "norm1")
-        h = gelu(Dense(self.expansion * x.shape[-1], self.dtype, False, name="expand")(h))
-        return x + Dense(x.shape[-1], self.dtype, False, name="contract")(_layer_norm(h, "norm2"))
+        h = Dense(self.expansion * channels, self.dtype, use_bias=False, name="expand")(h)
+        h = gelu(h)
+        h = _layer_norm(h, "norm2")
+        h = Dense(channels, self.dtype, use_bias=False, name="contract")(h)
+        return x + h
+
+
+def _layer_norm(x: Signal, name: str) -> Signal:
+    return nn.LayerNorm(EPSILON, use_bias=False, use_fast_variance=False, name=name)(x)

@@ -13,27 +13,40 @@ from jaxtyping import Array, PyTree
 
 @struct.dataclass
 class Reordered:
+    """A transposed kernel. `axes` lists the stored kernel's axes, in the order of `array`."""
+
     array: Array
-    axes: tuple[int, ...] = struct.field(pytree_node=False)  # the kernel's, in the array's order
+    axes: tuple[int, ...] = struct.field(pytree_node=False)
 
 
 def for_cudnn(weights: PyTree, precision: str) -> PyTree:
-    """Of a wave U-Net. XLA gives cuDNN channels last in bf16, and time last in float32."""
+    """Returns a wave U-Net's weights, with its kernels in cuDNN's order.
 
-    def reorder(w: Array) -> Array | Reordered:
+    XLA gives cuDNN channels last in bf16, and time last in float32.
+    """
+    axes = (2, 1, 0) if precision == "float32" else (2, 0, 1)
+
+    def reorder(weight: Array) -> Array | Reordered:
+        if weight.ndim != 3:
+            return weight
+        taps = len(weight)
         # Only upsampling has an even number of taps, and it rearranges its kernel anyway.
-        if w.ndim != 3 or len(w) == 1 or len(w) % 2 == 0:
-            return w
-        axes = (2, 1, 0) if precision == "float32" else (2, 0, 1)
-        return Reordered(w.transpose(axes), axes)
+        if taps == 1 or taps % 2 == 0:
+            return weight
+        return Reordered(weight.transpose(axes), axes)
 
     return jax.tree.map(reorder, weights)
 
 
 def as_stored(weights: PyTree) -> PyTree:
-    """In a program for a GPU this moves nothing, since the convolution would only undo it."""
+    """Returns the weights in a checkpoint's order, which undoes `for_cudnn`.
 
-    def restore(w: Any) -> Array:
-        return w.array.transpose(*np.argsort(w.axes)) if isinstance(w, Reordered) else w
+    In a program for a GPU this moves no data, since the convolution's transpose cancels it.
+    """
 
-    return jax.tree.map(restore, weights, is_leaf=lambda w: isinstance(w, Reordered))
+    def restore(weight: Any) -> Array:
+        if isinstance(weight, Reordered):
+            return weight.array.transpose(*np.argsort(weight.axes))
+        return weight
+
+    return jax.tree.map(restore, weights, is_leaf=lambda weight: isinstance(weight, Reordered))

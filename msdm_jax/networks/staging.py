@@ -11,11 +11,12 @@ T = TypeVar("T")
 
 
 def stage(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
-    """`function(*arrays)`, begun only when all the arrays are in memory, and fused with nothing.
+    """Returns `function(*arrays)`, computed as a stage that XLA fuses with nothing else.
 
-    Otherwise XLA does whatever depends on weights alone first, and holds all those results at once;
-    and it repeats a cheap step inside each loop that reads it. It drops an `optimization_barrier`
-    before it decides either.
+    The stage begins only when all its arrays are in memory. Otherwise XLA first does whatever
+    depends on weights alone, and holds all those results at once. It also repeats a cheap step
+    inside each loop that reads it. An `optimization_barrier` prevents neither, since XLA drops it
+    before it decides.
     """
     with set_xla_metadata(inlineable="false"):
         return jax.jit(function)(*arrays)

@@ -9,14 +9,18 @@ from msdm_jax.networks.fft import irfft, rfft
 
 
 def window(size: int) -> Float[np.ndarray, " size"]:
-    """The sine window, with unit energy. Its square sums to a constant at half overlap."""
-    return (np.sin(np.pi * (np.arange(size) + 0.5) / size) * np.sqrt(2 / size)).astype(np.float32)
+    """Returns the sine window, with unit energy. Its square sums to a constant at half overlap."""
+    sine = np.sin(np.pi * (np.arange(size) + 0.5) / size)
+    return (sine * np.sqrt(2 / size)).astype(np.float32)
 
 
 def stft(x: Float[Array, "*rows time"], size: int, hop: int) -> Complex[Array, "*rows frame bin"]:
+    """Returns the spectra of frames of `size` samples, `hop` apart. `hop` must divide `size`."""
     overlap = size // hop
-    padding = (size - hop, size - hop + -x.shape[-1] % hop)
-    hops = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [padding]).reshape(*x.shape[:-1], -1, hop)
+    before = size - hop
+    after = before + -x.shape[-1] % hop
+    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
+    hops = padded.reshape(*x.shape[:-1], -1, hop)
     count = hops.shape[-2] - overlap + 1
     frames = jnp.concatenate([hops[..., i : i + count, :] for i in range(overlap)], axis=-1)
     return rfft(frames * window(size))
@@ -25,20 +29,24 @@ def stft(x: Float[Array, "*rows time"], size: int, hop: int) -> Complex[Array, "
 def istft(
     spectrum: Complex[Array, "*rows frame bin"], hop: int, length: int
 ) -> Float[Array, "*rows length"]:
+    """Inverts `stft` by overlap-add, and returns the first `length` samples."""
     frames = irfft(spectrum)
     count, size = frames.shape[-2:]
-    overlap, frames = size // hop, frames * (window(size) * hop)
+    overlap = size // hop
+    frames = frames * (window(size) * hop)
     pieces = [
         frames[..., overlap - 1 - i : count - i, i * hop : (i + 1) * hop] for i in range(overlap)
     ]
-    return sum(pieces[1:], pieces[0]).reshape(*spectrum.shape[:-2], -1)[..., :length]
+    hops = sum(pieces[1:], start=pieces[0])
+    return hops.reshape(*spectrum.shape[:-2], -1)[..., :length]
 
 
 def power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Returns the squared magnitude."""
     return z.real**2 + z.imag**2
 
 
 def shift(x: Array, by: int, axis: int) -> Array:
-    """Move x along an axis, and fill the gap with zeros."""
+    """Moves x along an axis, and fills the gap with zeros."""
     padding = [(by, -by, 0) if index == axis else (0, 0, 0) for index in range(x.ndim)]
     return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)

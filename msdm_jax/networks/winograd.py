@@ -21,32 +21,52 @@ _POINTS = (0, 1, -1, 2, -2)  # where the polynomials are evaluated, and at infin
 
 
 def correlate(x: Signal, taps: Taps, product: Product) -> Signal:
-    size = TILE + len(taps) - 1
-    products = jax.vmap(product)(_transform_input(x, size), _mix(_powers(size, len(taps)), taps))
-    return _mix(_powers(size, TILE).T, products, axis=1).reshape(len(x) - TILE, -1)
+    """Returns y: transforms x and the taps, multiplies them at each point, and transforms back."""
+    points = TILE + len(taps) - 1
+    inputs = _transform_input(x, points)
+    kernels = _combine(_vandermonde(points, len(taps)), taps)
+    products = jax.vmap(product)(inputs, kernels)
+    tiles = _combine(_vandermonde(points, TILE).T, products, axis=1)
+    return tiles.reshape(len(x) - TILE, -1)
 
 
 def gradient_of_taps(x: Signal, g: Signal, count: int, product: Product) -> Taps:
-    """Given the gradient g of y. `product` must contract the rows of both its operands."""
-    size, tiles = TILE + count - 1, g.reshape(-1, TILE, g.shape[1])
-    outputs = _mix(_powers(size, TILE), (tiles[:, i] for i in range(TILE)))
-    return _mix(_powers(size, count).T, jax.vmap(product)(_transform_input(x, size), outputs))
+    """Returns the gradient of `count` taps, given the gradient g of y.
+
+    `product` must contract the rows of both its operands.
+    """
+    points = TILE + count - 1
+    tiles = g.reshape(-1, TILE, g.shape[1])
+    outputs = _combine(_vandermonde(points, TILE), (tiles[:, i] for i in range(TILE)))
+    inputs = _transform_input(x, points)
+    products = jax.vmap(product)(inputs, outputs)
+    return _combine(_vandermonde(points, count).T, products)
 
 
-def _transform_input(x: Signal, size: int) -> Float[Array, "size tile channel"]:
+def _transform_input(x: Signal, points: int) -> Float[Array, "point tile channel"]:
+    """Applies the input transform to the `points` samples that each tile of y reads."""
     tiles = x.reshape(-1, TILE, x.shape[1])
-    samples = (tiles[i // TILE :][: len(tiles) - 1, i % TILE] for i in range(size))
-    return _mix(np.linalg.inv(_powers(size, size)).T, samples)
+    samples = (tiles[i // TILE :][: len(tiles) - 1, i % TILE] for i in range(points))
+    transform = np.linalg.inv(_vandermonde(points, points)).T
+    return _combine(transform, samples)
 
 
-def _powers(size: int, count: int) -> Float[np.ndarray, "size count"]:
-    return np.vstack([np.vander(_POINTS[: size - 1], count, increasing=True), np.eye(count)[-1]])
+def _vandermonde(points: int, count: int) -> Float[np.ndarray, "point count"]:
+    """Returns the matrix that evaluates a polynomial of `count` coefficients at the points."""
+    finite = np.vander(_POINTS[: points - 1], count, increasing=True)
+    at_infinity = np.eye(count)[-1]
+    return np.vstack([finite, at_infinity])
 
 
-def _mix(matrix: np.ndarray, terms: Iterable[Array], axis: int = 0) -> Array:
-    """A sum of the terms for each row of `matrix`, stacked on `axis`. XLA makes it one loop."""
+def _combine(matrix: np.ndarray, terms: Iterable[Array], axis: int = 0) -> Array:
+    """Returns a weighted sum of the terms for each row of `matrix`, stacked on `axis`.
+
+    It is written term by term, so that XLA makes it one loop.
+    """
     shape = [-1 if i == axis else 1 for i in range(3)]
-    pairs = zip(matrix.T.round(12).astype(np.float32), terms, strict=True)
-    return functools.reduce(
-        jnp.add, (column.reshape(shape) * jnp.expand_dims(term, axis) for column, term in pairs)
+    columns = matrix.T.round(12).astype(np.float32)
+    weighted = (
+        column.reshape(shape) * jnp.expand_dims(term, axis)
+        for column, term in zip(columns, terms, strict=True)
     )
+    return functools.reduce(jnp.add, weighted)
