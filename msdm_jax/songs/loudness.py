@@ -1,75 +1,115 @@
-"""Evening out a chunk before a network hears it, and undoing that in the stems.
+"""Loudness normalization of a chunk before a network gets it, and its inverse for the stems.
 
 A network that attends over a whole chunk takes a quiet passage for the tail of a loud one, and
-never met long silence in training. So silence is cut out, a very quiet passage is heard by itself,
-and what is only somewhat quiet is raised.
+never met long silence in training. So silence is cut out, a very quiet passage is processed by
+itself, and what is only somewhat quiet is raised.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, Shaped
 from scipy import ndimage
 
 from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block, fit
 from msdm_jax.families.family import Whole
 
+Mixture = Float[np.ndarray, " time"]
+
 _FRAME = 0.003  # seconds; a loud frame's errors would drown any quiet samples in it
 _SILENT = 1e-7  # of the loudest frame's power
 _PAUSE = 161  # frames; silence or loudness that is any shorter is part of the music
 _LULL = 501  # frames; and so is any shorter lull
 _EDGE = 9  # frames, centred on a change of passage, that may hold some of both
-_APART = 25.0  # in power; what is this far below the loudest music is heard by itself
+_APART = 25.0  # in power; what is this far below the loudest music is processed by itself
 _RANGE = 4.0  # in power; the rest is raised until it is this near
 
 
 class Passage(NamedTuple):
-    """The part of a chunk that a network hears at once."""
+    """The part of a chunk that a network gets at once."""
 
     kept: Bool[np.ndarray, " time"]
     gains: Float[np.ndarray, " kept"]
     shares: Float[np.ndarray, " kept"]  # under 1 in a crossfade
 
     def apply(self, audio: Block) -> Block:
+        """Returns the passage's samples, with their gains."""
         return audio[:, self.kept] * self.gains
 
     def undo(self, audio: Block) -> Block:
-        """Of what `apply` gave, padded to any length. The result is as long."""
-        restored = np.zeros((len(audio), max(audio.shape[1], len(self.kept))), np.float32)
-        own = fit(audio, self.gains.size) * (self.shares / self.gains)
-        restored[:, np.flatnonzero(self.kept)] = own
-        return restored[:, : audio.shape[1]]
+        """Inverts `apply`. The audio may be padded to any length, and the result is as long."""
+        channels, length = audio.shape
+        restored = np.zeros((channels, max(length, len(self.kept))), np.float32)
+        samples = fit(audio, self.gains.size) * (self.shares / self.gains)
+        restored[:, np.flatnonzero(self.kept)] = samples
+        return restored[:, :length]
 
 
-def passages(mixture: Float[np.ndarray, " time"], rate: int, level: float) -> list[Passage | Whole]:
-    """One or two, which hold all that sounds, and each have an RMS near `level` throughout."""
+class _Envelope(NamedTuple):
+    """A mixture's power, in those of its frames that are not silent."""
+
+    frame_size: int
+    samples: Int[np.ndarray, " sample"]  # the indices of those frames' samples
+    peak: Float[np.ndarray, " frame"]  # with the dips between notes filled
+    sustained: Float[np.ndarray, " frame"]  # and also without short bursts
+
+    def by_sample(self, values: Shaped[np.ndarray, " frame"]) -> Float[np.ndarray, " sample"]:
+        """Interpolates values between the centres of the frames."""
+        positions = np.arange(len(self.samples)) / self.frame_size - 0.5
+        return np.interp(positions, np.arange(len(values)), values)
+
+
+def passages(mixture: Mixture, rate: int, level: float) -> list[Passage | Whole]:
+    """Returns one or two passages, which hold all that sounds.
+
+    Each has an RMS near `level` throughout.
+    """
+    envelope = _envelope(mixture, rate)
+    if envelope is None:
+        return [Whole()]
+    quiet = envelope.peak < envelope.sustained.max() / _APART
+    if quiet.sum() < _LULL:
+        quiet[:] = False
+    groups = [frames for frames in (~quiet, quiet) if frames.any()]
+    return [_passage(mixture, rate, level, envelope, frames) for frames in groups]
+
+
+def _envelope(mixture: Mixture, rate: int) -> _Envelope | None:
+    """Returns the mixture's envelope, or None if it is all silence."""
     size = max(1, round(_FRAME * rate))
     frames = fit(mixture, len(mixture) + -len(mixture) % size).reshape(-1, size)
     powers = np.square(frames, dtype=np.float64).mean(axis=1)
     if not powers.any():
-        return [Whole()]
+        return None
     sounding = ndimage.grey_closing(powers > _SILENT * powers.max(), _PAUSE)
     samples = np.flatnonzero(np.repeat(sounding, size)[: len(mixture)])
+
     # Closing fills the dips between notes, but leaves a step in loudness where it is.
-    peaks = ndimage.grey_closing(powers[sounding], _LULL)
-    held, peaks = ndimage.minimum_filter1d(peaks, _PAUSE), ndimage.maximum_filter1d(peaks, 3)
-    held[[0, -1]] = peaks[[0, -1]]  # What an end of the chunk cuts short may go on beyond it.
+    closed = ndimage.grey_closing(powers[sounding], _LULL)
+    peak = ndimage.maximum_filter1d(closed, 3)
+    sustained = ndimage.minimum_filter1d(closed, _PAUSE)
+    # What an end of the chunk cuts short may go on beyond it.
+    sustained[[0, -1]] = peak[[0, -1]]
+    return _Envelope(size, samples, peak, sustained)
 
-    def by_sample(values: np.ndarray) -> Float[np.ndarray, " sample"]:
-        return np.interp(np.arange(len(samples)) / size - 0.5, np.arange(len(values)), values)
 
-    def passage(members: Bool[np.ndarray, " frame"]) -> Passage:
-        shares, kept = by_sample(members).astype(np.float32), np.zeros(len(mixture), bool)
-        kept[samples] = heard = shares > 0
-        raised = np.maximum(1, held[members].max() / _RANGE / peaks)
-        # The next passage's first milliseconds, if they slip in, must not set this one's level.
-        inner = ndimage.minimum_filter1d(members, _EDGE)
-        lowered = np.minimum(1, peaks[inner if inner.any() else members].max() / peaks)
-        gains = by_sample(np.sqrt(raised * lowered))[heard]
-        gains *= stream.measure([gains * mixture[kept]], rate).gain_to(level)
-        return Passage(kept, gains.astype(np.float32), shares[heard])
+def _passage(
+    mixture: Mixture, rate: int, rms: float, envelope: _Envelope, frames: Bool[np.ndarray, " frame"]
+) -> Passage:
+    """Returns the passage that is made of these frames, with gains that bring it to `rms`."""
+    shares = envelope.by_sample(frames).astype(np.float32)
+    inside = shares > 0
+    kept = np.zeros(len(mixture), bool)
+    kept[envelope.samples] = inside
 
-    quiet = peaks < held.max() / _APART
-    quiet &= quiet.sum() >= _LULL
-    return [passage(members) for members in (~quiet, quiet) if members.any()]
+    boost = np.maximum(1, envelope.sustained[frames].max() / _RANGE / envelope.peak)
+    # The next passage's first milliseconds, if they slip in, must not set this one's loudness.
+    interior = ndimage.minimum_filter1d(frames, _EDGE)
+    if not interior.any():
+        interior = frames
+    cut = np.minimum(1, envelope.peak[interior].max() / envelope.peak)
+
+    gains = envelope.by_sample(np.sqrt(boost * cut))[inside]
+    gains *= stream.measure([gains * mixture[kept]], rate).gain_to(rms)
+    return Passage(kept, gains.astype(np.float32), shares[inside])

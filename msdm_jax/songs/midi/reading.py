@@ -9,13 +9,12 @@ import io
 import itertools
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import mido
 import pretty_midi
 
 from msdm_jax.errors import MsdmError, one_line
-
-Events = list[tuple[int, mido.Message]]  # each at its tick
 
 SUFFIXES = (".mid", ".midi", ".kar", ".rmi")
 _DRUMS = 9  # the channel
@@ -24,12 +23,30 @@ _TIMING = ("set_tempo", "time_signature")
 _SETTINGS = ("program_change", "control_change", "pitchwheel")
 
 
+class _Event(NamedTuple):
+    tick: int  # since the song began
+    message: mido.Message
+
+
+Events = list[_Event]
+
+
+class _ChannelUse(NamedTuple):
+    """What one track sends on one channel."""
+
+    track: int
+    events: Events
+    types: set[str]
+
+
 def read_midi(path: Path) -> pretty_midi.PrettyMIDI:
+    """Returns the song in a MIDI file, or raises an `MsdmError` that names the file."""
     try:
         file = _open(path.read_bytes())
-        resolution, tracks = _timed(file)
-        tracks = [_ended(track) for track in _share_settings(tracks)]
-        tidy = mido.MidiFile(ticks_per_beat=resolution, tracks=list(map(_as_track, tracks)))
+        ticks_per_beat, tracks = _absolute_times(file)
+        tracks = _share_settings(tracks)
+        midi_tracks = [_as_track(_end_notes(track)) for track in tracks]
+        tidy = mido.MidiFile(ticks_per_beat=ticks_per_beat, tracks=midi_tracks)
         return pretty_midi.PrettyMIDI(mido_object=tidy)
     except Exception as error:  # mido has no exception class of its own
         cause = "it is cut short" if isinstance(error, EOFError) else one_line(error)
@@ -37,9 +54,10 @@ def read_midi(path: Path) -> pretty_midi.PrettyMIDI:
 
 
 def _open(content: bytes) -> mido.MidiFile:
-    content = content[max(0, content.find(b"MThd", 0, 1024)) :]  # past a RIFF or MacBinary header
-    if not content.startswith(b"MThd"):
+    start = content.find(b"MThd", 0, 1024)  # A RIFF or MacBinary header may come first.
+    if start < 0:
         raise ValueError("it has no MThd header")
+    content = content[start:]
     try:
         return mido.MidiFile(file=io.BytesIO(content), clip=True)
     except mido.KeySignatureError:  # We need no keys, so they become a sequencer's private data.
@@ -47,87 +65,130 @@ def _open(content: bytes) -> mido.MidiFile:
         return mido.MidiFile(file=io.BytesIO(content), clip=True)
 
 
-def _timed(file: mido.MidiFile) -> tuple[int, list[Events]]:
+def _absolute_times(file: mido.MidiFile) -> tuple[int, list[Events]]:
     """Returns the ticks in a beat, and the tracks. Tempos and meters are all in the first."""
-    resolution, framed = file.ticks_per_beat, file.ticks_per_beat < 0
-    if framed:  # SMPTE: frames a second, and ticks a frame. MIDI's default beat lasts 0.5 s.
-        frames = -(resolution >> 8)
-        resolution = (29.97 if frames == 29 else frames) * (resolution & 0xFF) / 2
-    scale = _FINEST / resolution if framed or resolution > _FINEST else 1
+    resolution = file.ticks_per_beat
+    is_smpte = resolution < 0
+    if is_smpte:
+        frame_rate = -(resolution >> 8)
+        if frame_rate == 29:
+            frame_rate = 29.97
+        ticks_per_frame = resolution & 0xFF
+        resolution = frame_rate * ticks_per_frame / 2  # MIDI's default beat lasts 0.5 s.
+    scale = _FINEST / resolution if is_smpte or resolution > _FINEST else 1
+
     tracks: list[Events] = [[] for _ in file.tracks]
     for events, track in zip(tracks, file.tracks, strict=True):
         tick = 0
         for message in track:
             tick += message.time
+            event = _Event(round(tick * scale), message)
             if message.type not in _TIMING:
-                events.append((round(tick * scale), message))
-            elif not framed and getattr(message, "tempo", getattr(message, "numerator", 0)):
-                tracks[0].append((round(tick * scale), message))
-    return round(resolution * scale), [sorted(own, key=lambda event: event[0]) for own in tracks]
+                events.append(event)
+            elif not is_smpte and _is_valid_timing(message):
+                tracks[0].append(event)
+    return round(resolution * scale), [_in_order(events) for events in tracks]
+
+
+def _is_valid_timing(message: mido.MetaMessage) -> bool:
+    if message.type == "set_tempo":
+        return message.tempo != 0
+    return message.numerator != 0
 
 
 def _share_settings(tracks: list[Events]) -> list[Events]:
-    """A program or a pedal belongs to a channel, whichever track sets it.
+    """Returns the tracks, each with the settings that other tracks make on its channels.
 
-    Tracks that play notes keep their own, since files with many parts use a channel twice.
+    A program or a pedal belongs to a channel, whichever track sets it. But tracks that play notes
+    keep their own, since files with many parts use a channel twice.
     """
-    channels = collections.defaultdict(list)
-    for number, track in enumerate(tracks):
-        port = next((message.port for _, message in track if message.type == "midi_port"), 0)
-        for channel in {
-            message.channel for _, message in track if message.type in (*_SETTINGS, "note_on")
-        }:
-            own = [
-                (t, m) for t, m in track if not m.is_meta and getattr(m, "channel", None) == channel
-            ]
-            channels[port, channel].append((number, own, {message.type for _, message in own}))
     borrowed: list[Events] = [[] for _ in tracks]
-    for users in channels.values():
-        for (number, _, kinds), (_, events, theirs) in itertools.permutations(users, 2):
-            lent = set(_SETTINGS[:1] if "note_on" in theirs else _SETTINGS)
-            if "note_on" in kinds:
-                lent -= kinds & {"program_change"}
-                borrowed[number] += [event for event in events if event[1].type in lent]
-    return list(map(_merged, tracks, borrowed))
+    for uses in _uses_by_channel(tracks):
+        for borrower, lender in itertools.permutations(uses, 2):
+            if "note_on" not in borrower.types:
+                continue
+            lent = {"program_change"} if "note_on" in lender.types else set(_SETTINGS)
+            if "program_change" in borrower.types:
+                lent.remove("program_change")
+            settings = [event for event in lender.events if event.message.type in lent]
+            borrowed[borrower.track] += settings
+    return [_merge(track, settings) for track, settings in zip(tracks, borrowed, strict=True)]
 
 
-def _merged(track: Events, settings: Events) -> Events:
-    """At one tick, the settings come after the notes that end, and before those that start."""
-    waiting, merged = collections.deque(sorted(settings, key=lambda event: event[0])), []
-    for tick, message in track:
-        while waiting and waiting[0][0] < tick + _strikes(message):
+def _uses_by_channel(tracks: list[Events]) -> list[list[_ChannelUse]]:
+    """Returns, for each channel of each port, the tracks that play on it or change its settings."""
+    uses = collections.defaultdict(list)
+    for number, track in enumerate(tracks):
+        messages = [event.message for event in track]
+        port = next((message.port for message in messages if message.type == "midi_port"), 0)
+        channels = {
+            message.channel for message in messages if message.type in (*_SETTINGS, "note_on")
+        }
+        for channel in channels:
+            events = [event for event in track if _is_on_channel(event.message, channel)]
+            types = {event.message.type for event in events}
+            uses[port, channel].append(_ChannelUse(number, events, types))
+    return list(uses.values())
+
+
+def _merge(track: Events, settings: Events) -> Events:
+    """Puts settings into a track. At one tick, they follow notes' ends and precede their starts."""
+    waiting = collections.deque(_in_order(settings))
+    merged = []
+    for event in track:
+        due = event.tick if _starts_note(event.message) else event.tick - 1
+        while waiting and waiting[0].tick <= due:
             merged.append(waiting.popleft())
-        merged.append((tick, message))
+        merged.append(event)
     return merged
 
 
-def _ended(track: Events) -> Events:
-    """A drum hit lasts at least a tick, and a note that is never let go ends with its track."""
-    held: dict[tuple[int, int], list[int]] = {}
+def _end_notes(track: Events) -> Events:
+    """Returns the track with an end for every note.
+
+    A drum hit lasts at least a tick, and a note that is never let go ends with its track.
+    """
+    held: dict[tuple[int, int], list[int]] = {}  # the ticks of starts, by channel and note
     events = []
     for tick, message in track:
-        if _strikes(message):
+        if _starts_note(message):
             held.setdefault((message.channel, message.note), []).append(tick)
         elif message.type in ("note_on", "note_off"):
-            starts = held.pop(key := (message.channel, message.note), [])
-            if starts[:1] == [tick]:
-                tick += message.channel == _DRUMS
+            key = message.channel, message.note
+            starts = held.pop(key, [])
+            if starts and starts[0] == tick:
+                if message.channel == _DRUMS:
+                    tick += 1
             elif tick in starts:  # It ends the earlier note, and this tick's goes on.
                 held[key] = [tick]
-        events.append((tick, message))
+        events.append(_Event(tick, message))
     for (channel, note), starts in held.items():
-        end = starts[-1] + 1 if channel == _DRUMS else track[-1][0]
-        events.append((end, mido.Message("note_off", channel=channel, note=note)))
-    return sorted(events, key=lambda event: event[0])
+        end = starts[-1] + 1 if channel == _DRUMS else track[-1].tick
+        events.append(_Event(end, mido.Message("note_off", channel=channel, note=note)))
+    return _in_order(events)
 
 
-def _strikes(message: mido.Message) -> bool:
+def _in_order(events: Events) -> Events:
+    return sorted(events, key=lambda event: event.tick)
+
+
+def _is_on_channel(message: mido.Message, channel: int) -> bool:
+    return not message.is_meta and getattr(message, "channel", None) == channel
+
+
+def _starts_note(message: mido.Message) -> bool:
     return message.type == "note_on" and message.velocity > 0
 
 
 def _as_track(events: Events) -> mido.MidiTrack:
-    track, before = mido.MidiTrack(), 0
-    for tick, message in events or [(0, mido.MetaMessage("end_of_track"))]:
-        track.append(message.copy())
-        track[-1].time, before = tick - before, tick
+    """Returns the events as mido keeps them, each timed from the one before."""
+    if not events:
+        events = [_Event(0, mido.MetaMessage("end_of_track"))]
+    track = mido.MidiTrack()
+    previous_tick = 0
+    for event in events:
+        message = event.message.copy()
+        message.time = event.tick - previous_tick
+        track.append(message)
+        previous_tick = event.tick
     return track

@@ -4,6 +4,7 @@ import dataclasses
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pretty_midi
@@ -27,12 +28,20 @@ _PROGRAMS = {
 # A part moves by octaves until its median pitch is near a point drawn from this range.
 _REGISTERS = {"bass": (34, 46), "guitar": (52, 70), "piano": (51, 71)}
 # The kick, the snare with the toms, and everything else each get a sound and a level of their own.
-_KICKS, _SKINS = (35, 36), (38, 40, 41, 43, 45, 47, 48, 50)
+_KICKS = (35, 36)
+_SNARES_AND_TOMS = (38, 40, 41, 43, 45, 47, 48, 50)
 _KIT_GAINS = ((0.5, 1.3), (0.4, 1.1), (0.1, 0.6))
 # The share of pitched parts with no effects. Without any, a model tells a piano from a clean guitar
 # by its room and its EQ, and not by the instrument.
 _PLAIN = 0.25
-_PART_LEVEL = 0.04  # RMS, about that of one Slakh stem
+_PART_RMS = 0.04  # about that of one Slakh stem
+
+
+class _Player(NamedTuple):
+    """One instrument of a stem, and how loudly it plays."""
+
+    part: pretty_midi.Instrument
+    gain: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +54,7 @@ class Studio:
     seconds: float
 
     def check(self) -> None:
+        """Raises an `MsdmError` if FluidSynth or a soundfont is missing."""
         synthesizer.library()
         if not self.soundfonts:
             raise MsdmError("render.soundfonts: name at least one General MIDI soundfont")
@@ -71,18 +81,19 @@ class Take:
         return [self.path]
 
     def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
+        """Renders the passage's stems."""
         rng = self._rng()
         passage = Passage.draw(rng, self.path, self.studio.seconds)
         audio = np.zeros((len(stems), round(passage.seconds * rate)), np.float32)
         for row, stem in zip(audio, stems, strict=True):
-            if parts := passage.parts(stem):
-                for part, gain in _cast(rng, parts, stem, passage.key):
-                    row += gain * self._play(rng, part, stem, rate, len(row))
-        return audio * _PART_LEVEL
+            for player in _choose_players(rng, passage, stem):
+                row += player.gain * self._play(rng, player.part, stem, rate, len(row))
+        return audio * _PART_RMS
 
     def notes(self, read: ReadNotes) -> Notes:
         """Returns the beats and chords of its MIDI, so it has no file to `read`."""
-        return vars(Passage.draw(self._rng(), self.path, self.studio.seconds).score())
+        passage = Passage.draw(self._rng(), self.path, self.studio.seconds)
+        return vars(passage.score())
 
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng(zlib.crc32(self.name.encode(errors="replace")))
@@ -95,15 +106,19 @@ class Take:
         rate: int,
         length: int,
     ) -> effects.Signal:
-        fonts = [*self.studio.soundfonts, *(self.studio.drum_soundfonts if part.is_drum else ())]
+        """Returns one part on a random instrument, with random effects, at unit loudness."""
+        fonts = list(self.studio.soundfonts)
+        if part.is_drum:
+            fonts += self.studio.drum_soundfonts
         font = str(rng.choice(fonts))
         part.program = rng.choice(_PROGRAMS[stem])
-        dry = synthesizer.play(part, font, rate, length, shift=int(rng.integers(-3, 4)))
+        shift = int(rng.integers(-3, 4))
+        dry = synthesizer.play(part, font, rate, length, shift)
         if np.abs(dry).max() < 1e-4:
             return 0 * dry
         if stem != "drums" and rng.random() < _PLAIN:
             return dry / effects.loudness(dry, rate)
-        if stem == "piano" and part.program < 4:
+        if stem == "piano" and part.program < 4:  # These programs have hammers and strings.
             dry = effects.thump(rng, dry, [note.start for note in part.notes], rate)
         return effects.produce(rng, dry, stem, rate)
 
@@ -111,41 +126,62 @@ class Take:
 def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
     """Returns takes of every MIDI file under `root`. All takes of a song share its split."""
     root = root.absolute()
-    songs = {
-        path.relative_to(root).as_posix(): path
-        for _, paths in files.walk(root, aliases=True)
-        for path in paths
-        if path.suffix.lower() in reading.SUFFIXES and path.is_file()
-    }
+    songs = {}
+    for _, paths in files.walk(root, aliases=True):
+        for path in paths:
+            if path.suffix.lower() in reading.SUFFIXES and path.is_file():
+                songs[path.relative_to(root).as_posix()] = path
     if songs:
         studio.check()
-    named, skipped = folder_splits(list(songs.values()), root), list[str]()
-    kept = distinct({path: path.read_bytes() for path in songs.values()}, named, skipped)
+
+    split_by_folder = folder_splits(list(songs.values()), root)
+    contents = {path: path.read_bytes() for path in songs.values()}
+    skipped: list[str] = []
+    kept = distinct(contents, split_by_folder, skipped)
     songs = {name: path for name, path in songs.items() if path in kept}
-    validation, takes = held_out(list(songs)), []
+
+    validation = held_out(list(songs))
+    takes: list[Track] = []
     for name, path in songs.items():
-        split = named.get(path, "validation" if name in validation else "train")
-        takes += [Take(f"{name} take {n + 1}", split, path, studio) for n in range(studio.takes)]
+        default_split = "validation" if name in validation else "train"
+        split = split_by_folder.get(path, default_split)
+        for number in range(1, studio.takes + 1):
+            takes.append(Take(f"{name} take {number}", split, path, studio))
     return layouts.Collection("MIDI", takes, skipped)
 
 
-def _cast(
-    rng: np.random.Generator, parts: list[pretty_midi.Instrument], stem: str, key: int
-) -> list[tuple[pretty_midi.Instrument, float]]:
+def _choose_players(rng: np.random.Generator, passage: Passage, stem: str) -> list[_Player]:
     """Chooses who plays a stem, in which octave and how loudly."""
+    parts = passage.parts(stem)
+    if not parts:
+        return []
     if stem == "drums":
-        kit = [pretty_midi.Instrument(0, is_drum=True) for _ in _KIT_GAINS]
-        for note in (note for part in parts for note in part.notes):
-            kit[0 if note.pitch in _KICKS else 1 if note.pitch in _SKINS else 2].notes.append(note)
-        pieces = zip(kit, _KIT_GAINS, strict=True)
-        return [(piece, rng.uniform(*gains)) for piece, gains in pieces if piece.notes]
+        return _split_kit(rng, parts)
+
     count = 1 if stem == "bass" or rng.random() < 0.7 else 2
     chosen = [parts[i] for i in rng.permutation(len(parts))[:count]]
     for part in chosen:
-        transpose(part, key, rng.uniform(*_REGISTERS[stem]))
+        transpose(part, passage.key, rng.uniform(*_REGISTERS[stem]))
         touch = rng.uniform(0.7, 1.25)
-        longest = rng.uniform(0.08, 0.25) if stem != "piano" and rng.random() < 0.2 else np.inf
+        is_staccato = stem != "piano" and rng.random() < 0.2
+        longest = rng.uniform(0.08, 0.25) if is_staccato else np.inf
         for note in part.notes:
             note.end = min(note.end, note.start + longest)
             note.velocity = int(np.clip(note.velocity * touch, 20, 127))
-    return [(part, 10 ** (rng.normal(0, 2.5) / 20)) for part in chosen]
+    return [_Player(part, gain=10 ** (rng.normal(0, 2.5) / 20)) for part in chosen]
+
+
+def _split_kit(rng: np.random.Generator, parts: list[pretty_midi.Instrument]) -> list[_Player]:
+    """Returns a player for the kick, one for the snare and toms, and one for the other drums."""
+    kit = [pretty_midi.Instrument(0, is_drum=True) for _ in _KIT_GAINS]
+    kick, snare_and_toms, others = kit
+    for part in parts:
+        for note in part.notes:
+            if note.pitch in _KICKS:
+                kick.notes.append(note)
+            elif note.pitch in _SNARES_AND_TOMS:
+                snare_and_toms.notes.append(note)
+            else:
+                others.notes.append(note)
+    pieces = zip(kit, _KIT_GAINS, strict=True)
+    return [_Player(piece, rng.uniform(*gains)) for piece, gains in pieces if piece.notes]

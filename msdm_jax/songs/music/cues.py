@@ -9,7 +9,7 @@ TICK = 128  # samples from one cue to the next
 
 
 class Cues(NamedTuple):
-    """Zeros mean unknown, so a cue is dropped by multiplying it by 0."""
+    """A chunk's conditioning. Zeros mean unknown, so a cue is dropped by multiplying it by 0."""
 
     tempo: Float[Array, "*batch tick"]  # beats a second
     beat: Float[Array, "*batch tick"]  # beats since the bar began
@@ -18,5 +18,6 @@ class Cues(NamedTuple):
 
     @classmethod
     def unknown(cls, samples: int) -> "Cues":
+        """Returns cues that say nothing, for a chunk of this many samples."""
         ticks = -(-samples // TICK)
         return cls(jnp.zeros(ticks), jnp.zeros(ticks), jnp.zeros((ticks, 12)))
