@@ -20,7 +20,7 @@ def program(number, wait=0):
 
 @pytest.fixture
 def read(tmp_path):
-    """Each part's program, or "drums", with the starts of its notes."""
+    """Saves and reads tracks. It returns each part's program, or "drums", and its notes' starts."""
 
     def run(*tracks, ticks=100, edit=lambda content: content):
         path = tmp_path / "song.mid"
@@ -40,7 +40,8 @@ def test_drum_hits_need_no_length_and_no_end(read):
 
 
 def test_programs_and_tempos_count_in_any_track(read):
-    tune, slow = note(40, 100) + note(41, 100), [mido.MetaMessage("set_tempo", tempo=1_000_000)]
+    tune = note(40, 100) + note(41, 100)
+    slow = [mido.MetaMessage("set_tempo", tempo=1_000_000)]
     assert read(tune, program(34) + program(26, wait=100), slow) == [(34, [0]), (26, [1])]
     assert read(program(34) + tune, program(26) + tune) == [(34, [0, 0.5]), (26, [0, 0.5])]
 

@@ -28,7 +28,7 @@ VOICINGS = {
 }
 
 
-def classes(notes):
+def pitch_classes(notes):
     return [pretty_midi.note_name_to_number(f"{note}4") % 12 for note in notes.split()]
 
 
@@ -67,7 +67,7 @@ def classes(notes):
     ],
 )
 def test_chords_as_musicians_write_them(name, notes, bass):
-    assert parse_chord(name) == (tuple(classes(notes)), *classes(bass))
+    assert parse_chord(name) == (tuple(pitch_classes(notes)), *pitch_classes(bass))
 
 
 @pytest.mark.parametrize(
@@ -154,7 +154,7 @@ def test_what_is_not_given_is_drawn_from_the_seed():
 
 
 def piano(beat, offset=0.0, meter=4):
-    """A chord on every beat."""
+    """Returns a song with a chord on every beat, which changes with every bar."""
     song = pretty_midi.PrettyMIDI(initial_tempo=60 / beat)
     song.instruments.append(pretty_midi.Instrument(0))
     for count in range(24):
@@ -183,9 +183,8 @@ def test_the_beat_and_chords_are_heard_in_audio():
 @pytest.mark.parametrize("tempo", [None, 100])
 def test_written_chords_begin_with_the_first_bar_that_is_played(tempo):
     audio = piano(0.6, offset=4.1).synthesize(RATE).astype("f")
-    score, _ = plan(
-        Controls.checked(tempo, "D E F"), 0, 0, len(audio) / RATE, {"piano": audio}, RATE
-    )
+    controls = Controls.checked(tempo, "D E F")
+    score, _ = plan(controls, 0, 0, len(audio) / RATE, {"piano": audio}, RATE)
     start, _, name = next(chord for chord in score.chords if chord[0] > 3)
     assert (start, name) == (pytest.approx(4.1, abs=0.02), "D")
 

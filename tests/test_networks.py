@@ -1,3 +1,5 @@
+"""The wave U-Net's layers against plain references, and the loss that trains a denoiser."""
+
 from functools import partial
 
 import jax
@@ -21,9 +23,16 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
 RNG = np.random.default_rng(0)
 
 
+def assert_all_near(results, references, tolerance):
+    """Checks each result's error, relative to the norm of its reference."""
+    for result, reference in zip(results, references, strict=True):
+        assert np.linalg.norm(result - reference) < tolerance * np.linalg.norm(reference)
+
+
 @pytest.mark.parametrize(("config", "count"), [("msdm", 405_497_700), ("isdm:bass", 405_491_100)])
 def test_the_papers_parameter_counts(config, count):
-    assert sum(leaf.size for leaf in jax.tree.leaves(weight_shapes(load_config(config)))) == count
+    shapes = weight_shapes(load_config(config))
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == count
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 0.03)])
@@ -45,9 +54,8 @@ def test_every_form_of_convolution_and_its_gradient_is_the_plain_sum(
 ):
     x = RNG.normal(size=(length, width))
     kernel = RNG.normal(size=(taps, width, 2 if width == 2 else 16))
-    windows = np.lib.stride_tricks.sliding_window_view(
-        np.pad(x, ((taps // 2,) * 2, (0, 0))), taps, 0
-    )[::stride]
+    padded = np.pad(x, ((taps // 2, taps // 2), (0, 0)))
+    windows = np.lib.stride_tricks.sliding_window_view(padded, taps, 0)[::stride]
     expected = np.einsum("tik,kio->to", windows, kernel)
 
     scattered = np.zeros((length + taps, width))
@@ -59,9 +67,9 @@ def test_every_form_of_convolution_and_its_gradient_is_the_plain_sum(
         y, backward = jax.vjp(lambda x, k: convolution.convolve(x, k, stride, dtype), x, kernel)
         return y, *backward(expected.astype("f"))
 
-    wanted = expected, scattered[taps // 2 :][:length], np.einsum("tik,to->kio", windows, expected)
-    for ours, plain in zip(run(x, kernel), wanted, strict=True):
-        assert np.linalg.norm(ours - plain) < tolerance * np.linalg.norm(plain)
+    x_gradient = scattered[taps // 2 :][:length]
+    kernel_gradient = np.einsum("tik,to->kio", windows, expected)
+    assert_all_near(run(x, kernel), [expected, x_gradient, kernel_gradient], tolerance)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 0.03)])
@@ -74,21 +82,24 @@ def test_upsampling_a_batch_and_its_gradient_scatter_each_input_through_the_kern
         y = jnp.zeros(((length + 1) * factor, 16)).at[times].add((x @ kernel).swapaxes(0, 1))
         return y[(factor + 1) // 2 :][: length * factor]
 
+    def ours(x, kernel):
+        return convolution.upsample(x, kernel, factor, dtype)
+
+    @partial(jax.jit, static_argnums=0)
     def run(upsample, x, kernel):
         y, backward = jax.vjp(jax.vmap(upsample, (0, None)), x, kernel)
         return y, *backward(y)
 
-    operands = RNG.normal(size=(2, length, 64)), RNG.normal(size=(2 * factor, 64, 16))
-    ours, wanted = (
-        jax.jit(run, static_argnums=0)(upsample, *operands)
-        for upsample in (lambda x, k: convolution.upsample(x, k, factor, dtype), plain)
-    )
-    for result, expected in zip(ours, wanted, strict=True):
-        assert np.linalg.norm(result - expected) < tolerance * np.linalg.norm(expected)
+    x = RNG.normal(size=(2, length, 64))
+    kernel = RNG.normal(size=(2 * factor, 64, 16))
+    assert_all_near(run(ours, x, kernel), run(plain, x, kernel), tolerance)
 
 
 @pytest.mark.parametrize("axes", [(0, None), (None, 0), (1, 0)])
 def test_a_hand_written_gradient_composes_with_every_transformation(axes):
+    x, w = (jnp.array(RNG.normal(size=(3, 3) if axis is None else (3, 3, 3))) for axis in axes)
+
+    @partial(jax.jit, static_argnums=0)
     def run(product):
         def f(x, w):
             return jnp.sin(jax.vmap(product, axes)(x, w)).sum()
@@ -98,10 +109,10 @@ def test_a_hand_written_gradient_composes_with_every_transformation(axes):
 
         return jax.jvp(slope, (x, w), (x, w)), jax.grad(slope, (0, 1))(x, w), jax.hessian(f)(x, w)
 
-    x, w = (jnp.array(RNG.normal(size=(3,) * (2 + (axis is not None)))) for axis in axes)
     ours = with_gradient(jnp.dot, lambda x, w, g: (g @ w.T, (x.mT @ g).sum(axis=0)))
-    results = (jax.tree.leaves(jax.jit(run, static_argnums=0)(f)) for f in (ours, jnp.dot))
-    for result, expected in zip(*results, strict=True):
+    results = jax.tree.leaves(run(ours))
+    references = jax.tree.leaves(run(jnp.dot))
+    for result, expected in zip(results, references, strict=True):
         np.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -112,16 +123,19 @@ def test_scratch_memory_does_not_grow_with_the_number_of_convolutions():
         return x
 
     def scratch(depth):
-        operands = jnp.zeros((1024, 512)), [jnp.zeros((3, 512, 512))] * depth
-        return jax.jit(chain).lower(*operands).compile().memory_analysis().temp_size_in_bytes
+        x = jnp.zeros((1024, 512))
+        kernels = [jnp.zeros((3, 512, 512))] * depth
+        compiled = jax.jit(chain).lower(x, kernels).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
 
     assert scratch(8) < 1.5 * scratch(3)
 
 
 @pytest.mark.parametrize(("channels", "mean"), [(2, 1000), (64, 3)])
 def test_group_norm_removes_a_large_mean(channels, mean):
-    x, norm = RNG.normal(mean, 1, (256, channels)).astype("f"), GroupNorm(2)
-    groups = np.asarray(norm.init_with_output(jax.random.key(0), x)[0]).reshape(256, 2, -1)
+    x = RNG.normal(mean, 1, (256, channels)).astype("f")
+    normalized, _ = GroupNorm(2).init_with_output(jax.random.key(0), x)
+    groups = np.asarray(normalized).reshape(256, 2, -1)
     np.testing.assert_allclose(groups.mean(axis=(0, 2)), 0, atol=1e-3)
     np.testing.assert_allclose(groups.std(axis=(0, 2)), 1, atol=1e-4)
 
@@ -139,24 +153,24 @@ def test_group_norm_and_its_gradient_are_the_textbooks():
     for channels in (6, 64):
         arguments = RNG.normal(1, 2, (700, channels)), *RNG.normal(size=(3, channels))
         ours = partial(GroupNorm(2).apply, GroupNorm(2).init(jax.random.key(0), *arguments))
-        results = (jax.jit(partial(run, norm))(*arguments) for norm in (ours, textbook))
-        for result, expected in zip(*results, strict=True):
-            assert np.linalg.norm(result - expected) < 1e-4 * np.linalg.norm(expected)
+        results = jax.jit(partial(run, ours))(*arguments)
+        references = jax.jit(partial(run, textbook))(*arguments)
+        assert_all_near(results, references, 1e-4)
 
 
 @pytest.mark.parametrize("length", [1, 100_001])
 def test_the_stft_inverts_and_keeps_white_noise_at_its_level(length):
     x = RNG.normal(size=(2, length)).astype("f")
     spectrum = jax.jit(stft, static_argnums=(1, 2))(x, 64, 32)
-    np.testing.assert_allclose(
-        jax.jit(istft, static_argnums=(1, 2))(spectrum, 32, length), x, atol=1e-5
-    )
+    restored = jax.jit(istft, static_argnums=(1, 2))(spectrum, 32, length)
+    np.testing.assert_allclose(restored, x, atol=1e-5)
     if length > 1:
         np.testing.assert_allclose(np.mean(np.abs(spectrum) ** 2, axis=(0, 1)), 1, atol=0.08)
 
 
 def test_an_aware_denoiser_keeps_what_was_observed():
-    kind, x = Kind(np.array([False, True, False]), np.True_), RNG.normal(0, 0.1, (3, 8))
+    kind = Kind(np.array([False, True, False]), np.True_)
+    x = RNG.normal(0, 0.1, (3, 8))
     denoised = precondition(lambda inputs, *_: inputs[:3] ** 2, x, jnp.float32(0.5), kind, 0.2)
     np.testing.assert_allclose([denoised[1], denoised.sum(0)], [x[1], x.sum(0)], atol=1e-6)
     assert np.abs(denoised - x).max() > 0.01
@@ -164,22 +178,32 @@ def test_an_aware_denoiser_keeps_what_was_observed():
 
 def test_the_edm_loss_of_an_exact_denoiser_is_one():
     """For data of deviation sigma_data, the EDM weight is the inverse of the least error."""
-    objective, clean = Objective("edm", -3.0, 1.0, 0.5, 0.2, False), RNG.normal(0, 0.2, (2, 20_000))
-    denoise, keys = gaussian_denoiser(0.04 * np.eye(2)), jax.random.split(jax.random.key(0), 6)
+    objective = Objective("edm", -3.0, 1.0, 0.5, 0.2, False)
+    clean = RNG.normal(0, 0.2, (2, 20_000))
+    denoise = gaussian_denoiser(0.04 * np.eye(2))
+    keys = jax.random.split(jax.random.key(0), 6)
     losses = jax.jit(jax.vmap(lambda key: objective(key, denoise, clean, False)))(keys)
     np.testing.assert_allclose(losses, 1, atol=0.03)
 
 
 def test_aware_training_meets_every_observation_and_hides_only_the_rest():
-    objective, clean = Objective("log", -2.0, 1.0, 0.5, 0.2, True), RNG.normal(0, 0.1, (4, 4))
+    objective = Objective("log", -2.0, 1.0, 0.5, 0.2, True)
+    clean = RNG.normal(0, 0.1, (4, 4))
 
-    def shown(key, remixed):
+    def denoiser_inputs(key, remixed):
         calls = []
-        objective(key, lambda *arguments: calls.append(arguments) or arguments[0], clean, remixed)
+
+        def record(*arguments):
+            calls.append(arguments)
+            return arguments[0]
+
+        objective(key, record, clean, remixed)
         return calls[0]
 
-    keys, remixed = jax.random.split(jax.random.key(0), 4000), np.arange(4000) < 500
-    x, sigma, (given, summed) = jax.tree.map(np.asarray, jax.jit(jax.vmap(shown))(keys, remixed))
+    keys = jax.random.split(jax.random.key(0), 4000)
+    remixed = np.arange(4000) < 500
+    inputs = jax.jit(jax.vmap(denoiser_inputs))(keys, remixed)
+    x, sigma, (given, summed) = jax.tree.map(np.asarray, inputs)
     assert len({(*g, s) for g, s in zip(given, summed, strict=True)}) == 15 + 11
     assert np.abs((x - clean) * given[..., None]).max() < 1e-7
     assert np.abs((x - clean).sum(axis=1)[summed]).max() < 1e-5
