@@ -1,16 +1,27 @@
-"""The one exception that stands for a mistake the user can put right, and warnings."""
+"""The exception for mistakes that the user can put right, and warnings."""
 
 import sys
 
 
 class MsdmError(ValueError):
-    """Bad input or settings. The message names the file or setting, and the cause."""
+    """The exception for bad input or settings. It is a kind of `ValueError`.
+
+    Args:
+        message: One line that names the file or setting, and the cause.
+
+    Example:
+        try:
+            msdm_jax.load("no/such/folder")
+        except msdm_jax.MsdmError as error:
+            print(error)  # no/such/folder: no such checkpoint
+    """
 
 
 def one_line(error: BaseException) -> str:
-    """Returns another library's complaint, cut down to fit inside one of our messages."""
+    """Returns the first line of an exception's message, or its type's name if it has none."""
     text = getattr(error, "strerror", None) or str(error)
-    return text.strip().splitlines()[0] if text.strip() else type(error).__name__
+    lines = text.strip().splitlines()
+    return lines[0] if lines else type(error).__name__
 
 
 def warn(message: str) -> None:

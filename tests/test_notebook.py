@@ -16,6 +16,8 @@ from helpers import FIXTURES, ROOT, TINY, write_track
 from msdm_jax.evaluation.journal import Journal
 
 JOINT, SINGLE = FIXTURES / "joint.ckpt", FIXTURES / "single.ckpt"
+NOTEBOOKS = {path.stem for path in ROOT.glob("notebooks/*.ipynb")}
+NEED_MORE_MEMORY = {"reproduce", "train"}  # These raise JAX's share of the GPU's memory.
 
 
 @pytest.mark.slow
@@ -91,12 +93,16 @@ def test_pip_may_not_replace_a_package_that_is_loaded(monkeypatch):
         install(monkeypatch, status=1)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_sets_only_the_current_name_for_a_cards_memory(path):
-    lines = [line for line in "\n".join(cells(path.stem)).splitlines() if "MEM_FRACTION" in line]
-    environ = {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.5"}
-    exec("\n".join(lines), {"os": types.SimpleNamespace(environ=environ)})
-    assert not lines or environ == {"XLA_CLIENT_MEM_FRACTION": "0.95"}
+@pytest.mark.parametrize("name", sorted(NOTEBOOKS | NEED_MORE_MEMORY))
+def test_a_notebook_sets_only_the_current_name_for_a_cards_memory(name):
+    source = "\n".join(cells(name))
+    lines = [line for line in source.splitlines() if "MEM_FRACTION" in line]
+    if name in NEED_MORE_MEMORY:
+        environ = {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.5"}
+        exec("\n".join(lines), {"os": types.SimpleNamespace(environ=environ)})
+        assert environ == {"XLA_CLIENT_MEM_FRACTION": "0.95"}
+    else:
+        assert lines == []
 
 
 def run_in(folder, name, flags, monkeypatch):

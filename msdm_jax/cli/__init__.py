@@ -12,12 +12,12 @@ from msdm_jax.cli import flags, runtime
 from msdm_jax.errors import MsdmError, one_line
 
 _OUT_OF_MEMORY = re.compile(r"RESOURCE_EXHAUSTED|out.of.memory|ALLOC_FAILED", re.IGNORECASE)
-_TO_SAVE_MEMORY = {
+_MEMORY_ADVICE = {
     "train": "raise --config.train.accumulate or lower --config.train.batch_size,"
     " and set --config.train.remat=True",
     **dict.fromkeys(("prepare", "import", "export", "listen", "tally"), "close other programs"),
 }
-_WHEN_SAMPLING = (
+_SAMPLING_MEMORY_ADVICE = (
     "set --config.inference.batch=1; then try --config.inference.precision=bfloat16"
     " or a shorter --config.inference.chunk"
 )
@@ -25,7 +25,8 @@ _WHEN_SAMPLING = (
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # as Ctrl-C is treated
+    # SIGTERM is treated as Ctrl-C is.
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         args = flags.parse(sys.argv[1:] if argv is None else argv)
         runtime.set_up(several_hosts=bool(args.coordinator))
@@ -42,11 +43,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("interrupted", file=sys.stderr)
         return 130
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGTERM, previous_handler)
 
 
 def _run(args: Namespace) -> int:
-    module = "import_" if args.mode == "import" else args.mode
+    """Runs the chosen mode, and turns running out of memory into advice."""
+    module_name = "import_" if args.mode == "import" else args.mode
     try:
         with contextlib.ExitStack() as stack:
             if args.coordinator:
@@ -54,13 +56,14 @@ def _run(args: Namespace) -> int:
 
                 hosts.connect(args.coordinator, args.hosts, args.host)
                 stack.enter_context(hosts.failing_together())
-            return importlib.import_module(f"{__name__}.{module}").run(args) or 0
+            mode = importlib.import_module(f"{__name__}.{module_name}")
+            return mode.run(args) or 0
     except MsdmError:
         raise
     except (MemoryError, RuntimeError, ValueError) as error:  # JAX raises either of the last two.
         if not isinstance(error, MemoryError) and not _OUT_OF_MEMORY.search(str(error)):
             raise
-        advice = _TO_SAVE_MEMORY.get(args.mode, _WHEN_SAMPLING)
+        advice = _MEMORY_ADVICE.get(args.mode, _SAMPLING_MEMORY_ADVICE)
         raise MsdmError(f"out of memory; {advice}") from error
 
 

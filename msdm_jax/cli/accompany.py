@@ -1,4 +1,4 @@
-"""--mode=accompany"""
+"""`--mode=accompany` generates new stems to go with the ones in a folder."""
 
 from argparse import Namespace
 
@@ -10,8 +10,10 @@ from msdm_jax.progress import progress_bar
 
 
 def run(args: Namespace) -> None:
-    folder, composition, stems, shape = common.open_song(args, "accompany")
-    given = dict(zip(stems, np.concatenate(list(together(stems)), axis=-1), strict=True))
+    song = common.open_song(args, "accompany")
+    audio = np.concatenate(list(together(song.stems)), axis=-1)
+    given = dict(zip(song.stems, audio, strict=True))
     with progress_bar("accompanying") as progress:
-        song = composition.accompany(given, shape.rate, progress)
-    common.deliver_with_mixture(args, folder, [*song], [np.stack([*song.values()])], shape, given)
+        stems = song.composition.accompany(given, song.shape.rate, progress)
+    block = np.stack(list(stems.values()))
+    common.deliver_with_mixture(args, song.output, list(stems), [block], song.shape, given)

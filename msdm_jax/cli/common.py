@@ -1,4 +1,4 @@
-"""What the modes that use a model share: choosing it, and delivering its results."""
+"""What the modes that use a model share: choosing it, and writing its results."""
 
 from argparse import Namespace
 from collections.abc import Collection, Mapping, Sequence
@@ -25,37 +25,66 @@ from msdm_jax.storage import outputs, usercode
 
 
 class Choice(NamedTuple):
+    """The model and the sampler that the flags chose."""
+
     engine: Engine
     sampler: Sampler
     changes: dict[str, object]  # the sampler's settings that flags gave
 
 
+class InputSong(NamedTuple):
+    """The stems in --input, with the model that will work on them."""
+
+    output: Path  # the folder that the result goes to
+    composition: Composition
+    stems: dict[str, Stem]
+    shape: encode.Shape
+
+
 def choose_model(args: Namespace, task: str) -> Choice:
-    """The sampler is the checkpoint's, then --config's, then --preset, with --config.KEY on top."""
+    """Returns the model and the sampler for a task.
+
+    The sampler's settings come from the checkpoint, then --config, then --preset, then
+    --config.KEY. Each overrides those before it.
+    """
     network = usercode.named(args.network, "--network")
-    engine = loading.load_engine(choose_checkpoints(args), network).choosing(args.stems)
+    checkpoints = choose_checkpoints(args)
+    engine = loading.load_engine(checkpoints, network).choosing(args.stems)
     section = engine.section(task)
     settings = engine.config[section]
     changes = {key: settings[key] for key in settings if f"{section}.{key}" in args.overrides}
     sampler = engine.sampler(task, args.preset or None, **changes)
-    for warning in engine.separation_warnings(sampler) if task == "separate" else ():
-        warn(warning)
+    if task == "separate":
+        for warning in engine.separation_warnings(sampler):
+            warn(warning)
     return Choice(engine, sampler, changes)
 
 
 def choose_checkpoints(args: Namespace) -> list[store.Checkpoint]:
-    """--config and its flags set how a model samples. Its network and data stay its own."""
-    named = override(load_config(args.config), args.overrides) if args.config else None
-    paths = args.checkpoint or ([args.workdir] if args.workdir else [])
-    if named and not paths:
-        paths = [trained_by(args.config, Path(named.workdir))]
+    """Returns the checkpoints that the flags name, with the flags' sampling settings.
+
+    --config and --config.KEY set how a model samples. They never change its network or data.
+    """
+    requested = None
+    if args.config:
+        requested = override(load_config(args.config), args.overrides)
+
+    paths = args.checkpoint
+    if not paths and args.workdir:
+        paths = [args.workdir]
+    if not paths and requested:
+        paths = [trained_by(args.config, Path(requested.workdir))]
     checkpoints = loading.find_checkpoints(paths)
-    if named and named.data.target == EACH and len(checkpoints) < len(named.data.stems):
-        missing = set(named.data.stems) - {c.config.data.target for c in checkpoints}
-        raise MsdmError(f"{paths[0]}: ISDM has no checkpoint for {', '.join(sorted(missing))}")
+
+    if requested and requested.data.target == EACH and len(checkpoints) < len(requested.data.stems):
+        found = {checkpoint.config.data.target for checkpoint in checkpoints}
+        missing = sorted(set(requested.data.stems) - found)
+        raise MsdmError(f"{paths[0]}: ISDM has no checkpoint for {', '.join(missing)}")
+
     config = checkpoints[0].config
-    wanted = named or override(restore_config(config.to_dict()), args.overrides)
-    config.update({section: wanted[section] for section in (*TASKS, "inference")})
+    if not requested:
+        requested = override(restore_config(config.to_dict()), args.overrides)
+    config.update({section: requested[section] for section in (*TASKS, "inference")})
     return checkpoints
 
 
@@ -63,7 +92,8 @@ def trained_by(config: str, workdir: Path) -> Path:
     """Returns a config's workdir, or the shipped stand-in until that holds a checkpoint."""
     if any(workdir.glob(f"**/{store.MANIFEST}")):
         return workdir
-    if (shipped := bundled.stand_in(workdir)) and shipped.is_dir():
+    shipped = bundled.stand_in(workdir)
+    if shipped and shipped.is_dir():
         print(f"{workdir} has no checkpoint yet, so {config} uses the weights that ship with it")
         return shipped
     raise MsdmError(
@@ -73,33 +103,38 @@ def trained_by(config: str, workdir: Path) -> Path:
 
 
 def choose_composition(args: Namespace, task: str) -> Composition:
-    engine, sampler, _ = choose_model(args, task)
+    """Returns the model, sampler, seed and musical controls for a task that makes new music."""
+    choice = choose_model(args, task)
 
     def announce(song: int, summary: str) -> None:
-        tqdm.write(f"{f'Song {song:03d}' if task == 'generate' else 'Following'}: {summary}")
+        label = f"Song {song:03d}" if task == "generate" else "Following"
+        tqdm.write(f"{label}: {summary}")
 
-    return Composition(engine, sampler, args.seed or 0, args.controls, announce)
+    return Composition(choice.engine, choice.sampler, args.seed or 0, args.controls, announce)
 
 
-def open_song(
-    args: Namespace, task: str
-) -> tuple[Path, Composition, dict[str, Stem], encode.Shape]:
-    """Returns where the result goes, the model, and the stems in --input with their shape."""
+def open_song(args: Namespace, task: str) -> InputSong:
+    """Loads the model, and opens and checks the stems in --input."""
     source = one_input(args, "a folder of files such as drums.wav")
     folder = output_folder(args) / source.resolve().name
     if folder.resolve() == source.resolve():
         raise MsdmError(f"{folder}: the results would replace the input; choose another --output")
+
     composition = choose_composition(args, task)
     stems = open_stems(source, composition.engine.denoiser.learnt)
-    rate, channels = max(s.rate for s in stems.values()), max(s.channels for s in stems.values())
-    check_length(round(rate * max(stem.seconds for stem in stems.values())), rate)
+    rate = max(stem.rate for stem in stems.values())
+    channels = max(stem.channels for stem in stems.values())
+    seconds = max(stem.seconds for stem in stems.values())
+    check_length(round(rate * seconds), rate)
     encode.check_format(source, args.format, encode.Shape(rate, channels, 0))
+
     frames = sum(block.shape[-1] for block in together(stems))  # Headers are not always right.
     check_length(frames, rate)
-    return folder, composition, stems, encode.Shape(rate, channels, frames)
+    return InputSong(folder, composition, stems, encode.Shape(rate, channels, frames))
 
 
 def output_folder(args: Namespace) -> Path:
+    """Returns the folder that --output names. It need not exist yet."""
     output = args.output or Path("output")
     if output.exists() and not output.is_dir():
         raise MsdmError(f"{output}: --output must be a folder, and this is a file")
@@ -118,13 +153,18 @@ def deliver(
     tags: Mapping[str, str] | None = None,
 ) -> None:
     """Writes stems, and with --page their page, as one result."""
-    with outputs.result(folder, origin) as made:
-        paths, gain = encode.write_stems(made.draft, names, blocks, shape, args.format, given, tags)
-        page = write_result_page(made.draft, paths, scores or {}) if args.page else None
-    note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)" if gain < 1 else ""
-    tqdm.write(f"Wrote {', '.join(path.name for path in paths.values())} in {made.folder}{note}")
+    with outputs.result(folder, origin) as result:
+        paths, gain = encode.write_stems(
+            result.draft, names, blocks, shape, args.format, given, tags
+        )
+        page = write_result_page(result.draft, paths, scores or {}) if args.page else None
+    written = ", ".join(path.name for path in paths.values())
+    note = ""
+    if gain < 1:
+        note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)"
+    tqdm.write(f"Wrote {written} in {result.folder}{note}")
     if page:
-        tqdm.write(f"Listen at {made.folder / page.name}")
+        tqdm.write(f"Listen at {result.folder / page.name}")
 
 
 def deliver_with_mixture(
@@ -135,5 +175,6 @@ def deliver_with_mixture(
     shape: encode.Shape,
     given: Collection[str] = (),
 ) -> None:
+    """Writes stems as `deliver` does, and their sum as the mixture."""
     mixed = (np.concatenate([block, block.sum(axis=0, keepdims=True)]) for block in blocks)
     deliver(args, folder, [*names, "mixture"], mixed, shape, given=given)

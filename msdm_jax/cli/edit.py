@@ -1,4 +1,4 @@
-"""--mode=edit"""
+"""`--mode=edit` regenerates parts of a song (inpainting), or continues it."""
 
 from argparse import Namespace
 
@@ -9,12 +9,18 @@ from msdm_jax.progress import progress_bar
 
 
 def run(args: Namespace) -> None:
+    song = common.open_song(args, "edit")
+    model_stems = song.composition.engine.denoiser.learnt
+    spellings = {stem.lower(): stem for stem in model_stems}
     redo: dict[str, list[Span]] = {}
-    folder, composition, stems, shape = common.open_song(args, "edit")
-    spelt = {stem.lower(): stem for stem in composition.engine.denoiser.learnt}
-    for stem, span in args.redo or ():
-        redo.setdefault(spelt.get(stem.lower(), stem), []).append(span)
-    edit = Edit(composition, list(stems), shape.rate, shape.frames, redo, args.seconds)
+    for name, span in args.redo or ():
+        stem = spellings.get(name.lower(), name)
+        redo.setdefault(stem, []).append(span)
+
+    names = list(song.stems)
+    edit = Edit(song.composition, names, song.shape.rate, song.shape.frames, redo, args.seconds)
     with progress_bar("editing") as progress:
-        blocks, shape = edit.run(together(stems), progress), shape._replace(frames=edit.frames)
-        common.deliver_with_mixture(args, folder, edit.names, blocks, shape, stems.keys() - redo)
+        blocks = edit.run(together(song.stems), progress)
+        shape = song.shape._replace(frames=edit.frames)
+        untouched = song.stems.keys() - redo
+        common.deliver_with_mixture(args, song.output, edit.names, blocks, shape, untouched)

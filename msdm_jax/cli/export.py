@@ -1,4 +1,4 @@
-"""--mode=export"""
+"""`--mode=export` writes a model as one safetensors file."""
 
 import shlex
 from argparse import Namespace
@@ -10,10 +10,14 @@ from msdm_jax.storage import outputs
 
 
 def run(args: Namespace) -> None:
-    if not (path := args.output) or path.suffix != exports.SUFFIX or path.is_dir():
+    path = args.output
+    if not path or path.suffix != exports.SUFFIX or path.is_dir():
         raise MsdmError(f"--mode=export needs a file to write: --output=NAME{exports.SUFFIX}")
     checkpoints = choose_checkpoints(args)
-    origin = " ".join(f"{c.path.name}:{c.manifest()['checksum']}" for c in checkpoints)
-    with outputs.result(path.parent, origin, shared=path.stem) as made:
-        exports.write(checkpoints, made.draft / path.name)
-    print(f"Exported. Use it with --checkpoint={shlex.quote(str(made.folder / path.name))}")
+    origin = " ".join(
+        f"{checkpoint.path.name}:{checkpoint.manifest()['checksum']}" for checkpoint in checkpoints
+    )
+    with outputs.result(path.parent, origin, shared=path.stem) as result:
+        exports.write(checkpoints, result.draft / path.name)
+    exported = result.folder / path.name
+    print(f"Exported. Use it with --checkpoint={shlex.quote(str(exported))}")

@@ -1,4 +1,4 @@
-"""--mode=import"""
+"""`--mode=import` converts the authors' PyTorch checkpoints."""
 
 import contextlib
 import shlex
@@ -20,7 +20,8 @@ def run(args: Namespace) -> None:
             " or --download (msdm or isdm)"
         )
     config = override(load_config(args.config or args.download or "msdm"), args.overrides)
-    paths, output = args.input, args.output or Path(config.workdir)
+    paths = args.input
+    output = args.output or Path(config.workdir)
     # Archives unpack on one of the user's disks, since the system's scratch folder is often small.
     disk = next(folder for folder in output.absolute().parents if folder.is_dir())
     if args.download:
@@ -28,27 +29,34 @@ def run(args: Namespace) -> None:
         disk = Path(config.data.dir).expanduser() / "downloads"
         paths = [download.fetch(args.download, disk)]
         print(f"Importing {paths[0]}; you may delete it afterwards")
+
     with contextlib.ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(".partial", ".import", disk))
         found = archives.find(paths, Path(scratch))
         assigned = roles.assign(list(found), config.data)
-        homes = dict.fromkeys((role.model for role in assigned), output)
-        if "msdm" not in homes:
+        destinations = dict.fromkeys((role.model for role in assigned), output)
+        if "msdm" not in destinations:
             config = override(load_config(args.config or "isdm"), args.overrides)
-            homes["isdm"] = args.output or Path(config.workdir)
-        elif len(homes) > 1:
-            homes = {model: (args.output or output.parent) / model for model in homes}
-        for home in homes.values():
-            _check_vacant(home)
-        drafts = {key: stack.enter_context(files.atomic(homes[key].resolve())) for key in homes}
+            destinations["isdm"] = args.output or Path(config.workdir)
+        elif len(destinations) > 1:
+            destinations = {model: (args.output or output.parent) / model for model in destinations}
+        for destination in destinations.values():
+            _check_vacant(destination)
+
+        drafts = {}
+        for model, destination in destinations.items():
+            drafts[model] = stack.enter_context(files.atomic(destination.resolve()))
         for role in assigned:
             folder = drafts[role.model] / role.folder
-            made = lightning.convert(role, found[role.file], folder, config)
+            converted = lightning.convert(role, found[role.file], folder, config)
             use = f" (the authors' model for {role.use})" if role.use else ""
-            print(f"{role.file}: {', '.join(model_stems(made))}{use}")
+            print(f"{role.file}: {', '.join(model_stems(converted))}{use}")
+
     print(f"Imported at {config.data.sample_rate} Hz.")
-    for home in dict.fromkeys(homes[r.model] / (r.folder if r.use else "") for r in assigned):
-        print(f"Use it with --checkpoint={shlex.quote(str(home))}")
+    # Each released MSDM file is a model by itself. ISDM's files are one model together.
+    models = [destinations[role.model] / (role.folder if role.use else "") for role in assigned]
+    for path in dict.fromkeys(models):
+        print(f"Use it with --checkpoint={shlex.quote(str(path))}")
 
 
 def _check_vacant(output: Path) -> None:

@@ -15,29 +15,40 @@ _STEMS_OF = "stems of "
 
 def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
     """Returns a folder for each file. Subfolders of an input folder are mirrored."""
-    places: dict[Path, Path] = {}
+    parents: dict[Path, Path] = {}  # for each file, the folder that will hold its folder
     for root in inputs:
-        found = {path: output / path.parent.relative_to(root) for path in _scan(root, output)}
-        places |= found or {root: output}
+        paths = _scan(root, output)
+        if not paths:  # It is a file, or a mistake that is reported when it is opened.
+            parents[root] = output
+        for path in paths:
+            parents[path] = output / path.parent.relative_to(root)
 
-    def fold(path: Path) -> str:
-        return str(path.resolve()).casefold()
-
-    controls = {path: place / _folder_name(path.stem) for path, place in places.items()}
-    demand = collections.Counter(map(fold, controls.values()))
-    taken = {fold(path) for path in places} | {fold(path.parent) for path in places}
+    preferred = {path: parent / _folder_name(path.stem) for path, parent in parents.items()}
+    demand = collections.Counter(map(_caseless, preferred.values()))
+    taken = {_caseless(path) for path in parents} | {_caseless(path.parent) for path in parents}
     plan = {}
-    for path, wish in controls.items():
-        choices = itertools.chain(
-            [wish] if demand[fold(wish)] == 1 else [],
-            [places[path] / _folder_name(path.name)],
-            (places[path] / f"{path.name} ({number})" for number in itertools.count(2)),
+    for path, parent in parents.items():
+        uncontested = demand[_caseless(preferred[path])] == 1
+        candidates = itertools.chain(
+            [preferred[path]] if uncontested else [],
+            [parent / _folder_name(path.name)],
+            (parent / f"{path.name} ({number})" for number in itertools.count(2)),
         )
-        free = (c for c in choices if fold(c) not in taken and not c.is_file())
-        folder = next(c for c in free if _song_of(c) in ("", path.name))  # `a.mp3` spares `a.wav`.
-        taken.add(fold(folder))
-        plan[path] = folder
+        plan[path] = next(folder for folder in candidates if _is_free(folder, path, taken))
+        taken.add(_caseless(plan[path]))
     return plan
+
+
+def _caseless(path: Path) -> str:
+    """Returns a path as a file system that ignores case would compare it."""
+    return str(path.resolve()).casefold()
+
+
+def _is_free(folder: Path, song: Path, taken: set[str]) -> bool:
+    """Returns whether a song's stems may go here. Those of `a.mp3` never replace `a.wav`'s."""
+    if _caseless(folder) in taken or folder.is_file():
+        return False
+    return _song_of(folder) in ("", song.name)
 
 
 def origin(song: decode.AudioFile) -> str:
@@ -47,26 +58,30 @@ def origin(song: decode.AudioFile) -> str:
 
 def _song_of(folder: Path) -> str:
     """Returns the name of the file whose stems were written to this folder, or ""."""
-    return outputs.origin_of(folder).partition(_STEMS_OF)[2].partition("/")[0]
+    name_and_identity = outputs.origin_of(folder).partition(_STEMS_OF)[2]
+    return name_and_identity.partition("/")[0]
 
 
 def _scan(root: Path, output: Path) -> list[Path]:
     """Returns the audio files under `root`, without the results of earlier runs."""
-    inside, results = root.resolve(), output.resolve()
-    found, ours = [], 0
+    source = root.resolve()
+    results = output.resolve()
+    found = []
+    earlier_results = 0
     for folder, paths in files.walk(root):
-        if folder.resolve().is_relative_to(results) and not inside.is_relative_to(results):
+        if folder.resolve().is_relative_to(results) and not source.is_relative_to(results):
             continue
         beside_song = (folder.parent / _song_of(folder)).is_file()
+        may_hold_results = folder != root and (beside_song or source == results)
         for path in paths:
-            if folder != root and (beside_song or inside == results) and outputs.is_ours(path):
-                ours += 1
+            if may_hold_results and outputs.is_ours(path):
+                earlier_results += 1
             elif decode.is_audio(path) and not path.is_fifo():
                 found.append(path)
             elif path.is_fifo() or _decodes(path):
                 print(f"{path}: left out; to separate it, name it in --input")
-    if ours:
-        print(f"{root}: left out {ours} files that earlier runs wrote")
+    if earlier_results:
+        print(f"{root}: left out {earlier_results} files that earlier runs wrote")
     return found
 
 
@@ -78,6 +93,8 @@ def _decodes(path: Path) -> bool:
 
 
 def _folder_name(name: str) -> str:
-    """Windows drops trailing dots and spaces, and everywhere `..` is taken."""
+    """Returns a usable folder name. Windows drops trailing dots and spaces, and `..` is taken."""
     trimmed = name.rstrip(". ")
-    return (trimmed if os.name == "nt" else name) if trimmed else "unnamed"
+    if not trimmed:
+        return "unnamed"
+    return trimmed if os.name == "nt" else name

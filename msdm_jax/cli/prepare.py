@@ -1,4 +1,4 @@
-"""--mode=prepare"""
+"""`--mode=prepare` makes a training dataset from folders of stems or MIDI files."""
 
 import collections
 import dataclasses
@@ -28,17 +28,21 @@ def run(args: Namespace) -> None:
     config = override(load_config(args.config or "msdm"), args.overrides)
     if args.download:
         roots = [download.dataset(args.download, dataset_folder(config).parent / "downloads")]
-    elif not (roots := args.input):
+    elif args.input:
+        roots = args.input
+    else:
         raise MsdmError("--mode=prepare needs an --input: a dataset's folder; or use --download")
     prepare_folders(roots, config)
 
 
 def prepare_folders(roots: Sequence[Path], config: ConfigDict) -> None:
     """Prepares the config's dataset, with a source for each folder if there are several."""
-    data, folder = config.data, dataset_folder(config)
+    data = config.data
+    folder = dataset_folder(config)
     if len(roots) == 1 and not (data.weights or data.overdubs or source_folders(folder)):
         found = _find(roots[0], config)
-        _report(roots[0], found, folder, config, _prepare(found, folder, config))
+        failures = _prepare(found, folder, config)
+        _report(roots[0], found, folder, config, failures)
         return
     names = [os.path.basename(os.path.abspath(root)) for root in roots]
     if (folder / store.MANIFEST).exists():
@@ -46,60 +50,76 @@ def prepare_folders(roots: Sequence[Path], config: ConfigDict) -> None:
     if len(set(names)) < len(names):
         raise MsdmError("--input: each source is named after its folder, so those must differ")
     sources = {name: _find(root, config) for root, name in zip(roots, names, strict=True)}
-    for name in names[1:]:  # These go first too, since a source must meet what later ones hold out.
+    # A source is checked against the tracks that the others hold out, so those must exist first.
+    for name in names[1:]:
         _prepare(sources[name], folder / name, config)
     for root, (name, found) in zip(roots, sources.items(), strict=True):
-        _report(root, found, folder / name, config, _prepare(found, folder / name, config))
+        failures = _prepare(found, folder / name, config)
+        _report(root, found, folder / name, config, failures)
 
 
 def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:
     """Returns the recordings under `root`, or its MIDI songs unless it is a damaged Slakh."""
     found = layouts.find_recordings(root, config.data.stems, config.data.split, grouped=True)
-    slakh = any("metadata.yaml" in line for line in found.skipped)
-    if not (found.tracks or slakh) and (songs := _songs_to_render(root, config)).tracks:
-        return songs
+    damaged_slakh = any("metadata.yaml" in line for line in found.skipped)
+    if not found.tracks and not damaged_slakh:
+        songs = _songs_to_render(root, config)
+        if songs.tracks:
+            return songs
     return found.or_fail(root, config.data.stems)
 
 
 def _prepare(found: layouts.Collection[Track], folder: Path, config: ConfigDict) -> list[str]:
     """Stores a dataset, or one source of it, and returns a line for each track that failed."""
-    data, held = config.data, {name for track in found.tracks for name in track.stems}
-    stems, others = list(data.stems), []
+    data = config.data
+    present = {name for track in found.tracks for name in track.stems}
+    stems = list(data.stems)
+    other_sources = []
     if folder != dataset_folder(config):  # A source stores only the stems that it has.
-        stems = [stem for stem in stems if stem in held]
-        others = list(source_folders(folder.parent).values())
-    groups = sorted(name for name in held - set(data.stems) if members(name, data.stems))
-    return prepare(found, folder, stems + groups, data.sample_rate, _read_notes, others)
+        stems = [stem for stem in stems if stem in present]
+        other_sources = list(source_folders(folder.parent).values())
+    groups = sorted(name for name in present - set(data.stems) if members(name, data.stems))
+    return prepare(found, folder, stems + groups, data.sample_rate, _read_notes, other_sources)
 
 
 def _report(
-    root: Path, found: layouts.Collection[Track], folder: Path, config: ConfigDict, lines: list[str]
+    root: Path, found: Collection[Track], folder: Path, config: ConfigDict, failures: list[str]
 ) -> None:
-    """Prints what was stored, and what was not: the `lines` of `_prepare`, and others."""
+    """Prints what was stored and what was skipped, and lists the latter in `skipped.txt`."""
     print(f"Prepared {root} ({found.layout}) as {folder}")
+    too_loud = []
     for name in SPLITS:
         split = store.Split(folder, name)
-        lines += [f"{track}: {fault}" for track, fault in split.too_loud.items()]
-        if tracks := split.tracks:
-            hours = sum(track.samples for track in tracks) / split.sample_rate / 3600
-            sounding = np.count_nonzero([track.levels for track in tracks], axis=0)
-            counts = dict(zip(split.stems, sounding, strict=True))
-            counts |= collections.Counter(key for track in tracks for key in track.notes)
-            held = ", ".join(f"{key} {count}" for key, count in counts.items())
-            print(f"  {name}: {len(tracks)} tracks, {hours:.3g} hours ({held})")
+        too_loud += [f"{track}: {fault}" for track, fault in split.too_loud.items()]
+        if split.tracks:
+            print(f"  {name}: {_summary(split)}")
     if config.data.split == "paper" and layouts.SLAKH in found.layout:
         print("The paper's split leaks: some test tracks share their MIDI with training tracks.")
     show([f"  {note}" for note in found.notes])
-    skipped = list(dict.fromkeys(lines + found.skipped))
-    write_text(folder / "skipped.txt", "".join(f"{line}\n" for line in skipped))
-    show([f"  skipped {line}" for line in skipped], f", listed in {folder / 'skipped.txt'}")
+
+    skipped = list(dict.fromkeys(failures + too_loud + found.skipped))
+    listing = folder / "skipped.txt"
+    write_text(listing, "".join(f"{line}\n" for line in skipped))
+    show([f"  skipped {line}" for line in skipped], f", listed in {listing}")
+
+
+def _summary(split: store.Split) -> str:
+    """Returns a split's size, and how many of its tracks have each stem and each annotation."""
+    tracks = split.tracks
+    hours = sum(track.samples for track in tracks) / split.sample_rate / 3600
+    sounding = np.count_nonzero([track.levels for track in tracks], axis=0)
+    counts = dict(zip(split.stems, sounding, strict=True))
+    counts |= collections.Counter(key for track in tracks for key in track.notes)
+    contents = ", ".join(f"{key} {count}" for key, count in counts.items())
+    return f"{len(tracks)} tracks, {hours:.3g} hours ({contents})"
 
 
 def _read_notes(folder: Path) -> dict[str, Any]:
     """Returns what a track's folder says of its music, for a prepared dataset to keep."""
     from msdm_jax.songs.music.annotations import read_score
 
-    return {name: rows for name, rows in dataclasses.asdict(read_score(folder)).items() if rows}
+    score = dataclasses.asdict(read_score(folder))
+    return {name: rows for name, rows in score.items() if rows}
 
 
 def _songs_to_render(root: Path, config: ConfigDict) -> Collection:

@@ -1,8 +1,8 @@
-"""--mode=separate"""
+"""`--mode=separate` splits audio files into stems, or with no --input, the example song."""
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +26,8 @@ def run(args: Namespace) -> int:
     if args.two_stems and args.stems not in (None, ALL, BAND):
         raise MsdmError("--two_stems: it names the stems already, so leave out --stems")
     engine, sampler, _ = common.choose_model(args, "separate")
-    if stem := args.two_stems:
+    if args.two_stems:
+        stem = args.two_stems
         engine.check_stems([stem])
         rest = [other for other in engine.stems if other != stem]
         engine = dataclasses.replace(engine, chosen={stem: [stem], f"no_{stem}": rest})
@@ -39,37 +40,34 @@ def run(args: Namespace) -> int:
     written = _separate_files(args, engine, sampler, plan)
     if len(plan) > 1:
         print(f"Separated {written} of {len(plan)} files")
-    return int(written < len(plan))
+    return 0 if written == len(plan) else 1
 
 
 def _separate_files(
     args: Namespace, engine: Engine, sampler: Sampler, plan: dict[Path, Path]
 ) -> int:
-    """Returns how many succeeded. Batches are filled across files, but each file fails alone."""
+    """Separates each file into its folder, and returns how many succeeded.
+
+    Batches are filled across files, but each file fails alone.
+    """
     opened: dict[Job, decode.AudioFile] = {}
 
-    def jobs() -> Iterator[Job]:
+    def jobs(progress: Callable[[float], object]) -> Iterator[Job]:
         for path, folder in plan.items():
             try:
-                if path.is_dir():
-                    raise MsdmError(f"{path}: holds no audio files")
-                file = decode.probe(path)
-                encode.check_format(path, args.format, encode.Shape(file.rate, file.channels, 0))
-                # A first pass finds the level, and any damage, before anything is written.
-                measure = stream.measure(file.blocks(), file.rate, centred=True)
-                shape = encode.Shape(file.rate, file.channels, measure.frames)
-                known, seed = _known(args, engine, folder, shape, file), args.seed or 0
-                task = Separation(engine, sampler, seed, file.rate, measure, known, args.shifts)
+                file = _open_input(path, args.format)
+                separation = _plan_separation(args, engine, sampler, file, folder)
             except (MsdmError, OSError) as error:
                 report(error)
                 continue
-            job = Job(task, file.blocks(), lambda done: progress(done / len(plan)))
+            job = Job(separation, file.blocks(), lambda done: progress(done / len(plan)))
             opened[job] = file
             yield job
 
-    written, names = 0, list(engine.outputs)
+    written = 0
+    names = list(engine.outputs)
     with progress_bar("separating") as progress:
-        for job, blocks in separate_all(jobs()):
+        for job, blocks in separate_all(jobs(progress)):
             file = opened.pop(job)
             shape = encode.Shape(file.rate, file.channels, job.separation.measure.frames)
             try:
@@ -81,27 +79,56 @@ def _separate_files(
     return written
 
 
+def _open_input(path: Path, output_format: str) -> decode.AudioFile:
+    """Opens a file, and checks that the output format can hold its rate and channels."""
+    if path.is_dir():
+        raise MsdmError(f"{path}: holds no audio files")
+    file = decode.probe(path)
+    encode.check_format(path, output_format, encode.Shape(file.rate, file.channels, 0))
+    return file
+
+
+def _plan_separation(
+    args: Namespace, engine: Engine, sampler: Sampler, file: decode.AudioFile, folder: Path
+) -> Separation:
+    """Reads a file once, to find its loudness and any damage before anything is written."""
+    measure = stream.measure(file.blocks(), file.rate, centred=True)
+    shape = encode.Shape(file.rate, file.channels, measure.frames)
+    known = _read_known(args, engine, folder, shape, file)
+    return Separation(engine, sampler, args.seed or 0, file.rate, measure, known, args.shifts)
+
+
 def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output: Path) -> None:
+    """Separates the example song, and scores the result if the model has the song's stems."""
     name, truth, rate = bundled.example_for(engine.config.data.name)
     mixture = np.sum(list(truth.values()), axis=0)[None]
-    shape, names = encode.Shape(rate, *mixture.shape), list(engine.outputs)
-    known, seed = _known(args, engine, output / name, shape), args.seed or 0
+    shape = encode.Shape(rate, *mixture.shape)
+    names = list(engine.outputs)
+    known = _read_known(args, engine, output / name, shape)
+    seed = args.seed or 0
     with progress_bar(name) as progress:
         job = job_for(engine, sampler, seed, mixture, rate, known, args.shifts, progress)
         stems = separate_whole(job)
-    count, scores = sampler.evaluations(), {}
+
+    count = sampler.evaluations()
+    noun = "evaluation" if count == 1 else "evaluations"
     method = f"the {args.preset} preset" if args.preset else f"the {sampler.posterior} sampler"
-    print(f"Separated with {method}: {count} network evaluation{'s' * (count != 1)} a chunk")
+    print(f"Separated with {method}: {count} network {noun} a chunk")
+
+    scores = {}
     if set(engine.stems) >= set(truth):
-        true = engine.merge(np.stack([truth.get(stem, 0 * mixture[0]) for stem in engine.stems]))
-        scores = sisdr.summarise([sisdr.score_windows(stems[:, 0], true, rate)], names)["active"]
-        if heard := [f"{s} {v:.1f} dB" for s, v in scores.items() if not np.isnan(v)]:
-            print("SI-SDRi on the example song:", ", ".join(heard))
+        silence = 0 * mixture[0]
+        references = engine.merge(np.stack([truth.get(stem, silence) for stem in engine.stems]))
+        windows = sisdr.score_windows(stems[:, 0], references, rate)
+        scores = sisdr.summarise([windows], names)["active"]
+        listed = [f"{stem} {score:.1f} dB" for stem, score in scores.items() if not np.isnan(score)]
+        if listed:
+            print("SI-SDRi on the example song:", ", ".join(listed))
     common.deliver(args, output / name, names, [stems], shape, name, scores)
     print("Separate a song of your own with --input=FILE")
 
 
-def _known(
+def _read_known(
     args: Namespace,
     engine: Engine,
     folder: Path,
@@ -114,9 +141,11 @@ def _known(
     if args.known.resolve() == folder.resolve():
         raise MsdmError(f"{folder}: the results would replace --known; choose another --output")
     known = {}
-    for name, stem in open_stems(args.known, engine.denoiser.learnt, song, whole=False).items():
+    stems = open_stems(args.known, engine.denoiser.learnt, song, whole=False)
+    for name, stem in stems.items():
         audio = stem.read(shape.rate, shape.channels)
-        if misfit := decode.misfit(audio.shape[1] / shape.rate, shape.frames / shape.rate):
-            warn(f"{stem.paths[0]}: {misfit}")
+        mismatch = decode.misfit(audio.shape[1] / shape.rate, shape.frames / shape.rate)
+        if mismatch:
+            warn(f"{stem.paths[0]}: {mismatch}")
         known[name] = decode.fit(audio, shape.frames)
     return known

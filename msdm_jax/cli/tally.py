@@ -1,4 +1,4 @@
-"""--mode=tally"""
+"""`--mode=tally` summarises the answers to a listening test."""
 
 from argparse import Namespace
 
@@ -10,6 +10,6 @@ def run(args: Namespace) -> None:
     rows = listening.tally(args.input)
     print(tables.table(rows))
     if args.output:
-        with outputs.result(args.output, shared="ratings") as made:
-            tables.write_csv(made.draft / "ratings.csv", rows)
-        print(f"Wrote {made.folder / 'ratings.csv'}")
+        with outputs.result(args.output, shared="ratings") as result:
+            tables.write_csv(result.draft / "ratings.csv", rows)
+        print(f"Wrote {result.folder / 'ratings.csv'}")

@@ -1,8 +1,9 @@
-"""--mode=train"""
+"""`--mode=train` trains, resumes or fine-tunes a model."""
 
 import shlex
 from argparse import Namespace
 
+from ml_collections import ConfigDict
 from msdm_jax.checkpoints import store
 from msdm_jax.cli.prepare import prepare_folders
 from msdm_jax.config import load_config, override
@@ -14,6 +15,28 @@ from msdm_jax.training.step import CustomParts
 
 
 def run(args: Namespace) -> int:
+    config = _choose_config(args)
+    network = usercode.named(args.network, "--network")
+    loss = usercode.named(args.loss, "--loss")
+    custom = CustomParts(network, loss)
+    if args.input:
+        if "data.dir" not in args.overrides and "data.name" not in args.overrides:
+            config.data.update(dir=config.workdir, name="dataset")
+        prepare_folders(args.input, config)
+
+    step, _ = training.run(config, custom)
+    if step < config.train.steps:
+        print(f"Stopped and saved at step {step}. The same command resumes.")
+        return 130
+    flags = f"--checkpoint={shlex.quote(config.workdir)}"
+    if args.network:
+        flags += f" --network={shlex.quote(args.network)}"
+    print(f"Trained to step {step}. Use it with {flags}")
+    return 0
+
+
+def _choose_config(args: Namespace) -> ConfigDict:
+    """Returns --config, or else the config of the run in --workdir, or else of --checkpoint."""
     if len(args.checkpoint) > 1:
         raise MsdmError("--checkpoint: training can start from only one")
     if args.config:
@@ -31,19 +54,4 @@ def run(args: Namespace) -> int:
         config.train.init = str(args.checkpoint[0])
     if args.seed is not None:
         config.train.seed = args.seed
-    own = CustomParts(
-        usercode.named(args.network, "--network"), usercode.named(args.loss, "--loss")
-    )
-    if args.input:
-        if not {"data.dir", "data.name"} & set(args.overrides):
-            config.data.update(dir=config.workdir, name="dataset")
-        prepare_folders(args.input, config)
-    step, _ = training.run(config, own)
-    if step < config.train.steps:
-        print(f"Stopped and saved at step {step}. The same command resumes.")
-        return 130
-    network = f" --network={shlex.quote(args.network)}" if args.network else ""
-    print(
-        f"Trained to step {step}. Use it with --checkpoint={shlex.quote(config.workdir)}{network}"
-    )
-    return 0
+    return config
