@@ -120,7 +120,8 @@ def disconnect(old, new):
 
 
 def packed(files, mode="w"):
-    with tarfile.open(fileobj=(archive := io.BytesIO()), mode=mode) as tar:
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode=mode) as tar:
         for name, path in files.items():
             tar.add(path, name)
     return archive.getvalue()

@@ -41,107 +41,136 @@ _RENAMES = (  # from our names to theirs, applied in order
     (r"\.kernel$|(?<=groupnorm)\.scale$", ".weight"),
     (r"\.scale$", ".g"),
 )
-# Ours, theirs, and what their `AudioDiffusionModel` takes when a run leaves it out.
-_SETTINGS: tuple[tuple[str, str, Any], ...] = (
-    ("channels", "channels", 128),
-    ("patch_blocks", "patch_blocks", 4),
-    ("patch_factor", "patch_factor", 2),
-    ("multipliers", "multipliers", (1, 2, 4, 4, 4, 4, 4)),
-    ("factors", "factors", (4, 4, 4, 2, 2, 2)),
-    ("blocks", "num_blocks", (2, 2, 2, 2, 2, 2)),
-    ("attention", "attentions", (False, False, False, True, True, True)),
-    ("heads", "attention_heads", 8),
-    ("head_features", "attention_features", 64),
-    ("expansion", "attention_multiplier", 2),
-    ("groups", "resnet_groups", 8),
-    ("kernel_multiplier", "kernel_multiplier_downsample", 2),
-    ("nearest_upsample", "use_nearest_upsample", False),
-    ("scale_skips", "use_skip_scale", True),
-    ("bottleneck_attention", "use_attention_bottleneck", True),
+
+
+class _Setting(NamedTuple):
+    """One setting of the U-Net, under both of its names."""
+
+    ours: str
+    theirs: str
+    default: Any  # what their `AudioDiffusionModel` takes when a run leaves it out
+
+
+_SETTINGS = (
+    _Setting("channels", "channels", 128),
+    _Setting("patch_blocks", "patch_blocks", 4),
+    _Setting("patch_factor", "patch_factor", 2),
+    _Setting("multipliers", "multipliers", (1, 2, 4, 4, 4, 4, 4)),
+    _Setting("factors", "factors", (4, 4, 4, 2, 2, 2)),
+    _Setting("blocks", "num_blocks", (2, 2, 2, 2, 2, 2)),
+    _Setting("attention", "attentions", (False, False, False, True, True, True)),
+    _Setting("heads", "attention_heads", 8),
+    _Setting("head_features", "attention_features", 64),
+    _Setting("expansion", "attention_multiplier", 2),
+    _Setting("groups", "resnet_groups", 8),
+    _Setting("kernel_multiplier", "kernel_multiplier_downsample", 2),
+    _Setting("nearest_upsample", "use_nearest_upsample", False),
+    _Setting("scale_skips", "use_skip_scale", True),
+    _Setting("bottleneck_attention", "use_attention_bottleneck", True),
 )
 _SIGMA_DATA = 0.1
 # Far beyond any real network. They bound the time that it takes to work out its shapes.
-_LARGEST, _MOST_LEVELS, _MOST_BLOCKS, _LONGEST_STRIDE = 1 << 16, 16, 128, 1 << 22
+_MAX_VALUE = 1 << 16
+_MAX_LEVELS = 16
+_MAX_BLOCKS = 128
+_MAX_STRIDE = 1 << 22
 
 
 class Place(NamedTuple):
-    """One of their tensors: ours with its axes in another order, and with some of length 1."""
+    """The name and layout that PyTorch gives to one of our weights."""
 
     name: str
-    order: tuple[int, ...] | None = None
-    ones: tuple[int, ...] = ()
+    order: tuple[int, ...] | None = None  # our axes in their order, if that differs
+    ones: tuple[int, ...] = ()  # the axes of length 1 that only their tensor has
 
     def to_theirs(self, ours: np.ndarray) -> np.ndarray:
-        return np.expand_dims(ours.transpose(self.order or range(ours.ndim)), self.ones).copy()
+        """Returns a contiguous copy of our array, in their layout."""
+        transposed = ours.transpose(self.order or range(ours.ndim))
+        return np.expand_dims(transposed, self.ones).copy()
 
     def to_ours(self, theirs: np.ndarray) -> np.ndarray:
-        theirs = theirs.squeeze(self.ones)
-        return theirs.transpose(np.argsort(self.order)).copy() if self.order else theirs
+        """Returns their tensor in our layout."""
+        squeezed = theirs.squeeze(self.ones)
+        if not self.order:
+            return squeezed
+        return squeezed.transpose(np.argsort(self.order)).copy()
 
 
 def can_load(config: ConfigDict) -> bool:
+    """Returns whether the authors' code can build this config's network."""
     return config.network.kind == "wave" and not config.network.observation_aware
 
 
 def place(key: str, wave: ConfigDict) -> Place:
-    """Where they keep the weight with this dotted path. Import and export both go by this."""
+    """Returns where they keep the weight with this dotted path, for both import and export."""
     # They number the upward levels from the bottom; we give them the number of their twin.
     name = re.sub(r"^up(\d+)", lambda up: f"up{len(wave.factors) - 1 - int(up[1])}", key)
     for pattern, replacement in _RENAMES:
         name = re.sub(pattern, replacement, name)
-    widens = (up := re.match(r"up(\d+)_resample", key)) and wave.factors[int(up[1])] > 1
-    if widens and wave.nearest_upsample:
+
+    resampler = re.match(r"up(\d+)_resample", key)
+    upsamples = resampler is not None and wave.factors[int(resampler[1])] > 1
+    if upsamples and wave.nearest_upsample:
         name = name.replace(".upsample.", ".upsample.1.")
+
+    feed_forward = "feed_forward" in name
     if not key.endswith(".kernel"):
-        return Place(name, ones=(0, 2) if "feed_forward" in name else ())
+        return Place(name, ones=(0, 2) if feed_forward else ())
     if re.search(r"conv\d|skip|resample", key):
         # We keep [tap, in, out]. They keep [out, in, tap], or [in, out, tap] when transposed.
-        return Place(name, (1, 2, 0) if widens and not wave.nearest_upsample else (2, 1, 0))
-    return Place(name, (1, 0), (2,) if "feed_forward" in name else ())
+        transposed = upsamples and not wave.nearest_upsample
+        return Place(name, order=(1, 2, 0) if transposed else (2, 1, 0))
+    return Place(name, order=(1, 0), ones=(2,) if feed_forward else ())
 
 
 def hyperparameters(config: ConfigDict) -> dict[str, Any]:
     """Returns the arguments that their `AudioDiffusionModel` needs to build this network."""
-    theirs = {name: config.network.wave[ours] for ours, name, _ in _SETTINGS}
-    stems, sigma_data = len(model_stems(config)), config.network.sigma_data
-    return theirs | {"in_channels": stems, "diffusion_sigma_data": sigma_data}
+    arguments = {setting.theirs: config.network.wave[setting.ours] for setting in _SETTINGS}
+    arguments["in_channels"] = len(model_stems(config))
+    arguments["diffusion_sigma_data"] = config.network.sigma_data
+    return arguments
 
 
 def apply(stored: Any, network: ConfigDict) -> bool:
     """Sets `network` as a file's `hyper_parameters` say. Returns False if they say nothing."""
     theirs = _unwrap(stored)
-    if not isinstance(theirs, dict) or not any(name in theirs for _, name, _ in _SETTINGS):
+    if not isinstance(theirs, dict) or not any(setting.theirs in theirs for setting in _SETTINGS):
         return False
     if _read(theirs, "diffusion_dynamic_threshold", 0.0):
         raise MsdmError("uses dynamic thresholding, which MSDM does not")
     network.sigma_data = _read(theirs, "diffusion_sigma_data", _SIGMA_DATA)
     wave = network.wave
-    wave.update({ours: _read(theirs, name, default) for ours, name, default in _SETTINGS})
+    wave.update(
+        {setting.ours: _read(theirs, setting.theirs, setting.default) for setting in _SETTINGS}
+    )
+    # The blocks are counted first, since that bounds the exponent of the stride.
     if (
-        wave.patch_blocks + sum(wave.blocks) > _MOST_BLOCKS
-        or wave.patch_factor**wave.patch_blocks * math.prod(wave.factors) > _LONGEST_STRIDE
+        wave.patch_blocks + sum(wave.blocks) > _MAX_BLOCKS
+        or wave.patch_factor**wave.patch_blocks * math.prod(wave.factors) > _MAX_STRIDE
     ):
         raise MsdmError("its settings describe an impossibly deep network")
     return True
 
 
 def _read(theirs: Mapping[str, Any], name: str, default: Any) -> Any:
-    """A setting, of the same type as its default."""
+    """Returns one of their settings, with the same type as its default."""
+    problem = f"its setting {name} is out of range, or not like {default}"
 
-    def number(value: Any, like: Any) -> Any:
-        if isinstance(value, int | float) and 0 <= value <= _LARGEST and type(like)(value) == value:
-            return type(like)(value)
-        raise MsdmError(f"its setting {name} is out of range, or not like {default}")
+    def number(value: Any, kind: type) -> Any:
+        if isinstance(value, int | float) and 0 <= value <= _MAX_VALUE and kind(value) == value:
+            return kind(value)
+        raise MsdmError(problem)
 
     value = _unwrap(theirs.get(name, default))
     if not isinstance(default, tuple):
-        return number(value, default)
-    items = value if isinstance(value, list | tuple) and len(value) <= _MOST_LEVELS else [None]
-    return tuple(number(_unwrap(item), default[0]) for item in items)
+        return number(value, type(default))
+    if not isinstance(value, list | tuple) or len(value) > _MAX_LEVELS:
+        raise MsdmError(problem)
+    return tuple(number(_unwrap(item), type(default[0])) for item in value)
 
 
 def _unwrap(value: Any) -> Any:
-    """What an OmegaConf container or node, an argparse namespace or a NumPy scalar holds."""
+    """Returns the value inside an OmegaConf object, an argparse namespace or a NumPy scalar."""
     match value:
         case Record(state={"_content": content} | {"_val": content}):
             return content
@@ -153,6 +182,7 @@ def _unwrap(value: Any) -> Any:
 
 
 def _scalar(code: str, data: Any) -> Any:
+    """Returns the number in a pickled NumPy scalar, or None if its type is not a plain one."""
     match data:
         case Record(name="_codecs.encode", arguments=[str(text), _]):  # bytes, in protocol 2
             data = text.encode("latin-1")

@@ -41,25 +41,35 @@ class Checkpoint:
 
     @classmethod
     def described(cls, path: Path, manifest: Any, where: Path) -> Self:
-        """The checkpoint at `path`, from a manifest that was read from `where`."""
+        """Returns the checkpoint at `path`, given its manifest, which was read from `where`."""
         try:
-            if (version := manifest["format_version"]) > FORMAT_VERSION:
+            version = manifest["format_version"]
+            if version > FORMAT_VERSION:
                 raise MsdmError(f"format version {version} needs a newer release of msdm-jax")
             if not _is_intact(manifest):
                 raise MsdmError(
                     "its checksum does not match; copy the checkpoint again,"
                     ' or if you edited it on purpose, delete its "checksum" entry'
                 )
-            check(config := restore_config(manifest["config"]))
-            if not math.isfinite(level := float(manifest["level"])):
+            config = restore_config(manifest["config"])
+            check(config)
+            level = float(manifest["level"])
+            if not math.isfinite(level):
                 raise MsdmError(f"its level is {level}, from damaged training data")
-            facts = int(manifest["step"]), manifest["validation_loss"]
-            return cls(path, config, level, *facts, dict(manifest.get("files", {})))
+            return cls(
+                path,
+                config,
+                level,
+                step=int(manifest["step"]),
+                validation_loss=manifest["validation_loss"],
+                sums=dict(manifest.get("files", {})),
+            )
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             cause = error if isinstance(error, MsdmError) else f"damaged ({one_line(error)})"
             raise MsdmError(f"{where}: {cause}") from error
 
     def manifest(self) -> dict[str, Any]:
+        """Returns the contents of `msdm.json`."""
         manifest = {
             "format_version": FORMAT_VERSION,
             "step": self.step,
@@ -71,7 +81,7 @@ class Checkpoint:
         return manifest | {"checksum": _checksum(manifest)}
 
     def write(self, **trees: PyTree) -> None:
-        """The folder appears whole or not at all."""
+        """Saves these trees and the manifest. The folder appears whole or not at all."""
         from msdm_jax.checkpoints import saving  # Orbax is slow to import.
 
         try:
@@ -79,11 +89,8 @@ class Checkpoint:
                 partial.mkdir()
                 for name, tree in trees.items():
                     saving.save(partial / name, _by_path(tree))
-                saved = [p for p in sorted(partial.rglob("*")) if p.is_file() and p.stat().st_size]
-                sums = {path.relative_to(partial).as_posix(): _crc(path) for path in saved}
-                files.write_json(
-                    partial / MANIFEST, dataclasses.replace(self, sums=sums).manifest()
-                )
+                saved = dataclasses.replace(self, sums=_file_checksums(partial))
+                files.write_json(partial / MANIFEST, saved.manifest())
         except (OSError, ValueError) as error:
             code = re.search(r"os_error_code='(\d+)'", str(error))  # as TensorStore reports it
             cause = os.strerror(int(code[1])) if code else one_line(error)
@@ -91,6 +98,7 @@ class Checkpoint:
 
     @property
     def trees(self) -> tuple[str, ...]:
+        """The names of the stored trees, such as "weights" and "state"."""
         names = self.sums or [path.parent.name for path in self.path.glob("*/_METADATA")]
         return tuple(sorted({"weights", *(name.partition("/")[0] for name in names)}))
 
@@ -99,44 +107,52 @@ class Checkpoint:
 
         If it is to be `whole`, the stored tree must hold nothing else.
         """
-        wanted, leaves = _by_path(like), {}
-        for key, array in self._each(name):
+        wanted = _by_path(like)
+        leaves = {}
+        for key, array in self._iter_arrays(name):
             if key in wanted and array.shape == wanted[key].shape:
                 leaves[key] = jax.device_put(np.asarray(array, wanted[key].dtype))
             elif whole:
-                raise MsdmError(f"{self.path}: {key} in its {name} does not fit its settings")
-        for key in sorted(wanted.keys() - leaves.keys()):
-            raise MsdmError(f"{self.path}: {key} in its {name} does not fit its settings")
+                raise self._mismatch(name, key)
+        missing = wanted.keys() - leaves.keys()
+        if missing:
+            raise self._mismatch(name, min(missing))
         return jax.tree.unflatten(jax.tree.structure(like), [leaves[key] for key in wanted])
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
         """Returns a tree's arrays as they are stored, by dotted path."""
-        return dict(self._each(name))
+        return dict(self._iter_arrays(name))
 
     def verify(self, *names: str) -> None:
         """Raises an error unless these trees' files match their checksums."""
         for name in set(names) - self._checked:
-            with self._intact(name):
+            with self._reporting_damage(name):
                 for file, crc in self.sums.items():
                     if file.startswith(f"{name}/") and _crc(self.path / file) != crc:
                         raise ValueError(f"{file}: its checksum does not match")
             self._checked.add(name)
 
-    def _each(self, name: str) -> Iterable[tuple[str, np.ndarray]]:
+    def _mismatch(self, name: str, key: str) -> MsdmError:
+        return MsdmError(f"{self.path}: {key} in its {name} does not fit its settings")
+
+    def _iter_arrays(self, name: str) -> Iterable[tuple[str, np.ndarray]]:
         """Reads the Zarr arrays that Orbax wrote one by one, where Orbax would hold all twice."""
         self.verify(name)
-        with self._intact(name):
+        with self._reporting_damage(name):
             base = {"driver": "file", "path": f"{(self.path / name).absolute()}/"}
             store = tensorstore.KvStore.open({"driver": "ocdbt", "base": base}).result()
-            if not (entries := store.list().result()):
+            entries = store.list().result()
+            if not entries:
                 raise ValueError("no arrays")
-            for key, _, file in (entry.decode().rpartition("/") for entry in entries):
+            for entry in entries:
+                key, _, file = entry.decode().rpartition("/")
                 if file == ".zarray":
                     array = tensorstore.open({"driver": "zarr"}, kvstore=store / f"{key}/")
                     yield key, array.result().read().result()
 
     @contextlib.contextmanager
-    def _intact(self, name: str) -> Iterator[None]:
+    def _reporting_damage(self, name: str) -> Iterator[None]:
+        """Reports any failure to read a tree as damage to this checkpoint."""
         try:
             yield
         except MemoryError:
@@ -147,6 +163,7 @@ class Checkpoint:
 
 
 def _by_path(tree: PyTree) -> dict[str, Any]:
+    """Returns a tree's leaves by their dotted paths."""
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
@@ -155,13 +172,26 @@ def _crc(path: Path) -> str:
     return f"{files.crc32(path):08x}"
 
 
+def _file_checksums(folder: Path) -> dict[str, str]:
+    """Returns the CRC of each file that is not empty, by its path within the folder."""
+    checksums = {}
+    for path in sorted(folder.rglob("*")):
+        if path.is_file() and path.stat().st_size:
+            checksums[path.relative_to(folder).as_posix()] = _crc(path)
+    return checksums
+
+
 def _checksum(manifest: dict[str, Any]) -> str:
-    """Covers the manifest's values, so that other indentation or line ends do no harm."""
-    values = json.loads(json.dumps({k: v for k, v in manifest.items() if k != "checksum"}))
-    return f"{zlib.crc32(json.dumps(values, sort_keys=True).encode()):08x}"
+    """Returns a CRC of the manifest's values, so that other indentation or line ends do no harm."""
+    values = {key: value for key, value in manifest.items() if key != "checksum"}
+    as_stored = json.loads(json.dumps(values))
+    canonical = json.dumps(as_stored, sort_keys=True)
+    return f"{zlib.crc32(canonical.encode()):08x}"
 
 
 def _is_intact(manifest: dict[str, Any]) -> bool:
+    """Returns whether a manifest matches its checksum, or has a good reason to lack one."""
     if "checksum" in manifest:
         return manifest["checksum"] == _checksum(manifest)
-    return "files" not in manifest or manifest.keys() <= _KEYS  # Another key may be it, damaged.
+    # An unknown key may be the checksum's own, damaged.
+    return "files" not in manifest or manifest.keys() <= _KEYS

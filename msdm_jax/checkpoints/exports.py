@@ -25,44 +25,63 @@ class Export(Checkpoint):
     prefix: str = ""  # of its tensors' names; for ISDM, the stem and a dot
 
     def place(self, tree: str, key: str) -> authors.Place:
+        """Returns the name and layout that one array has in the file."""
         if tree == "weights" and authors.can_load(self.config):
             place = authors.place(key, self.config.network.wave)
         else:
             place = authors.Place(key if tree == "weights" else f"{tree}/{key}")
         return place._replace(name=self.prefix + place.name)
 
-    def _each(self, name: str) -> Iterable[tuple[str, np.ndarray]]:
-        with self._intact(name), safetensors.safe_open(self.path, "numpy") as file:
-            for tree, key in (entry.split("/", 1) for entry in self.sums):
-                if tree == name:
-                    place = self.place(tree, key)
-                    if _crc(tensor := file.get_tensor(place.name)) != self.sums[f"{tree}/{key}"]:
-                        raise ValueError(f"{place.name}: its checksum does not match")
-                    yield key, place.to_ours(tensor)
+    def _iter_arrays(self, name: str) -> Iterable[tuple[str, np.ndarray]]:
+        with self._reporting_damage(name), safetensors.safe_open(self.path, "numpy") as file:
+            for entry, checksum in self.sums.items():
+                tree, key = entry.split("/", 1)
+                if tree != name:
+                    continue
+                place = self.place(tree, key)
+                tensor = file.get_tensor(place.name)
+                if _crc(tensor) != checksum:
+                    raise ValueError(f"{place.name}: its checksum does not match")
+                yield key, place.to_ours(tensor)
 
 
 def write(checkpoints: Sequence[Checkpoint], path: Path) -> None:
-    """Leaves out the optimizer's state, and gives each setting that holds a path its default."""
-    stems = {c.config.data.target for c in checkpoints} & set(checkpoints[0].config.data.stems)
+    """Writes a model as one file.
+
+    The optimizer's state is left out, and each setting that holds a path gets its default.
+    """
+    targets = {checkpoint.config.data.target for checkpoint in checkpoints}
+    stems = targets & set(checkpoints[0].config.data.stems)
     if len(checkpoints) > max(len(stems), 1):
         raise MsdmError("--checkpoint: a file holds one model, which for ISDM has a network a stem")
-    tensors, manifests = {}, []
+
+    tensors = {}
+    manifests = []
     for source in checkpoints:
         settings = flatten(source.config.to_dict())
-        config = restore_config({key: own for key, own in settings if os.sep not in str(own)})
+        portable = {key: value for key, value in settings if os.sep not in str(value)}
+        config = restore_config(portable)
         prefix = _prefix(source, len(checkpoints))
         export = Export(path, config, source.level, source.step, source.validation_loss, {}, prefix)
-        for tree in (tree for tree in source.trees if tree != "state"):
+        for tree in source.trees:
+            if tree == "state":
+                continue
             for key, array in source.arrays(tree).items():
                 place = export.place(tree, key)
                 tensors[place.name] = place.to_theirs(array)
                 export.sums[f"{tree}/{key}"] = _crc(tensors[place.name])
         manifests.append(export.manifest())
+
     metadata = {"format": "pt", "msdm": json.dumps(manifests)}
     if authors.can_load(config):
         metadata["hyper_parameters"] = json.dumps(authors.hyperparameters(config))
+    _save(path, tensors, metadata)
+
+
+def _save(path: Path, tensors: dict[str, np.ndarray], metadata: dict[str, str]) -> None:
+    """Saves with the usual permissions. The library would let only the file's owner read it."""
     path.touch()
-    mode = path.stat().st_mode  # The library would let only the file's owner read it.
+    mode = path.stat().st_mode
     try:
         safetensors.numpy.save_file(tensors, path, metadata)
     except safetensors.SafetensorError as error:
@@ -71,9 +90,11 @@ def write(checkpoints: Sequence[Checkpoint], path: Path) -> None:
 
 
 def read(path: Path) -> list[Checkpoint]:
+    """Returns a checkpoint for each network in a file. No tensor is read yet."""
     try:
         with safetensors.safe_open(path, "numpy") as file:
-            manifests = list(json.loads((file.metadata() or {}).get("msdm", "[]")))
+            metadata = file.metadata() or {}
+            manifests = list(json.loads(metadata.get("msdm", "[]")))
     except (safetensors.SafetensorError, OSError, ValueError, TypeError, RecursionError) as error:
         if path.suffix.lower() != SUFFIX:
             advice = f"not a folder or a {SUFFIX} file; convert a .ckpt file with --mode=import"
@@ -82,7 +103,7 @@ def read(path: Path) -> list[Checkpoint]:
     if not manifests:
         raise MsdmError(f"{path}: holds no msdm-jax settings, so --mode=export did not write it")
     found = [Export.described(path, manifest, path) for manifest in manifests]
-    return [dataclasses.replace(one, prefix=_prefix(one, len(found))) for one in found]
+    return [dataclasses.replace(export, prefix=_prefix(export, len(found))) for export in found]
 
 
 def _prefix(checkpoint: Checkpoint, count: int) -> str:
@@ -90,4 +111,6 @@ def _prefix(checkpoint: Checkpoint, count: int) -> str:
 
 
 def _crc(tensor: np.ndarray) -> str:
-    return f"{zlib.crc32(tensor.tobytes(), zlib.crc32(tensor.dtype.name.encode())):08x}"
+    """Returns a checksum of a tensor's type and bytes."""
+    of_type = zlib.crc32(tensor.dtype.name.encode())
+    return f"{zlib.crc32(tensor.tobytes(), of_type):08x}"

@@ -17,18 +17,22 @@ from msdm_jax.config import check, restore_config
 from msdm_jax.errors import MsdmError, warn
 from msdm_jax.families.weights import weight_shapes
 
-_STEM_LEVEL = 0.04  # the RMS of a typical Slakh stem; the files do not record their data's
+_STEM_RMS = 0.04  # the RMS of a typical Slakh stem; the files do not record their data's
 _FIRST_KERNEL = "to_in.module_list.0.block.block1.project.weight"  # [out, stem, tap]
 
 
 def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> ConfigDict:
-    """The file names neither its stems nor its sample rate, so those come from `base`."""
+    """Writes `source` as a checkpoint in `folder`, and returns its config.
+
+    The file names neither its stems nor its sample rate, so those come from `base`.
+    """
     config = restore_config(base.to_dict())
     config.network.update(kind="wave", observation_aware=False)
     with open_torch(role.file, source.open("rb")) as content:
         try:
             tensors = _network_tensors(content)
-            config.data.target = _target(role, tensors[_FIRST_KERNEL].shape[1], config.data.stems)
+            channels = tensors[_FIRST_KERNEL].shape[1]
+            config.data.target = _target(role, channels, config.data.stems)
             described = authors.apply(content.get("hyper_parameters"), config.network)
             check(config)
             settings = "its hyper_parameters" if described else "the network.wave of --config"
@@ -43,26 +47,35 @@ def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> ConfigD
     one_stem = config.data.target in config.data.stems
     if one_stem and base.data.target == "":
         config.separate.churn = 40.0  # the paper's setting for ISDM
-    level = _STEM_LEVEL * math.sqrt(1 if one_stem else len(config.data.stems))
-    Checkpoint(folder, config, level).write(weights=weights)
+    rms = _STEM_RMS * math.sqrt(1 if one_stem else len(config.data.stems))
+    Checkpoint(folder, config, level=rms).write(weights=weights)
     return config
 
 
 def _network_tensors(content: Any) -> dict[str, Tensor]:
-    """Each weight is stored twice, under `model.unet.` and under a longer prefix."""
+    """Returns the U-Net's tensors, by their names within it.
+
+    Each weight is stored twice, under `model.unet.` and under a longer prefix.
+    """
     state = content.get("state_dict", content) if isinstance(content, dict) else None
     items = state.items() if isinstance(state, dict) else ()
     tensors = {name: value for name, value in items if isinstance(value, Tensor)}
-    if not (firsts := [name for name in tensors if name.endswith(_FIRST_KERNEL)]):
+    first_kernels = [name for name in tensors if name.endswith(_FIRST_KERNEL)]
+    if not first_kernels:
         raise MsdmError("not a Lightning checkpoint of audio-diffusion-pytorch 0.0.43's U-Net")
-    prefix = min(firsts, key=len).removesuffix(_FIRST_KERNEL)
-    return {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
+    prefix = min(first_kernels, key=len).removesuffix(_FIRST_KERNEL)
+    return {
+        name.removeprefix(prefix): tensor
+        for name, tensor in tensors.items()
+        if name.startswith(prefix)
+    }
 
 
 def _target(role: Role, channels: int, stems: Sequence[str]) -> str:
+    """Returns `data.target` for a network with this many channels. It is "" for a joint model."""
     if channels == 1 and role.target:
         return role.target
-    if channels == 1 < len(stems):
+    if channels == 1 and len(stems) > 1:
         raise MsdmError("its path names no stem; give --config.data.target=STEM, or =mixture")
     if channels != len(stems):
         raise MsdmError(f"has {channels} stems; name them with --config.data.stems=A,B,...")
@@ -71,16 +84,22 @@ def _target(role: Role, channels: int, stems: Sequence[str]) -> str:
     return ""
 
 
-def _weights(tensors: dict[str, Tensor], config: ConfigDict, misfit: str) -> dict[str, np.ndarray]:
+def _weights(
+    tensors: dict[str, Tensor], config: ConfigDict, mismatch: str
+) -> dict[str, np.ndarray]:
+    """Returns our weights, using up every tensor. `mismatch` begins the error if they differ."""
     weights = {}
-    for key, like in traverse_util.flatten_dict(weight_shapes(config), sep=".").items():
-        if (place := authors.place(key, config.network.wave)).name not in tensors:
-            raise MsdmError(f"{misfit}: it lacks {place.name}")
-        weights[key] = value = place.to_ours(tensors.pop(place.name).numpy())
+    expected = traverse_util.flatten_dict(weight_shapes(config), sep=".")
+    for key, like in expected.items():
+        place = authors.place(key, config.network.wave)
+        if place.name not in tensors:
+            raise MsdmError(f"{mismatch}: it lacks {place.name}")
+        value = place.to_ours(tensors.pop(place.name).numpy())
         if value.shape != like.shape:
-            raise MsdmError(f"{misfit}: {key} is {list(value.shape)}, not {list(like.shape)}")
+            raise MsdmError(f"{mismatch}: {key} is {list(value.shape)}, not {list(like.shape)}")
         if not np.isfinite(value).all():
             raise MsdmError(f"{place.name} holds NaN or infinite values")
+        weights[key] = value
     if tensors:
-        raise MsdmError(f"{misfit}: there is no place for {min(tensors)}")
+        raise MsdmError(f"{mismatch}: there is no place for {min(tensors)}")
     return weights

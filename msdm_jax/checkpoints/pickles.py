@@ -1,4 +1,4 @@
-"""Read a pickle as plain data. Nothing that it names is imported or called.
+"""Reading a pickle as plain data. Nothing that it names is imported or called.
 
 `pickle.Unpickler` will not do, even with stand-ins for every class: a few bytes can make it
 allocate gigabytes for its memo, or hash nested tuples for years. Here each instruction costs no
@@ -20,14 +20,15 @@ class Record(dict[str, Any]):
     __slots__ = ("arguments", "name", "state")
 
     def __init__(self, name: str = "", arguments: tuple[Any, ...] = ()) -> None:
-        self.name, self.arguments = name, arguments
+        self.name = name
+        self.arguments = arguments
         self.state: Any = None
 
 
 def load(
     file: IO[bytes], convert: Callable[[Record], Any], persistent: Callable[[Any], Any]
 ) -> Any:
-    """The next pickle in `file`. Dictionaries keep only the items whose keys are names.
+    """Returns the next pickle in `file`. Dictionaries keep only the items whose keys are names.
 
     `convert` may replace each new object, and `persistent` resolves references to outside data.
     """
@@ -41,17 +42,23 @@ def load(
 
 
 class _Machine:
+    """Pickle's stack machine. It builds plain values and `Record`s, and imports nothing."""
+
     def __init__(self, convert: Callable[[Record], Any], persistent: Callable[[Any], Any]) -> None:
         self.stack: list[Any] = []
         self._marks: list[int] = []
         self._memo: dict[str, Any] = {}  # by text, since numbers can be chosen to collide
         self._steps = 0
-        self._convert, self._persistent = convert, persistent
+        self._convert = convert
+        self._persistent = persistent
 
     def step(self, opcode: pickletools.OpcodeInfo, argument: Any) -> None:
+        """Carries out one instruction."""
         self._count(1)
-        stack, push = self.stack, self.stack.append
-        match name := opcode.name:
+        stack = self.stack
+        push = stack.append
+        name = opcode.name
+        match name:
             case "PUT" | "BINPUT" | "LONG_BINPUT":
                 self._memo[str(argument)] = stack[-1]
             case "GET" | "BINGET" | "LONG_BINGET":
@@ -76,7 +83,7 @@ class _Machine:
                 self._combine(name, self._operands(opcode))
 
     def _operands(self, opcode: pickletools.OpcodeInfo) -> list[Any]:
-        """Take off the stack what the instruction consumes: a fixed number, or back to a mark."""
+        """Pops what an instruction consumes: a fixed number of items, or all back to a mark."""
         before = opcode.stack_before
         if pickletools.markobject in before:
             start = self._marks.pop() - before.index(pickletools.markobject)
@@ -84,10 +91,12 @@ class _Machine:
             start = len(self.stack) - len(before)
         if start < 0:
             raise IndexError
-        operands, self.stack[start:] = self.stack[start:], []
+        operands = self.stack[start:]
+        del self.stack[start:]
         return operands
 
     def _combine(self, name: str, operands: list[Any]) -> None:
+        """Pushes what an instruction makes of its operands."""
         result: Any
         match name, operands:
             case "POP" | "POP_MARK", _:
@@ -97,7 +106,8 @@ class _Machine:
             case "LIST" | "EMPTY_LIST" | "EMPTY_SET" | "FROZENSET", _:
                 result = operands
             case "DICT" | "EMPTY_DICT", _:
-                _fill(result := {}, operands)
+                result = {}
+                _fill(result, operands)
             case "APPEND" | "APPENDS" | "ADDITEMS", [result, *items]:
                 if isinstance(result, list):
                     result += items
@@ -119,6 +129,7 @@ class _Machine:
         self.stack.append(result)
 
     def _make(self, maker: Record, arguments: tuple[Any, ...]) -> Any:
+        """Returns a record of a call, in place of making the call."""
         record = Record(maker.name, arguments)
         match maker.name, arguments:
             case "collections.OrderedDict", [list(pairs)]:  # as Python 2 wrote it
@@ -137,6 +148,7 @@ def _named(module: str, member: str) -> Record:
 
 
 def _fill(mapping: dict[str, Any], items: list[Any]) -> None:
+    """Adds alternating keys and values to a mapping. Only short strings are kept as keys."""
     for key, value in zip(items[::2], items[1::2], strict=False):
         if isinstance(key, str) and len(key) <= _LONGEST_NAME:
             mapping[key] = value

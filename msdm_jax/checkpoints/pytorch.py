@@ -1,4 +1,4 @@
-"""Read a file written by `torch.save`, without PyTorch and without running anything in it.
+"""Reading a file written by `torch.save`, without PyTorch and without running anything in it.
 
 Tensors become `Tensor`s, and objects of every other class inert `Record`s. Time and memory stay in
 proportion to the size of the file.
@@ -43,7 +43,7 @@ _MOST_AXES = 8
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Tensor:
-    """Read only when asked for, since a training checkpoint is mostly optimizer state."""
+    """A tensor that is read on demand, since a training checkpoint is mostly optimizer state."""
 
     storage: Callable[[], np.ndarray]
     offset: int
@@ -51,6 +51,7 @@ class Tensor:
     strides: tuple[int, ...]
 
     def numpy(self) -> np.ndarray:
+        """Reads the tensor, and returns it as float32."""
         data = self.storage()
         if min((self.offset, *self.strides)) < 0 or math.prod(self.shape) > data.size:
             raise ValueError("a tensor lies outside its storage")
@@ -62,7 +63,7 @@ class Tensor:
 
 
 class _Allowance:
-    """How much a file may unpack to. Compression or shared data could make that any amount."""
+    """A limit on what a file unpacks to. Compression or shared data could make that any amount."""
 
     def __init__(self, size: int) -> None:
         self._left = 16 * size + (64 << 20)
@@ -103,14 +104,18 @@ class _Reader:
         return pickles.load(file, self._convert, self._storage)
 
     def _storage(self, reference: Any) -> Callable[[], np.ndarray] | None:
+        """Returns a function that reads the storage that a reference names, or None."""
         match reference:
             case ["storage", Record(name=name), str(key), *_] if len(key) < 100:
-                if kind := _STORAGES.get(name.rpartition(".")[2]):
-                    dtype = self.dtypes[key] = np.dtype(kind)
+                storage_class = name.rpartition(".")[2]
+                if storage_class in _STORAGES:
+                    dtype = np.dtype(_STORAGES[storage_class])
+                    self.dtypes[key] = dtype
                     return lambda: np.frombuffer(self._read(key), dtype)
         return None
 
     def _convert(self, record: Record) -> Any:
+        """Returns the `Tensor` that a record describes. Any other record is left as it is."""
         match record.name.removeprefix("torch._utils."), record.arguments:
             case "_rebuild_parameter" | "_rebuild_parameter_with_state", [tensor, *_]:
                 return tensor
@@ -120,16 +125,19 @@ class _Reader:
         return record
 
     def _charge(self, storage: Callable[[], np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """Reads a storage, once the allowance has covered the tensor's float32 copy."""
         self._allowance.spend(4 * math.prod(shape))
         return storage()
 
 
 def _are_sizes(value: Any) -> bool:
+    """Returns whether a value is a short tuple of plausible sizes."""
     short = isinstance(value, tuple) and len(value) <= _MOST_AXES
     return short and all(isinstance(size, int) and 0 <= size < 2**48 for size in value)
 
 
 def _read_zip(file: IO[bytes], allowance: _Allowance) -> Any:
+    """Reads the format of PyTorch 1.6 and later: a zip of one pickle and the storages."""
     archive = zipfile.ZipFile(file)
     root = archive.namelist()[0].split("/")[0]
 
@@ -141,12 +149,14 @@ def _read_zip(file: IO[bytes], allowance: _Allowance) -> Any:
         with archive.open(member) as content:
             return content.read(member.file_size)
 
-    return _Reader(lambda key: read(f"data/{key}"), allowance).load(io.BytesIO(read("data.pkl")))
+    reader = _Reader(lambda key: read(f"data/{key}"), allowance)
+    return reader.load(io.BytesIO(read("data.pkl")))
 
 
 def _read_legacy(file: IO[bytes], allowance: _Allowance) -> Any:
-    """Before PyTorch 1.6, and so for VGGish: five pickles in a row, then the storages."""
-    if _LEGACY_MAGIC.to_bytes(10, "little") not in (start := file.read(_LEGACY_START)):
+    """Reads the format before PyTorch 1.6, as VGGish has: five pickles, then the storages."""
+    start = file.read(_LEGACY_START)
+    if _LEGACY_MAGIC.to_bytes(10, "little") not in start:
         raise ValueError("torch.save did not write it")
     stream = io.BytesIO(start + file.read())  # A file would allocate whatever length it is told.
     storages: dict[str, bytes] = {}

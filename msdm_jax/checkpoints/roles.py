@@ -21,6 +21,8 @@ _ISDM = {
 
 
 class Role(NamedTuple):
+    """What one file is a model of, and where its checkpoint goes."""
+
     file: Path
     model: str = "msdm"  # or "isdm"
     folder: str = ""  # where it goes, within its model's folder
@@ -29,45 +31,77 @@ class Role(NamedTuple):
 
 
 def assign(found: Sequence[Path], data: ConfigDict) -> list[Role]:
-    """Takes a lone file, one file a stem, the two released MSDM files, or those with one a stem."""
+    """Returns a role for each file.
+
+    The files may be a lone one, the two released MSDM files, one for each stem, or the released
+    MSDM files together with one for each stem.
+    """
     if len(found) == 1:
+        file = found[0]
         targets = (*data.stems, MIXTURE)
-        target = data.target if data.target in targets else _named(found[0], -2, targets)
-        return [Role(found[0], target=target, use=_use(found[0]))]
-    joint = [(use, file) for use in _MSDM.values() for file in found if _use(file) == use]
-    roles = [
-        Role(file, folder=use if use != joint[0][0] else "", use=use) for use, file in joint
-    ] + _one_a_stem([file for file in found if not _use(file)], data.stems)
+        target = data.target if data.target in targets else _stem_in_path(file, -2, targets)
+        return [Role(file, target=target, use=_released_use(file))]
+
+    others = [file for file in found if not _released_use(file)]
+    roles = _joint_roles(found) + _stem_roles(others, data.stems)
     seen: dict[str, Path] = {}
     for role in roles:
-        if (twin := seen.setdefault(name := role.use or role.target, role.file)) != role.file:
-            raise MsdmError(f"{role.file}: it and {twin} are both {name}; give only one")
-    if 0 < len(left := [stem for stem in data.stems if stem not in seen]) < len(data.stems):
-        raise MsdmError(f"--input: give one file, or one a stem; found none for {', '.join(left)}")
+        name = role.use or role.target
+        first = seen.setdefault(name, role.file)
+        if first != role.file:
+            raise MsdmError(f"{role.file}: it and {first} are both {name}; give only one")
+
+    missing = [stem for stem in data.stems if stem not in seen]
+    if 0 < len(missing) < len(data.stems):
+        raise MsdmError(
+            f"--input: give one file, or one a stem; found none for {', '.join(missing)}"
+        )
     return roles
 
 
-def _one_a_stem(found: Sequence[Path], stems: Sequence[str]) -> list[Role]:
-    """Passes over the folders that all the files share, since those cannot tell them apart."""
-    shared = os.path.commonpath([os.path.dirname(os.path.abspath(file)) for file in found] or ["/"])
-    named = {file: _named(file, len(Path(shared).parts), stems) for file in found}
-    for file in (file for file in found if not named[file]):
-        raise MsdmError(
-            f"{file}: its path names none of {', '.join(stems)}; give one file, or put each"
-            " file's stem in its name"
-        )
-    return [Role(file, "isdm", stem, stem) for file, stem in named.items()]
+def _joint_roles(found: Sequence[Path]) -> list[Role]:
+    """Returns the roles of the released MSDM files. A second one goes in a subfolder."""
+    roles: list[Role] = []
+    for use in _MSDM.values():
+        folder = use if roles else ""
+        roles += [
+            Role(file, folder=folder, use=use) for file in found if _released_use(file) == use
+        ]
+    return roles
 
 
-def _named(file: Path, start: int, stems: Sequence[str]) -> str:
-    """Goes by the innermost part of the path that is a released folder, or names just one stem."""
-    for part in map(str.lower, reversed(Path(os.path.abspath(file)).parts[start:])):
+def _stem_roles(found: Sequence[Path], stems: Sequence[str]) -> list[Role]:
+    """Returns the roles of ISDM's files, each of which must have a stem in its path."""
+    # The folders that all the files share are passed over, since they cannot tell them apart.
+    folders = [os.path.dirname(os.path.abspath(file)) for file in found]
+    shared = Path(os.path.commonpath(folders or ["/"]))
+    roles = []
+    for file in found:
+        stem = _stem_in_path(file, len(shared.parts), stems)
+        if not stem:
+            raise MsdmError(
+                f"{file}: its path names none of {', '.join(stems)}; give one file, or put each"
+                " file's stem in its name"
+            )
+        roles.append(Role(file, model="isdm", folder=stem, target=stem))
+    return roles
+
+
+def _stem_in_path(file: Path, start: int, stems: Sequence[str]) -> str:
+    """Returns the stem that a path names in its parts from `start` on, or "".
+
+    It goes by the innermost part that is a released folder, or that names just one stem.
+    """
+    parts = Path(os.path.abspath(file)).parts[start:]
+    for part in map(str.lower, reversed(parts)):
         released = [stem for run, stem in _ISDM.items() if run in part and stem in stems]
-        if len(hits := released or [stem for stem in stems if stem.lower() in part]) == 1:
-            return hits[0]
+        matches = released or [stem for stem in stems if stem.lower() in part]
+        if len(matches) == 1:
+            return matches[0]
     return ""
 
 
-def _use(file: Path) -> str:
+def _released_use(file: Path) -> str:
+    """Returns what the authors used a released MSDM file for, or "" for any other file."""
     tail = "/".join(Path(os.path.abspath(file)).parts[-2:])
     return next((use for run, use in _MSDM.items() if run in tail), "")

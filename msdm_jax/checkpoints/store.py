@@ -26,7 +26,12 @@ def find(spec: str | Path) -> list[Checkpoint]:
         raise MsdmError(f"{spec}: no such checkpoint")
     if not path.is_dir():
         return exports.read(path)
-    if found := _within(path) or [hit for part in sorted(path.iterdir()) for hit in _within(part)]:
+
+    found = _within(path)
+    if not found:  # ISDM has a subfolder for each stem.
+        for subfolder in sorted(path.iterdir()):
+            found += _within(subfolder)
+    if found:
         return found
     exported = [file for file in path.glob(f"*{exports.SUFFIX}") if not files.is_clutter(file.name)]
     if len(exported) > 1:
@@ -39,21 +44,24 @@ def find(spec: str | Path) -> list[Checkpoint]:
 
 
 def open_checkpoint(folder: Path) -> Checkpoint:
+    """Returns the checkpoint in a folder. Only its manifest is read."""
     return Checkpoint.described(folder, files.read_json(folder / MANIFEST), folder / MANIFEST)
 
 
-def numbered(shelf: Path) -> list[Path]:
-    """Returns the checkpoints directly under `shelf` that are named by their step, oldest first."""
-    steps = {p.parent for part in (MANIFEST, "weights") for p in shelf.glob(f"[0-9]*/{part}")}
-    return sorted((s for s in steps if s.name.isdecimal()), key=lambda path: int(path.name))
+def numbered(parent: Path) -> list[Path]:
+    """Returns the checkpoints in `parent` that are named by their step, oldest first."""
+    contents = [*parent.glob(f"[0-9]*/{MANIFEST}"), *parent.glob("[0-9]*/weights")]
+    folders = {path.parent for path in contents if path.parent.name.isdecimal()}
+    return sorted(folders, key=lambda folder: int(folder.name))
 
 
-def latest(shelf: Path, *trees: str) -> Checkpoint | None:
-    """Returns the newest of `numbered(shelf)` that is intact, with these trees."""
+def latest(parent: Path, *trees: str) -> Checkpoint | None:
+    """Returns the newest of `numbered(parent)` that is intact, with these trees."""
     faults: list[MsdmError] = []
-    for folder in reversed(numbered(shelf)):
+    for folder in reversed(numbered(parent)):
         try:
-            (checkpoint := open_checkpoint(folder)).verify(*trees)
+            checkpoint = open_checkpoint(folder)
+            checkpoint.verify(*trees)
         except MsdmError as error:
             faults.append(error)
             continue
@@ -66,6 +74,7 @@ def latest(shelf: Path, *trees: str) -> Checkpoint | None:
 
 
 def _within(folder: Path) -> list[Checkpoint]:
+    """Returns the checkpoint that a folder is, or else its latest one, or an empty list."""
     if (folder / MANIFEST).exists():
         return [open_checkpoint(folder)]
     found = latest(folder / "checkpoints", "weights") or latest(folder, "weights")
@@ -76,7 +85,8 @@ def _from_hub(spec: str) -> Path:
     """Fetches a repository's .safetensors files, or the named one, unless they are in the cache."""
     import huggingface_hub
 
-    if not (parts := _ON_HUB.fullmatch(spec)):
+    parts = _ON_HUB.fullmatch(spec)
+    if not parts:
         raise MsdmError(f"{spec}: must be like hf://OWNER/NAME[@REVISION][/FILE.safetensors]")
     repository, revision, file = parts.groups("")
     try:

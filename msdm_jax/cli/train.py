@@ -4,6 +4,7 @@ import shlex
 from argparse import Namespace
 
 from ml_collections import ConfigDict
+
 from msdm_jax.checkpoints import store
 from msdm_jax.cli.prepare import prepare_folders
 from msdm_jax.config import load_config, override

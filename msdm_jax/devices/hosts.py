@@ -21,11 +21,11 @@ from msdm_jax.errors import MsdmError, one_line
 
 _ROUNDS = itertools.count()
 _FAILURES = "msdm/failures/"
-_PATIENCE = 1000  # milliseconds between looks for a failure
+_POLL_MILLISECONDS = 1000  # how often a wait looks for another host's failure
 
 
 def connect(coordinator: str, hosts: int | None, host: int | None) -> None:
-    """Join a run on several hosts. "auto" reads the cluster's own settings (TPU, Slurm, MPI)."""
+    """Joins a run on several hosts. "auto" reads the cluster's settings (TPU, Slurm, MPI)."""
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     # In a cluster JAX gives each task one GPU, unless it gets a list. An empty one hides none.
     devices: list[int] | None = [] if _owns_visible_gpus() else None
@@ -46,27 +46,33 @@ def connect(coordinator: str, hosts: int | None, host: int | None) -> None:
 
 
 def _under_unknown_mpi() -> bool:
-    """Whether MPICH or Open MPI 5 started this task. JAX knows only Slurm and older Open MPI."""
+    """Returns whether MPICH or Open MPI 5 started this task.
+
+    JAX knows only Slurm and older Open MPI.
+    """
     launched = {"PMIX_RANK", "PMI_RANK"} & os.environ.keys()
     known = {"OMPI_MCA_orte_hnp_uri", "SLURM_STEP_NODELIST"} & os.environ.keys()
     return bool(launched) and not known
 
 
 def _owns_visible_gpus() -> bool:
-    """Whether this task is alone on its node or sees one GPU, and the user has chosen none."""
-    setting = os.environ.get
-    if setting("JAX_LOCAL_DEVICE_IDS"):
+    """Returns whether this task is alone on its node or sees one GPU, and the user chose none."""
+    if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return False
-    visible = setting("CUDA_VISIBLE_DEVICES", "")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "")
     if visible and "," not in visible:  # as with Slurm's --gpus-per-task=1
         return True
-    if tasks_here := setting("OMPI_COMM_WORLD_LOCAL_SIZE"):
+    tasks_here = os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
+    if tasks_here:
         return tasks_here == "1"
-    return setting("SLURM_STEP_NUM_NODES", "none") == setting("SLURM_NTASKS")
+    return os.environ.get("SLURM_STEP_NUM_NODES", "none") == os.environ.get("SLURM_NTASKS")
 
 
 def _bind_address(coordinator: str) -> str | None:
-    """None for every interface: a host's own name often means 127.0.1.1 to itself alone."""
+    """Returns the address that the coordinator listens on, or None for every interface.
+
+    A host's name gets None, since it often means 127.0.1.1 to that host alone.
+    """
     name, _, port = coordinator.rpartition(":")
     if not name or not port.isdecimal() or not 0 < int(port) < 65_536:
         raise MsdmError(f"--coordinator: must be HOST:PORT or auto, not {coordinator}")
@@ -78,7 +84,7 @@ def _bind_address(coordinator: str) -> str | None:
 
 
 def exchange(message: bytes) -> list[bytes]:
-    """Every host's message, in order, once all have sent theirs."""
+    """Returns every host's message, in order, once all have sent theirs."""
     host, count = parallel.host_and_count()
     if count == 1:
         return [message]
@@ -91,7 +97,7 @@ def exchange(message: bytes) -> list[bytes]:
 
 
 def agree(facts: Mapping[str, object], advice: str) -> None:
-    """Stop every host unless all have the same facts. The first difference is named."""
+    """Stops every host unless all have the same facts. The first difference is named."""
     mine = json.dumps({name: str(value) for name, value in facts.items()}).encode()
     first, *others = map(json.loads, exchange(mine))
     for name in first:
@@ -111,21 +117,28 @@ def failing_together() -> Iterator[None]:
     except BaseException as error:
         if _client() is not None:
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # The coordinator may be gone.
-                key, cause = f"{_FAILURES}{parallel.host_and_count()[0]}", one_line(error)
-                _client().key_value_set(key, ascii(cause)[1:-1], allow_overwrite=True)
+                host, _ = parallel.host_and_count()
+                cause = ascii(one_line(error))[1:-1]  # escaped, and without the quotes
+                _client().key_value_set(f"{_FAILURES}{host}", cause, allow_overwrite=True)
         raise
 
 
 def check() -> None:
-    """Raise if another host has failed."""
-    for key, cause in _client().key_value_dir_get(_FAILURES) if _client() is not None else ():
-        raise MsdmError(f"host {key.rpartition('/')[2]} has stopped: {cause}")
+    """Raises an error if another host has failed."""
+    if _client() is None:
+        return
+    failures = _client().key_value_dir_get(_FAILURES)
+    if failures:
+        key, cause = failures[0]
+        host = key.rpartition("/")[2]
+        raise MsdmError(f"host {host} has stopped: {cause}")
 
 
 def _wait_for(key: str) -> bytes:
+    """Returns a key's value once it is set, unless a host fails first."""
     while True:
         try:
-            return _client().blocking_key_value_get_bytes(key, _PATIENCE)
+            return _client().blocking_key_value_get_bytes(key, _POLL_MILLISECONDS)
         except jax.errors.JaxRuntimeError as error:
             if "DEADLINE_EXCEEDED" not in str(error):
                 raise

@@ -1,7 +1,6 @@
 """The only module that knows about `pmap` and devices."""
 
 import collections
-import functools
 import hashlib
 import logging
 import os
@@ -38,35 +37,41 @@ def devices() -> list[Any]:
 
 
 def announce() -> None:
-    """Log the devices, once. `scatter` calls this, so it comes after any check of the input."""
+    """Logs the devices, once. `scatter` calls this, so it comes after any check of the input."""
     if not _UNANNOUNCED.acquire(blocking=False):
         return
     kinds = collections.Counter(device.device_kind for device in devices())
     host, hosts = host_and_count()
     where = f", on host {host} of {hosts}" if hosts > 1 else ""
-    _log.info("devices: %s%s", ", ".join(f"{n} x {kind}" for kind, n in kinds.items()), where)
-    setting = os.environ.get
-    chosen = setting("JAX_PLATFORMS") or setting("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    listed = ", ".join(f"{count} x {kind}" for kind, count in kinds.items())
+    _log.info("devices: %s%s", listed, where)
+
+    gpus_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    chosen = os.environ.get("JAX_PLATFORMS") or gpus_hidden
     if platform() == "cpu" and not chosen and any(map(os.path.exists, _NVIDIA_FILES)):
         _log.warning("there seems to be an NVIDIA GPU, but JAX is not using it; %s", _REMEDY)
 
 
 def platform() -> str:
-    """Of the devices that `replicate` and `scatter` put arrays on: "cpu", "gpu" or "tpu"."""
+    """Returns "cpu", "gpu" or "tpu", for the devices that `replicate` and `scatter` use."""
     return devices()[0].platform
 
 
 def host_and_count() -> tuple[int, int]:
+    """Returns this host's index, and the number of hosts."""
     return devices()[0].process_index, jax.process_count()
 
 
 def is_first_host() -> bool:
-    """The one that writes files and reports."""
+    """Returns whether this is host 0, which writes the files and reports."""
     return devices()[0].process_index == 0
 
 
 def check_not_forked() -> None:
-    """A fork copies none of JAX's threads, so its first computation would wait for ever."""
+    """Raises an error in a fork of a process that has used the devices.
+
+    A fork copies none of JAX's threads, so its first computation would wait for ever.
+    """
     if _users - {os.getpid()}:
         raise MsdmError(
             "this process was forked after a model was loaded, and JAX would hang in it; start"
@@ -76,44 +81,46 @@ def check_not_forked() -> None:
 
 
 def device_count() -> int:
-    """Over all hosts."""
+    """Returns the number of devices over all hosts."""
     return jax.device_count(devices()[0].platform)
 
 
 def cores() -> int:
     """Returns how many cores this process may use, which a scheduler may have limited."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def memory() -> int:
     """Returns the bytes that JAX may still take on each local accelerator, or 0 on a CPU."""
     statistics = [device.memory_stats() or {} for device in devices()]
-    return min(one.get("bytes_limit", 0) - one.get("bytes_in_use", 0) for one in statistics)
+    return min(stats.get("bytes_limit", 0) - stats.get("bytes_in_use", 0) for stats in statistics)
 
 
 def has_bfloat16() -> bool:
-    """Whether the devices are NVIDIA GPUs whose tensor cores take bf16, as all do since Ampere."""
+    """Returns whether the devices are NVIDIA GPUs with bf16 tensor cores, as all since Ampere."""
     capability = getattr(devices()[0], "compute_capability", "")
     major = str(capability).partition(".")[0]
     return major.isdecimal() and int(major) >= 8
 
 
 def replicate(tree: T) -> T:
-    """A copy on each local device, with no leading device axis."""
+    """Returns the tree with a copy on each local device, and no leading device axis."""
     check_not_forked()
     mesh = jax.sharding.Mesh(np.array(devices()), (_AXIS,))
     return jax.device_put(tree, jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec()))
 
 
 def to_host(array: Any) -> np.ndarray:
-    """As `np.asarray`, which would leave its copy attached to an accelerator's array."""
+    """Returns a NumPy array. `np.asarray` would leave its copy attached to a device's array."""
     if isinstance(array, jax.Array) and any(device.platform != "cpu" for device in array.devices()):
         array = array.addressable_data(0).copy()
     return np.asarray(array)
 
 
 def digest(tree: PyTree) -> str:
-    """A checksum of every array's bytes, wherever the arrays are."""
+    """Returns a checksum of every array's bytes, wherever the arrays are."""
     total = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         total.update(np.ravel(to_host(leaf)).view(np.uint8).data)
@@ -121,13 +128,17 @@ def digest(tree: PyTree) -> str:
 
 
 def scatter(batch: T) -> T:
-    """[batch, ...] to [local device, share, ...], repeating the last example to fill the shares."""
+    """Reshapes [batch, ...] to [local device, share, ...].
+
+    The last example is repeated to make the shares equal.
+    """
     check_not_forked()
     announce()
 
     def split(leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)
-        if missing := -len(leaf) % len(devices()):
+        missing = -len(leaf) % len(devices())
+        if missing:
             leaf = np.concatenate([leaf, np.repeat(leaf[-1:], missing, axis=0)])
         return leaf.reshape(len(devices()), -1, *leaf.shape[1:])
 
@@ -135,12 +146,12 @@ def scatter(batch: T) -> T:
 
 
 def gather(scattered: Any, count: int) -> np.ndarray:
-    """The inverse of `scatter`, for a batch of `count`."""
+    """Undoes `scatter`, for a batch of `count` examples."""
     return np.asarray(scattered).reshape(-1, *scattered.shape[2:])[:count]
 
 
 def map_examples(function: Mapped, devices: Sequence[Any] | None = None) -> Any:
-    """Compile `function(shared, example)` for scattered batches on these devices, or this host's.
+    """Compiles `function(shared, example)` for scattered batches on these devices, or this host's.
 
     Asking for the devices starts JAX, so this must not be called before `hosts.connect`.
     """
@@ -149,7 +160,7 @@ def map_examples(function: Mapped, devices: Sequence[Any] | None = None) -> Any:
 
 
 def map_shares(function: Mapped, donate: bool = False, devices: Sequence[Any] | None = None) -> Any:
-    """Compile `function(shared, share)` for these devices, or for every device of every host.
+    """Compiles `function(shared, share)` for these devices, or for every device of every host.
 
     It must return the same on all of them, which `mean` sees to.
     """
@@ -160,14 +171,16 @@ def map_shares(function: Mapped, donate: bool = False, devices: Sequence[Any] | 
 
 
 def mean(tree: T) -> T:
-    """The mean over devices, inside `map_shares`."""
+    """Returns the mean over devices. Call it inside `map_shares`."""
 
-    def joined(tree: T) -> T:
-        """A CPU would wait for its peers once for every array."""
+    def each_array(tree: Any) -> Any:
+        return jax.lax.pmean(tree, axis_name=_AXIS)
+
+    def as_one_array(tree: T) -> T:
         flat, unravel = ravel_pytree(tree)
-        return unravel(apart(flat))
+        return unravel(each_array(flat))
 
-    apart = functools.partial(jax.lax.pmean, axis_name=_AXIS)
     if jax.lax.axis_size(_AXIS) == 1:
         return tree
-    return jax.lax.platform_dependent(tree, cpu=joined, default=apart)
+    # A CPU would wait for its peers once for every array.
+    return jax.lax.platform_dependent(tree, cpu=as_one_array, default=each_array)

@@ -16,45 +16,86 @@ _PANELS = {
     "distance": "distance to the posterior",
     "spread": "spread over error",
     "si_sdri": "SI-SDRi of a draw, dB",
-    "mixture_error": "error in what was heard",
+    "mixture_error": "error in the observation",
     "seconds": "seconds a draw",
 }
 
 
 def plot_comparison(rows: Sequence[Row], highlight: Sequence[str] = ()) -> Figure:
-    """A panel for each measure, with 95% intervals. The best score is at the top."""
+    """Draws a comparison of samplers, with the best energy score at the top.
+
+    Args:
+        rows: What `compare` returns, a row for each sampler.
+        highlight: The names of the samplers to draw in red.
+
+    Returns:
+        A Matplotlib figure. It has a panel for each measure, with 95% intervals. A row that
+        took no network passes, such as a baseline, is black.
+
+    Example:
+        prior = msdm_jax.GaussianMixture.random()
+        rows = msdm_jax.compare(prior, ["dps", "mmps"], count=6, trials=2, draws=16)
+        msdm_jax.plot_comparison(rows, highlight=["mmps"]).savefig("comparison.png")
+    """
     rows = sorted(rows, key=lambda row: math.inf if math.isnan(row["score"]) else row["score"])
-    measures = [m for m in _PANELS if m == "score" or not all(math.isnan(row[m]) for row in rows)]
-    figure = Figure((1.5 + 2.3 * len(measures), 1 + 0.28 * len(rows)), layout="constrained")
+    measures = [
+        measure
+        for measure in _PANELS
+        if measure == "score" or not all(math.isnan(row[measure]) for row in rows)
+    ]
+    width = 1.5 + 2.3 * len(measures)
+    height = 1 + 0.28 * len(rows)
+    figure = Figure(figsize=(width, height), layout="constrained")
     panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
     for panel, measure in zip(panels, measures, strict=True):
-        for place, row in enumerate(rows):
-            colour = "C3" if row["sampler"] in highlight else "C0" if row["forward"] else "black"
-            value, interval = row[measure], row[f"{measure}_interval"]
-            panel.errorbar(value, place, xerr=interval, fmt="o", color=colour, markersize=5)
+        for position, row in enumerate(rows):
+            interval = row[f"{measure}_interval"]
+            colour = _colour(row, highlight)
+            panel.errorbar(
+                row[measure], position, xerr=interval, fmt="o", color=colour, markersize=5
+            )
         if measure == "spread":
             panel.axvline(1, color="grey", linestyle=":")
         panel.set_title(_PANELS[measure], fontsize=10)
         panel.locator_params(axis="x", nbins=3)
         panel.grid(alpha=0.3)
-    names = [row["sampler"] + (f" ({row['note']})" if row["note"] else "") for row in rows]
-    panels[0].set_yticks(range(len(rows)), [name.replace("$", r"\$") for name in names])
+    panels[0].set_yticks(range(len(rows)), [_label(row) for row in rows])
     panels[0].set_ylim(len(rows) - 0.5, -0.5)
     return figure
 
 
-def plot_benchmark(rows: Sequence[Row], axes: Sequence[str], levels: Row | None = None) -> Figure:
-    """Quality against each of these columns, with a line for each sampler and for each level."""
+def _colour(row: Row, highlight: Sequence[str]) -> str:
+    if row["sampler"] in highlight:
+        return "C3"
+    return "C0" if row["forward"] else "black"
+
+
+def _label(row: Row) -> str:
+    """Returns a sampler's name and note, escaped so that Matplotlib sees no formula in them."""
+    label = row["sampler"]
+    if row["note"]:
+        label += f" ({row['note']})"
+    return label.replace("$", r"\$")
+
+
+def plot_benchmark(
+    rows: Sequence[Row], axes: Sequence[str], baselines: Row | None = None
+) -> Figure:
+    """Draws SI-SDRi against each column in `axes`, with a line for each sampler.
+
+    `baselines` gives up to two scores by name, which are drawn as horizontal lines.
+    """
     figure = Figure(figsize=(5 + 3 * len(axes), 4.2), layout="constrained")
     panels = figure.subplots(1, len(axes), sharey=True, squeeze=False)[0]
     for panel, key in zip(panels, axes, strict=True):
         panel.set_prop_cycle(color=colormaps["tab20"](np.r_[0:20:2, 1:20:2]))
         for name in dict.fromkeys(row["sampler"] for row in rows):
-            own = [row for row in rows if row["sampler"] == name]
-            points = np.transpose([(r[key], r["active"], r["active_interval"]) for r in own])
-            panel.errorbar(*points, fmt="o-", capsize=2, elinewidth=0.6, label=name)
-        for (name, level), dashes in zip((levels or {}).items(), (":", "--"), strict=False):
-            panel.axhline(level, color="gray", linestyle=dashes, label=name)
+            runs = [row for row in rows if row["sampler"] == name]
+            points = [(run[key], run["active"], run["active_interval"]) for run in runs]
+            x, y, interval = np.transpose(points)
+            panel.errorbar(x, y, interval, fmt="o-", capsize=2, elinewidth=0.6, label=name)
+        for (name, score), dashes in zip((baselines or {}).items(), (":", "--"), strict=False):
+            panel.axhline(score, color="gray", linestyle=dashes, label=name)
         panel.set(xlabel=key, xscale="linear" if key == "churn" else "log")
         panel.xaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_minor_formatter(ticker.LogFormatter())
@@ -65,23 +106,32 @@ def plot_benchmark(rows: Sequence[Row], axes: Sequence[str], levels: Row | None 
 
 
 def plot_speed(speed: Table, separation: Table) -> Figure:
-    rows = [
-        {"sampler": preset, "evaluations": int(evaluations), **cells["active"].fields("active")}
-        for name, cells in speed.rows.items()
-        for preset, evaluations in [name.rsplit(", ", 1)]
-        if isinstance(cells["active"], Estimate)
-    ]
+    """Draws SI-SDRi against network evaluations, with the separation table's masks as baselines."""
+    rows = []
+    for name, cells in speed.rows.items():
+        preset, evaluations = name.rsplit(", ", 1)
+        score = cells["active"]
+        if isinstance(score, Estimate):
+            row = {"sampler": preset, "evaluations": int(evaluations), **score.fields("active")}
+            rows.append(row)
     masks = [line for line in separation.long() if line["column"] == "active"][-2:]
-    return plot_benchmark(rows, ["evaluations"], {m["separator"]: m["value"] for m in masks})
+    baselines = {mask["separator"]: mask["value"] for mask in masks}
+    return plot_benchmark(rows, ["evaluations"], baselines)
 
 
-def plot_separation(sheet: Table) -> Figure:
+def plot_separation(table: Table) -> Figure:
+    """Draws each separator's SI-SDRi over all stems, beside the published figure."""
+    lines = [line for line in table.long() if line["column"] == "all"]
+
+    def column(key: str) -> np.ndarray:
+        return np.array([line[key] or math.nan for line in lines])
+
+    names = list(table.rows)
+    scores = column("value")
     figure = Figure(figsize=(7.5, 3.8), layout="constrained")
-    lines = [line for line in sheet.long() if line["column"] == "all"]
-    numbers = [[line[key] or math.nan for line in lines] for key in ("value", "high", "published")]
-    axes, names, (value, high, theirs) = figure.subplots(), list(sheet.rows), np.array(numbers)
-    axes.errorbar(value, names, xerr=high - value, fmt="o", label="here")
-    axes.plot(theirs, names, "kx", label="published, on Slakh2100")
+    axes = figure.subplots()
+    axes.errorbar(scores, names, xerr=column("high") - scores, fmt="o", label="here")
+    axes.plot(column("published"), names, "kx", label="published, on Slakh2100")
     axes.set(xlabel="SI-SDRi, dB", ylim=(len(names) - 0.5, -0.5))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper right", ncols=2)

@@ -19,20 +19,21 @@ _COLUMNS = 1200
 
 
 def spectrogram(path: Path) -> Picture:
-    """Mel power in dB, read as a stream, so that a file of any length fits in memory."""
+    """Returns a file's mel power in dB. It is streamed, so that any length fits in memory."""
     import librosa
 
     file = decode.probe(path)
-    size = 1 << round(math.log2(file.rate / 11))
+    n_fft = 1 << round(math.log2(file.rate / 11))
     frames = stream.measure(file.blocks(), file.rate).frames
-    hop, window = max(size // 16, frames // _COLUMNS), np.hanning(size)
-    columns = [
-        np.mean(np.abs(np.fft.rfft(decode.fit(piece, size) * window)) ** 2, axis=0)
-        for piece in stream.windows(file.blocks(), max(size, hop), max(0, size - hop))
-    ]
+    hop = max(n_fft // 16, frames // _COLUMNS)
+    window = np.hanning(n_fft)
+    columns = []
+    for piece in stream.windows(file.blocks(), max(n_fft, hop), max(0, n_fft - hop)):
+        spectrum = np.fft.rfft(decode.fit(piece, n_fft) * window)
+        columns.append(np.mean(np.abs(spectrum) ** 2, axis=0))  # over the channels
     with warnings.catch_warnings(action="ignore"):  # of empty bands, at very low rates
         mel = librosa.filters.mel(
-            sr=file.rate, n_fft=size, n_mels=160, fmax=min(file.rate / 2, 11025)
+            sr=file.rate, n_fft=n_fft, n_mels=160, fmax=min(file.rate / 2, 11025)
         )
     return 10 * np.log10(mel @ np.transpose(columns) + 1e-12)
 
@@ -41,8 +42,12 @@ def as_png(pictures: Sequence[Picture]) -> list[str]:
     """Returns each as a data URL, all on one scale of colours."""
     from matplotlib.image import imsave
 
-    top, urls = max(-40, *(picture.max() for picture in pictures)), []  # so that silence is black
+    top = max(-40, *(picture.max() for picture in pictures))  # so that silence is black
+    urls = []
     for picture in pictures:
-        imsave(png := io.BytesIO(), picture, top - RANGE_DB, top, "magma", "png", "lower")
+        png = io.BytesIO()
+        imsave(
+            png, picture, vmin=top - RANGE_DB, vmax=top, cmap="magma", format="png", origin="lower"
+        )
         urls.append(f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}")
     return urls

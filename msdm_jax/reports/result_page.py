@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 from pathlib import Path
 
-from msdm_jax.reports import plots, tables
+from msdm_jax.reports import plots, templates
 
 
 def write_result_page(folder: Path, paths: Mapping[str, Path], scores: Mapping[str, float]) -> Path:
+    """Writes `index.html` beside the stems' files, and returns its path."""
     pictures = plots.as_png([plots.spectrogram(path) for path in paths.values()])
     stems = [
         {
@@ -19,4 +20,6 @@ def write_result_page(folder: Path, paths: Mapping[str, Path], scores: Mapping[s
         }
         for (name, path), picture in zip(paths.items(), pictures, strict=True)
     ]
-    return tables.write_page(folder / "index.html", "result.html", title=folder.name, stems=stems)
+    return templates.write_page(
+        folder / "index.html", "result.html", title=folder.name, stems=stems
+    )

@@ -1,4 +1,4 @@
-"""Tables for the terminal, for papers and as CSV, and HTML pages. Names stay plain text in all."""
+"""Tables for the terminal, for papers and as CSV. Names stay plain text in all of them."""
 
 import csv
 import html
@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 from tabulate import tabulate
 
@@ -24,66 +23,96 @@ _HEADINGS = {"si_sdri": "SI-SDRi, dB", "active": "SI-SDRi, dB", "score": "energy
 
 
 def table(rows: Sequence[Row], format: str = "markdown") -> str:
-    """Returns rows as "markdown", as "latex" for the booktabs package, or as "csv".
+    """Formats rows of results as a table.
 
-    A figure stands beside its 95% interval. The rows of `compare` and `benchmark` also get their
-    paired difference from whichever of them comes first. Only CSV keeps an empty column.
+    Args:
+        rows: Mappings from a column's name to its value, as `compare` and `benchmark` return.
+            A column `NAME_interval` holds the half-width of the 95% interval of `NAME`.
+        format: "markdown", "latex" for the booktabs package, or "csv".
+
+    Returns:
+        The table's text, in which a figure stands beside its interval. The rows of `compare` and
+        `benchmark` also get their paired difference from whichever of them comes first. Only CSV
+        keeps an empty column.
+
+    Example:
+        rows = [{"sampler": "dirac", "si_sdri": 12.3, "si_sdri_interval": 0.4}]
+        print(msdm_jax.table(rows, "latex"))
     """
     if format not in ("markdown", "latex", "csv") or not rows:
         raise MsdmError(f"table: needs some rows, and markdown, latex or csv; not {format!r}")
-    rows = intervals.paired(rows) if all({"goal", "clips"} <= row.keys() for row in rows) else rows
-    columns = [key for key in {k: v for row in rows for k, v in row.items()} if _is_flat(rows, key)]
+    if all("goal" in row and "clips" in row for row in rows):
+        rows = intervals.paired(rows)
+    keys = dict.fromkeys(key for row in rows for key in row)
+    columns = [key for key in keys if _is_flat(rows, key)]
     if format == "csv":
-        lines = [columns, *([row.get(column, "") for column in columns] for row in rows)]
-        csv.writer(text := io.StringIO()).writerows(map(_defused, line) for line in lines)
-        return text.getvalue()
+        return _csv_table(rows, columns)
+    cells = _cells(rows, columns)
+    return _latex_table(cells) if format == "latex" else _markdown_table(cells)
 
-    cells = {
-        column: [_cell(row, column) for row in rows]
-        for column in columns
-        if column != "goal" and not column.endswith("_interval")
-    }
-    cells = {
-        column: [text or "-" for text in texts] for column, texts in cells.items() if any(texts)
-    }
-    if format == "latex":
-        named = {_HEADINGS.get(key, key).replace("_", " "): own for key, own in cells.items()}
-        latex = tabulate(named, "keys", "latex_booktabs", disable_numparse=True)
-        return re.sub(r"(?<= )-(?=\d)", "$-$", latex).replace("±", r"$\pm$")
-    safe = {_as_markdown(column): list(map(_as_markdown, own)) for column, own in cells.items()}
-    return tabulate(safe, "keys", "github", disable_numparse=True)
+
+def _csv_table(rows: Sequence[Row], columns: Sequence[str]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(_escape_formula(column) for column in columns)
+    for row in rows:
+        writer.writerow(_escape_formula(row.get(column, "")) for column in columns)
+    return text.getvalue()
+
+
+def _latex_table(cells: Mapping[str, list[str]]) -> str:
+    headed = {_HEADINGS.get(key, key).replace("_", " "): texts for key, texts in cells.items()}
+    latex = tabulate(headed, "keys", "latex_booktabs", disable_numparse=True)
+    latex = re.sub(r"(?<= )-(?=\d)", "$-$", latex)  # A hyphen is too short for a minus sign.
+    return latex.replace("±", r"$\pm$")
+
+
+def _markdown_table(cells: Mapping[str, list[str]]) -> str:
+    escaped = {}
+    for column, texts in cells.items():
+        escaped[_escape_markdown(column)] = [_escape_markdown(text) for text in texts]
+    return tabulate(escaped, "keys", "github", disable_numparse=True)
+
+
+def _cells(rows: Sequence[Row], columns: Sequence[str]) -> dict[str, list[str]]:
+    """Returns the texts of each column that has something to show."""
+    cells = {}
+    for column in columns:
+        if column == "goal" or column.endswith("_interval"):
+            continue
+        texts = [_cell(row, column) for row in rows]
+        if any(texts):
+            cells[column] = [text or "-" for text in texts]
+    return cells
 
 
 def _is_flat(rows: Sequence[Row], column: str) -> bool:
+    """Returns whether a column holds single values, and no mappings."""
     return not any(isinstance(row.get(column), Mapping) for row in rows)
 
 
 def _cell(row: Row, column: str) -> str:
-    if not isinstance(value := row.get(column, ""), float | np.floating):
+    """Returns a value as text. A float is rounded, and followed by its interval if it has one."""
+    value = row.get(column, "")
+    if not isinstance(value, float | np.floating):
         return str(value)
-    digits = _DIGITS.get(row.get("goal", "") if column == "difference" else column, 2)
-    return intervals.written(float(value), row.get(f"{column}_interval", math.nan), digits)
+    measure = row.get("goal", "") if column == "difference" else column
+    interval = row.get(f"{column}_interval", math.nan)
+    return intervals.written(float(value), interval, _DIGITS.get(measure, 2))
 
 
-def _as_markdown(text: str) -> str:
+def _escape_markdown(text: str) -> str:
     """Returns text that stays in its cell, and is never taken for HTML, a link or a picture."""
     text = re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
     text = re.sub(r"\||\\(?![^\W_])|\](?=[(\[])", r"\\\g<0>", text)
     return re.sub(r"&(?=#?\w+;)|<(?=[^\s\d=])", lambda match: html.escape(match[0]), text)
 
 
-def _defused(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def _escape_formula(value: Any) -> Any:
+    """Puts an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n"))
     return f"'{value}" if risky else value
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     files.write_text(path, table(rows, "csv"))
-
-
-def write_page(path: Path, template: str, **values: Any) -> Path:
-    loader = jinja2.FileSystemLoader(Path(__file__).parent / "pages")
-    page = jinja2.Environment(loader=loader, autoescape=True).get_template(template)
-    files.write_text(path, page.render(values))
-    return path

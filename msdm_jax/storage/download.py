@@ -17,19 +17,22 @@ from msdm_jax.storage import files
 
 
 class Source(NamedTuple):
+    """A file that can be downloaded."""
+
     url: str
     file: str
     checksum: str = ""  # the algorithm, and as much of the digest as was published
     unpacked: float = 0  # the bytes that it needs beyond its own, about
 
 
-_ZENODO, _DRIVE = "https://zenodo.org/record", "https://drive.google.com/uc?id="
+_ZENODO = "https://zenodo.org/record"
+_DRIVE = "https://drive.google.com/uc?id="
 SOURCES = {
     "slakh": Source(
         f"{_ZENODO}/4599666/files/slakh2100_flac_redux.tar.gz",
         "slakh2100_flac_redux.tar.gz",
         "md5:f4b71b6c45ac9b506f59788456b3f0c4",
-        104e9,
+        unpacked=104e9,
     ),
     "babyslakh": Source(
         f"{_ZENODO}/4603870/files/babyslakh_16k.tar.gz",
@@ -45,7 +48,7 @@ SOURCES = {
     "msdm": Source(f"{_DRIVE}1mfozibogvNrUaeS283OBz26MWNeZv-OO", "msdm.tar"),
     "isdm": Source(f"{_DRIVE}1A33CjKPfmaqsgSXyDqr1Pbd39y_KHgU1", "weakly-msdm.tar"),
     "slakh-test": Source(
-        f"{_DRIVE}1Xo-bGORndJhenHvzf3eY5Lt0XCTgElZP", "slakh2100-testset-22050.tar.xz", "", 7e9
+        f"{_DRIVE}1Xo-bGORndJhenHvzf3eY5Lt0XCTgElZP", "slakh2100-testset-22050.tar.xz", unpacked=7e9
     ),
 }
 # Zenodo refuses a library's own name as the user agent.
@@ -58,33 +61,36 @@ def fetch(name: str, folder: Path) -> Path:
     import gdown  # It is slow to import.
 
     source = SOURCES[name]
-    path, arrived = folder / source.file, folder / f"{source.file}.partial"
+    path = folder / source.file
+    partial = folder / f"{source.file}.partial"
     if path.exists():
         return path
     folder.mkdir(parents=True, exist_ok=True)
     _check_room(path, source.unpacked)
 
-    def progress(have: int, total: int | None) -> None:
+    def progress(received: int, total: int | None) -> None:
         if total and not bar.total:
             print(f"Downloading {path} ({_size(total)})")
-            _check_room(path, total - have + source.unpacked)
-            bar.total, bar.last_print_n, bar.n = total, have, have
-        bar.update(have - bar.n)
+            _check_room(path, total - received + source.unpacked)
+            bar.total = total
+            # What an earlier run fetched must not count as speed.
+            bar.n = bar.last_print_n = received
+        bar.update(received - bar.n)
 
-    advice = f"run again to resume, or delete {arrived}* to start anew"
+    advice = f"run again to resume, or delete {partial}* to start anew"
     try:
         with tqdm(desc="downloading", unit="B", unit_scale=True, disable=None) as bar:
-            gdown.download(source.url, str(arrived), resume=True, progress=progress, **_OPTIONS)
+            gdown.download(source.url, str(partial), resume=True, progress=progress, **_OPTIONS)
     except (OSError, gdown.DownloadError) as error:
         cause = textwrap.shorten(str(error), 160)
         raise MsdmError(f"{source.url}: download failed ({cause}); {advice}") from error
-    if _is_whole(arrived, source.checksum, announced=bool(bar.total)):
-        return arrived.replace(path)
+    if _is_whole(partial, source.checksum, announced=bool(bar.total)):
+        return partial.replace(path)
     if bar.total:
-        arrived.unlink()
+        partial.unlink()
         raise MsdmError(f"{source.url}: what arrived is whole, but it is the wrong file; run again")
     # With no length, gdown takes a cut for the end. It resumes from a file that is named like this.
-    arrived.replace(f"{arrived}-cut-off.gdown.part")
+    partial.replace(f"{partial}-cut-off.gdown.part")
     raise MsdmError(f"{source.url}: the download was cut short; {advice}")
 
 
@@ -113,7 +119,10 @@ def unpack(archive: Path, folder: Path) -> None:
 
 
 def _is_whole(path: Path, checksum: str, announced: bool) -> bool:
-    """Goes by the checksum, or else by the announced length, or else by the archive's own end."""
+    """Returns whether a download is complete.
+
+    It goes by the checksum, or else by the announced length, or else by the archive's own end.
+    """
     if checksum:
         algorithm, digest = checksum.split(":")
         with path.open("rb") as file:
@@ -126,7 +135,8 @@ def _is_whole(path: Path, checksum: str, announced: bool) -> bool:
 
 
 def _check_room(path: Path, needed: float) -> None:
-    if needed > (free := shutil.disk_usage(path.parent).free):
+    free = shutil.disk_usage(path.parent).free
+    if needed > free:
         raise MsdmError(
             f"{path}: needs {_size(needed)} more, but its disk has {_size(free)} free;"
             " make room, or choose another --config.data.dir or --output"

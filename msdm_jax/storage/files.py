@@ -29,9 +29,11 @@ _CLUTTER = (
     " .*.partial .*.msdm .*.tmp .*.swp"
 )
 _CLUTTER_NAME = re.compile("|".join(map(fnmatch.translate, _CLUTTER.split())))
+_BLOCK_BYTES = 1 << 20
 
 
 def cache_folder() -> Path:
+    """Returns this package's folder in the user's cache."""
     return platformdirs.user_cache_path("msdm-jax", appauthor=False)
 
 
@@ -48,8 +50,10 @@ def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]
     seen: set[str] = set()
     for folder, children, names in os.walk(root, onerror=refused, followlinks=True):
         if aliases:  # Only a link to a folder above it, which would never end, is passed over.
-            seen = {os.path.realpath(root / up) for up in Path(folder).relative_to(root).parents}
-        if (real := os.path.realpath(folder)) in seen:
+            ancestors = Path(folder).relative_to(root).parents
+            seen = {os.path.realpath(root / ancestor) for ancestor in ancestors}
+        real = os.path.realpath(folder)
+        if real in seen:
             children.clear()
             continue
         seen.add(real)
@@ -58,6 +62,7 @@ def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]
 
 
 def is_clutter(name: str) -> bool:
+    """Returns whether a system or a tool, and not the user, made the file with this name."""
     return _CLUTTER_NAME.match(name.lower()) is not None
 
 
@@ -68,7 +73,8 @@ def atomic(path: Path, contested: bool = False) -> Iterator[Path]:
     If other runs may write the same file meanwhile, it is `contested`, and the last one wins.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{uuid.uuid4().hex if contested else path.name}.partial")
+    name = uuid.uuid4().hex if contested else path.name
+    partial = path.with_name(f".{name}.partial")
     remove(partial)
     try:
         yield partial
@@ -78,6 +84,7 @@ def atomic(path: Path, contested: bool = False) -> Iterator[Path]:
 
 
 def remove(path: Path) -> None:
+    """Deletes a file, a link or a whole folder, if there is one."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:
@@ -89,9 +96,12 @@ def empty(folder: Path) -> None:
 
     One that is also known by another name, as a link, is left whole.
     """
-    for path in () if folder.is_symlink() else folder.rglob("*"):
+    if folder.is_symlink():
+        return
+    for path in folder.rglob("*"):
         with contextlib.suppress(OSError):
-            if stat.S_ISREG((facts := path.lstat()).st_mode) and facts.st_nlink == 1:
+            status = path.lstat()
+            if stat.S_ISREG(status.st_mode) and status.st_nlink == 1:
                 os.truncate(path, 0)
 
 
@@ -101,18 +111,20 @@ def check_room(path: Path, size: int) -> None:
         try:
             os.posix_fallocate(file.fileno(), 0, size)
         except (AttributeError, OSError):  # Some systems give space only to what is written.
-            file.writelines(bytes(min(size - done, 1 << 20)) for done in range(0, size, 1 << 20))
+            for done in range(0, size, _BLOCK_BYTES):
+                file.write(bytes(min(size - done, _BLOCK_BYTES)))
 
 
 def crc32(path: Path) -> int:
     checksum = 0
     with path.open("rb") as file:
-        while block := file.read(1 << 20):
+        while block := file.read(_BLOCK_BYTES):
             checksum = zlib.crc32(block, checksum)
     return checksum
 
 
 def write_text(path: Path, text: str) -> None:
+    """Writes a UTF-8 file atomically, with its line ends as they are."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="replace", newline="")
 

@@ -11,6 +11,7 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 
 
 def read_text(path: Path) -> str:
+    """Returns the text of a file that is in UTF-8, UTF-16, UTF-32 or Windows-1252."""
     found = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=100).best()
     if found is None:
         raise MsdmError(f"{path}: not readable as text; save it as UTF-8")

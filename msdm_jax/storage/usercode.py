@@ -36,10 +36,12 @@ def named(spec: str | None, flag: str) -> Any:
 
 @functools.cache
 def _run(path: Path, source: bytes) -> ModuleType:
+    """Runs a file's source as a new module."""
     name = f"msdm_user_{path.stem}"  # It must not shadow a library of the same name.
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module
     try:
         exec(compile(source, path, "exec"), vars(module))
     except Exception as error:  # The file is the user's own code.
