@@ -16,7 +16,8 @@ from msdm_jax.errors import MsdmError
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
-JOINT, SINGLE = FIXTURES / "joint.ckpt", FIXTURES / "single.ckpt"
+JOINT = FIXTURES / "joint.ckpt"
+SINGLE = FIXTURES / "single.ckpt"
 
 
 @pytest.mark.parametrize("name", ["joint", "single", "run"])
@@ -34,7 +35,8 @@ def test_four_files_make_isdm_with_stems_taken_from_their_names(msdm, tmp_path):
             other.writestr(name, bytes(len(content)) if "/data/" in name else content)
     inputs = ["piano.ckpt", *(shutil.copy(SINGLE, f"{stem}.ckpt") for stem in STEMS[:3])]
     msdm("--mode=import", *(f"--input={path}" for path in inputs), "--config.data.length=256")
-    model, answer = msdm_jax.load("runs/isdm"), np.load(FIXTURES / "single.npz")
+    model = msdm_jax.load("runs/isdm")
+    answer = np.load(FIXTURES / "single.npz")
     assert model.stems == STEMS
     ours = model.denoise(np.repeat(answer["x"], 4, axis=1), answer["sigma"])
     np.testing.assert_allclose(ours[:, :3], np.repeat(answer["denoised"], 3, axis=1), atol=1e-5)
@@ -76,7 +78,8 @@ def test_damaged_and_future_checkpoints_get_one_line(msdm, tmp_path):
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     """A small checkpoint, its trees, and its files that hold anything."""
-    rng, folder = np.random.default_rng(0), tmp_path_factory.mktemp("saved") / "model"
+    rng = np.random.default_rng(0)
+    folder = tmp_path_factory.mktemp("saved") / "model"
     tree = {"small": rng.normal(size=3), "large": rng.normal(size=(40, 50))}
     trees = {"weights": jax.tree.map(np.float32, tree), "state": {"step": np.int32(7)}}
     config = store.open_checkpoint(FIXTURES / "format1/spectral").config
@@ -92,7 +95,9 @@ def contents(folder, trees):
 
 def test_flipped_bits_anywhere_give_the_same_contents_or_one_line(saved, capfd):
     folder, trees, paths = saved
-    whole, rng, refused = contents(folder, trees), np.random.default_rng(1), []
+    whole = contents(folder, trees)
+    rng = np.random.default_rng(1)
+    refused = []
     np.testing.assert_equal(whole[1:], (0.125, 7, 0.5, trees))
     for path in paths * 4 + [folder / "msdm.json"] * 300:
         content = path.read_bytes()

@@ -53,7 +53,8 @@ def test_running_out_of_memory_names_a_setting(msdm, monkeypatch, mode, setting)
 @pytest.fixture
 def connect(monkeypatch):
     """Returns the arguments that JAX would get. Nothing connects."""
-    signature, calls = inspect.signature(jax.distributed.initialize), []
+    signature = inspect.signature(jax.distributed.initialize)
+    calls = []
     monkeypatch.setattr(
         jax.distributed, "initialize", lambda *a, **k: calls.append(signature.bind(*a, **k))
     )

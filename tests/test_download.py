@@ -26,7 +26,8 @@ def kept(folder):
 
 @pytest.mark.parametrize("sized", [True, False])
 def test_a_broken_download_resumes_and_is_fetched_only_once(msdm, server, tmp_path, sized):
-    server.limit, server.sized = 1000, sized
+    server.limit = 1000
+    server.sized = sized
     for size in (1000, 2000):
         msdm("--mode=prepare", "--download=babyslakh", fails="run again to resume")
         assert kept(tmp_path / "data/downloads") == [server.content[:size]]
@@ -43,7 +44,8 @@ def test_a_server_that_ignores_ranges_costs_nothing_that_had_arrived(server, tmp
         with pytest.raises(MsdmError, match="to start anew"):
             download.fetch("babyslakh", folder)
         assert kept(folder) == [server.content[:3000]]
-    server.limit, server.ranges = None, True
+    server.limit = None
+    server.ranges = True
     assert download.fetch("babyslakh", folder).read_bytes() == server.content
 
 
@@ -84,7 +86,8 @@ def test_a_wrong_checksum_is_refused(msdm, server, tmp_path):
 
 @pytest.mark.parametrize("sized", [True, False])
 def test_the_authors_archive_resumes_and_imports(msdm, drive, sized):
-    drive.limit, drive.sized = len(drive.content) // 2, sized
+    drive.limit = len(drive.content) // 2
+    drive.sized = sized
     msdm("--mode=import", "--download=msdm", fails="run again to resume")
     drive.limit = None
     assert "--checkpoint=runs/msdm" in msdm("--mode=import", "--download=msdm")
@@ -106,7 +109,8 @@ def test_drives_refusal_is_passed_on(msdm, drive, tmp_path):
 
 def test_the_authors_test_set_is_fetched_once_and_only_if_it_fits(drive, tmp_path, monkeypatch):
     write_track(tmp_path / "source/test/Track01876")
-    with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w:xz") as tar:
+    packed = io.BytesIO()
+    with tarfile.open(fileobj=packed, mode="w:xz") as tar:
         tar.add(tmp_path / "source", "slakh2100")
     drive.content = packed.getvalue()
     leave_free(monkeypatch, 5e9)

@@ -34,7 +34,8 @@ class Gain(nn.Module):
 
 def make(folder, network=None, wave=SMALL, **settings):
     """A checkpoint with random weights."""
-    config, rng = msdm_jax.load_config("msdm"), np.random.default_rng(0)
+    config = msdm_jax.load_config("msdm")
+    rng = np.random.default_rng(0)
     config.network.update(settings, wave=wave)
     config.workdir = config.data.dir = config.train.init = "/home/somebody"
     config.render.soundfonts = ("/home/somebody/a.sf2",)
@@ -69,7 +70,8 @@ def test_a_stored_model_comes_back_whole(msdm, name):
 
 
 def test_the_song_models_extra_arrays_travel_with_it(tmp_path):
-    exports.write(store.find("bundled"), path := tmp_path / "a.safetensors")
+    path = tmp_path / "a.safetensors"
+    exports.write(store.find("bundled"), path)
     assert store.find(path)[0].trees == ("palette", "weights")
     assert msdm_jax.load(path).stems == msdm_jax.load().stems
 
@@ -117,7 +119,7 @@ def test_the_authors_class_loads_an_export_and_gives_our_answer(msdm, name):
     x = np.random.default_rng(0).normal(0, 0.2, (1, 4, 2048)).astype("f")
     pairs = zip(parts.values(), torch.from_numpy(x).chunk(len(parts), 1), strict=True)
     with torch.no_grad():
-        theirs = torch.cat([part.diffusion.denoise_fn(own, sigma=0.2) for part, own in pairs], 1)
+        theirs = torch.cat([part.diffusion.denoise_fn(rows, sigma=0.2) for part, rows in pairs], 1)
     np.testing.assert_allclose(msdm_jax.load(name).denoise(x, 0.2), theirs, atol=2e-5)
 
 
@@ -148,11 +150,15 @@ def test_an_export_costs_no_file_of_the_users(msdm, exported):
 
 
 def test_damage_anywhere_gives_the_same_contents_or_one_line(exported, tmp_path):
-    content, whole, rng = exported.read_bytes(), contents(exported), np.random.default_rng(0)
-    path, refused = tmp_path / "a.safetensors", []
+    content = exported.read_bytes()
+    whole = contents(exported)
+    rng = np.random.default_rng(0)
+    path = tmp_path / "a.safetensors"
+    refused = []
     for trial in range(200):
         damaged = bytearray(content)
-        damaged[at := rng.integers(len(content))] ^= 1 << rng.integers(8)
+        at = rng.integers(len(content))
+        damaged[at] ^= 1 << rng.integers(8)
         path.write_bytes(damaged if trial % 10 else content[:at])
         try:
             np.testing.assert_equal(contents(path), whole)

@@ -15,7 +15,8 @@ from helpers import FIXTURES, ROOT, TINY, write_track
 
 from msdm_jax.evaluation.journal import Journal
 
-JOINT, SINGLE = FIXTURES / "joint.ckpt", FIXTURES / "single.ckpt"
+JOINT = FIXTURES / "joint.ckpt"
+SINGLE = FIXTURES / "single.ckpt"
 NOTEBOOKS = {path.stem for path in ROOT.glob("notebooks/*.ipynb")}
 NEED_MORE_MEMORY = {"reproduce", "train"}  # These raise JAX's share of the GPU's memory.
 
@@ -68,7 +69,8 @@ def test_the_install_step_suits_the_runtime(monkeypatch, present, source, wanted
 
 def install(monkeypatch, present="nothing", source="..", status=0):
     """Runs the first cell with a stand-in for pip, and returns the commands that it got."""
-    uploader, commands = types.SimpleNamespace(upload=lambda: {"msdm-jax.zip": b""}), []
+    uploader = types.SimpleNamespace(upload=lambda: {"msdm-jax.zip": b""})
+    commands = []
 
     def run(command, check):
         commands.append(command)
@@ -140,7 +142,9 @@ def test_the_reproduction_goes_on_after_a_disconnect(drive, tmp_path, monkeypatc
     }
     quick = [f"--config.{task}.steps=5" for task in ("generate", "accompany")]
     quick += ["--config.separate.steps=20", "--config.inference.chunk=384"]
-    written, write, limit = [], Journal.write, 30
+    written = []
+    write = Journal.write
+    limit = 30
 
     def until_the_disconnect(journal, entry, arrays):
         if len(written) == limit:

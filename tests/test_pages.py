@@ -44,7 +44,8 @@ def page():
             or shutil.which("chromium-browser")
             or shutil.which("google-chrome")
         )
-        page, errors = playwright.chromium.launch(executable_path=program).new_page(), []
+        page = playwright.chromium.launch(executable_path=program).new_page()
+        errors = []
         page.on("pageerror", lambda error: errors.append(error))
         yield page
         assert not errors

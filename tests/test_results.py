@@ -73,7 +73,9 @@ def test_a_users_file_in_the_way_sends_the_result_elsewhere(run):
 
 
 def test_other_results_are_moved_aside_and_new_ones_land_where_they_always_do(run):
-    song("A/000.wav"), song("B/000.wav", 700), song("given/000/drums.wav")
+    song("A/000.wav")
+    song("B/000.wav", 700)
+    song("given/000/drums.wav")
     run("separate", "--input=A/000.wav")
     for aside, command in [
         ("earlier", ["separate", "--input=B/000.wav"]),
@@ -81,7 +83,8 @@ def test_other_results_are_moved_aside_and_new_ones_land_where_they_always_do(ru
         ("earlier 3", ["generate", "--seed=1"]),
         ("earlier 4", ["generate", "--seed=2"]),
     ]:
-        before, said = contents("output/000"), run(*command)
+        before = contents("output/000")
+        said = run(*command)
         assert f"to output/000 ({aside})\n" in said
         assert "in output/000\n" in said
         assert contents(f"output/000 ({aside})") == before
@@ -127,7 +130,9 @@ def test_a_stem_that_the_user_has_changed_is_theirs(run, change):
 
 
 def test_a_linked_folder_stays_a_link(run):
-    os.mkdir("disk"), os.mkdir("output"), os.symlink("../disk", "output/000")
+    os.mkdir("disk")
+    os.mkdir("output")
+    os.symlink("../disk", "output/000")
     run("generate")
     first = contents("disk")
     run("generate", "--seed=1")
@@ -142,7 +147,8 @@ def test_a_users_multitrack_is_not_taken_for_a_generated_song(run):
 
 
 def test_a_folder_that_holds_results_does_not_have_them_separated(run):
-    song("same/x.wav"), song("same/deep/y.wav")
+    song("same/x.wav")
+    song("same/deep/y.wav")
     run("generate", "--output=same")
     for output in ("same", "same", "other"):
         run("separate", "--input=same", f"--output={output}")
@@ -152,8 +158,11 @@ def test_a_folder_that_holds_results_does_not_have_them_separated(run):
 
 
 def test_a_scan_names_what_it_leaves_out(run):
-    os.mkdir("in"), os.mkfifo("in/pipe.wav"), Path("in/notes.txt").write_text("la la")
-    song("in/a.wav").rename("in/a.odd"), song("in/.38 Band.wav")
+    os.mkdir("in")
+    os.mkfifo("in/pipe.wav")
+    Path("in/notes.txt").write_text("la la")
+    song("in/a.wav").rename("in/a.odd")
+    song("in/.38 Band.wav")
     shutil.copy(FIXTURES / "players/broadcast.mts", "in")
     said = run("separate", "--input=in")
     assert re.findall(r"in/(.*): left out", said) == ["a.odd", "pipe.wav"]
@@ -172,7 +181,8 @@ def test_stems_keep_the_songs_tags(run, name, form):
 
 @pytest.mark.parametrize(("seconds", "fate"), [(0.2, "cut"), (0.01, "padded")])
 def test_a_known_stem_of_another_length_gets_a_warning(run, seconds, fate):
-    song("a.wav", seconds=0.1), song("known/bass.wav", seconds=seconds)
+    song("a.wav", seconds=0.1)
+    song("known/bass.wav", seconds=seconds)
     words = f"known/bass.wav: lasts {seconds} s and the song 0.1 s, so it is {fate}"
     run("separate", "--input=a.wav", "--known=known", warns=words)
 
@@ -193,7 +203,8 @@ def test_an_interrupted_run_changes_nothing(run, monkeypatch):
         raise KeyboardInterrupt
 
     run("generate")
-    before, write_stems = contents("output"), encode.write_stems
+    before = contents("output")
+    write_stems = encode.write_stems
     monkeypatch.setattr(encode, "write_stems", interrupt)
     run("generate", "--seed=1", fails="interrupted")
     assert (contents("output"), os.listdir("output")) == (before, ["000"])
@@ -253,7 +264,8 @@ def test_subfolders_go_with_their_result_and_a_users_file_can_block_one(tmp_path
 
 @pytest.mark.parametrize("listed", ["", "[]", "[1, 2]", '["o", {"../mine": 0, "link/mine": 0}]'])
 def test_a_damaged_list_costs_the_user_nothing(tmp_path, listed):
-    (tmp_path / "mine").touch(), files.write_text(tmp_path / "a/.result.msdm", listed)
+    (tmp_path / "mine").touch()
+    files.write_text(tmp_path / "a/.result.msdm", listed)
     (tmp_path / "a/link").symlink_to(tmp_path)
     publish(tmp_path / "a", {"x": "1"}, origin="o")
     assert (tmp_path / "mine").exists()
@@ -273,7 +285,8 @@ def test_runs_at_the_same_time_keep_every_result_whole(tmp_path):
 
 @pytest.mark.parametrize("frames", [11_521, 11_566, 12_106])
 def test_an_mp3_has_the_exact_length(tmp_path, frames):
-    stems, shape = tone(440, 1)[None, None, :frames], encode.Shape(22_050, 1, frames)
+    stems = tone(440, 1)[None, None, :frames]
+    shape = encode.Shape(22_050, 1, frames)
     paths, _ = encode.write_stems(tmp_path, ["a"], [stems], shape, "mp3")
     np.testing.assert_allclose(soundfile.read(paths["a"])[0], stems[0, 0], atol=0.02)
 
@@ -327,15 +340,20 @@ STEPS = st.one_of(
 @given(st.lists(STEPS, min_size=5, max_size=8))
 def test_nothing_is_lost_in_any_sequence_of_commands(run, tmp_path, steps):
     os.chdir(tempfile.mkdtemp(dir=tmp_path))
-    song("A/000.wav"), song("B/000.wav", 700), song("given/000/drums.wav"), song("out/000.flac", 90)
-    users, latest = contents("out"), {}
+    song("A/000.wav")
+    song("B/000.wav", 700)
+    song("given/000/drums.wav")
+    song("out/000.flac", 90)
+    users = contents("out")
+    latest = {}
     for number, (mode, *flags) in enumerate(steps):
         if mode in ("add", "edit"):
             names = sorted(contents("out").keys() - {"000.flac"}) or ["000/a.wav"]
             path = Path("out", flags[0] if mode == "add" else names[flags[0] % len(names)])
             old = path.read_bytes() if path.exists() else b""
             path.parent.mkdir(exist_ok=True)
-            path.write_bytes(new := old + b"take %d" % number)
+            new = old + b"take %d" % number
+            path.write_bytes(new)
             users[path.relative_to("out").as_posix()] = new
             latest = {job: made - {old} for job, made in latest.items()}
         else:

@@ -36,10 +36,8 @@ def load(content):
 
 def repack(change, compression=zipfile.ZIP_STORED):
     """The Lightning run's file with its pickle changed, and checksums to match."""
-    with (
-        zipfile.ZipFile(RUN) as source,
-        zipfile.ZipFile(packed := io.BytesIO(), "w", compression) as target,
-    ):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(RUN) as source, zipfile.ZipFile(packed, "w", compression) as target:
         for name in source.namelist():
             content = source.read(name)
             target.writestr(name, change(content) if name.endswith("data.pkl") else content)
@@ -128,8 +126,10 @@ def test_absurd_settings_are_refused(theirs):
 
 def mutate(content, rng):
     """Cut it short, or overwrite, drop or repeat a few bytes."""
-    at, span = rng.integers(len(content)), rng.integers(1, 5)
-    head, tail = content[:at], content[at + span :]
+    at = rng.integers(len(content))
+    span = rng.integers(1, 5)
+    head = content[:at]
+    tail = content[at + span :]
     choices = head, head + rng.bytes(span) + tail, head + tail, content[: at + span] + content[at:]
     return choices[rng.integers(4)]
 
@@ -137,13 +137,16 @@ def mutate(content, rng):
 def renumber(content, rng):
     """A pickle that is still well formed, with another shape, stride, offset or setting."""
     places = [at for op, _, at in pickletools.genops(content) if op.name == "BININT1"]
-    at, number = rng.choice(places), int(rng.choice([-1, 0, 1, 3, 1000, 2**31 - 1]))
+    at = rng.choice(places)
+    number = int(rng.choice([-1, 0, 1, 3, 1000, 2**31 - 1]))
     return content[:at] + b"J" + number.to_bytes(4, "little", signed=True) + content[at + 2 :]
 
 
 def tar_of_run(mode):
-    with tarfile.open(fileobj=(packed := io.BytesIO()), mode=mode) as tar:
-        (member := tarfile.TarInfo("a/run.ckpt")).size = RUN.stat().st_size
+    packed = io.BytesIO()
+    with tarfile.open(fileobj=packed, mode=mode) as tar:
+        member = tarfile.TarInfo("a/run.ckpt")
+        member.size = RUN.stat().st_size
         tar.addfile(member, io.BytesIO(RUN.read_bytes()))
     return packed.getvalue()
 
@@ -164,7 +167,8 @@ DAMAGE = {
 @given(seed=st.integers(0, 2**32))
 def test_a_damaged_file_gives_a_model_or_one_line(kind, seed):
     with tempfile.TemporaryDirectory() as folder:
-        path, output = Path(folder, "damaged"), Path(folder, "model")
+        path = Path(folder, "damaged")
+        output = Path(folder, "model")
         path.write_bytes(DAMAGE[kind](np.random.default_rng(seed)))
         try:
             import_.run(flags.parse(["--mode=import", f"--input={path}", f"--output={output}"]))

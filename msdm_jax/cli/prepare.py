@@ -44,6 +44,7 @@ def prepare_folders(roots: Sequence[Path], config: ConfigDict) -> None:
         failures = _prepare(found, folder, config)
         _report(roots[0], found, folder, config, failures)
         return
+
     names = [os.path.basename(os.path.abspath(root)) for root in roots]
     if (folder / store.MANIFEST).exists():
         raise MsdmError(f"{folder}: holds a dataset of one source; choose another data.name")
