@@ -30,7 +30,7 @@ def plot_comparison(rows: Sequence[Row], highlight: Sequence[str] = ()) -> Figur
 
     Returns:
         A Matplotlib figure. It has a panel for each measure, with 95% intervals. A row that
-        took no network passes, such as a baseline, is black.
+        took no network passes is black.
 
     Example:
         prior = msdm_jax.GaussianMixture.random()
