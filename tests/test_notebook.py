@@ -15,7 +15,10 @@ from helpers import FIXTURES, ROOT, TINY, write_track
 
 from msdm_jax.evaluation.journal import Journal
 
-JOINT, SINGLE = FIXTURES / "joint.ckpt", FIXTURES / "single.ckpt"
+JOINT = FIXTURES / "joint.ckpt"
+SINGLE = FIXTURES / "single.ckpt"
+NOTEBOOKS = {path.stem for path in ROOT.glob("notebooks/*.ipynb")}
+NEED_MORE_MEMORY = {"reproduce", "train"}  # These raise JAX's share of the GPU's memory.
 
 
 @pytest.mark.slow
@@ -66,7 +69,8 @@ def test_the_install_step_suits_the_runtime(monkeypatch, present, source, wanted
 
 def install(monkeypatch, present="nothing", source="..", status=0):
     """Runs the first cell with a stand-in for pip, and returns the commands that it got."""
-    uploader, commands = types.SimpleNamespace(upload=lambda: {"msdm-jax.zip": b""}), []
+    uploader = types.SimpleNamespace(upload=lambda: {"msdm-jax.zip": b""})
+    commands = []
 
     def run(command, check):
         commands.append(command)
@@ -91,12 +95,16 @@ def test_pip_may_not_replace_a_package_that_is_loaded(monkeypatch):
         install(monkeypatch, status=1)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_sets_only_the_current_name_for_a_cards_memory(path):
-    lines = [line for line in "\n".join(cells(path.stem)).splitlines() if "MEM_FRACTION" in line]
-    environ = {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.5"}
-    exec("\n".join(lines), {"os": types.SimpleNamespace(environ=environ)})
-    assert not lines or environ == {"XLA_CLIENT_MEM_FRACTION": "0.95"}
+@pytest.mark.parametrize("name", sorted(NOTEBOOKS | NEED_MORE_MEMORY))
+def test_a_notebook_sets_only_the_current_name_for_a_cards_memory(name):
+    source = "\n".join(cells(name))
+    lines = [line for line in source.splitlines() if "MEM_FRACTION" in line]
+    if name in NEED_MORE_MEMORY:
+        environ = {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.5"}
+        exec("\n".join(lines), {"os": types.SimpleNamespace(environ=environ)})
+        assert environ == {"XLA_CLIENT_MEM_FRACTION": "0.95"}
+    else:
+        assert lines == []
 
 
 def run_in(folder, name, flags, monkeypatch):
@@ -114,7 +122,8 @@ def disconnect(old, new):
 
 
 def packed(files, mode="w"):
-    with tarfile.open(fileobj=(archive := io.BytesIO()), mode=mode) as tar:
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode=mode) as tar:
         for name, path in files.items():
             tar.add(path, name)
     return archive.getvalue()
@@ -133,7 +142,9 @@ def test_the_reproduction_goes_on_after_a_disconnect(drive, tmp_path, monkeypatc
     }
     quick = [f"--config.{task}.steps=5" for task in ("generate", "accompany")]
     quick += ["--config.separate.steps=20", "--config.inference.chunk=384"]
-    written, write, limit = [], Journal.write, 30
+    written = []
+    write = Journal.write
+    limit = 30
 
     def until_the_disconnect(journal, entry, arrays):
         if len(written) == limit:
