@@ -1,4 +1,4 @@
-"""Two ways of asking a prior, which work under every step and every posterior."""
+"""Two wrappers of a prior, which work under every step and every posterior."""
 
 import dataclasses
 from typing import Any
@@ -33,7 +33,7 @@ class GivenHeldClean:
     """Shows the given stems to the prior at `given_sigma`, however noisy the others are.
 
     The paper's imputation buries the given stems in the noise of each level, just when the new
-    notes are chosen. A prior that takes a noise level for each stem can hear them instead.
+    notes are chosen. A prior that takes a noise level for each stem can get them nearly clean.
     """
 
     prior: Any

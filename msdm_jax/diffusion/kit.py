@@ -15,12 +15,36 @@ from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.diffusion.stepper import Level, Move, Point, Stepper, when
 from msdm_jax.errors import MsdmError
 
-__all__ = ["Guide", "Level", "Move", "MsdmError", "Point", "Sampler", "Stepper", "Traits"]
-__all__ += ["INFINITE_SIGMA", "Denoiser", "Guided", "Key", "Observed", "Scalar", "Stems"]
-__all__ += ["at_most", "bridge", "from_prior", "linearise", "misfit", "near", "normal", "plain"]
-__all__ += ["LADDER", "pull", "when"]
+__all__ = [
+    "INFINITE_SIGMA",
+    "LADDER",
+    "Denoiser",
+    "Guide",
+    "Guided",
+    "Key",
+    "Level",
+    "Move",
+    "MsdmError",
+    "Observed",
+    "Point",
+    "Sampler",
+    "Scalar",
+    "Stems",
+    "Stepper",
+    "Traits",
+    "at_most",
+    "bridge",
+    "from_prior",
+    "linearise",
+    "misfit",
+    "near",
+    "normal",
+    "plain",
+    "pull",
+    "when",
+]
 
-# The noise levels of every sampler that Janati et al. (2025) ran on MSDM's checkpoints.
+# The noise schedule of every sampler that Janati et al. (2025) ran on MSDM's checkpoints.
 LADDER = "steps=1000,sigma_max=20,sigma_min=0.0005,rho=3"
 
 Number = Scalar | float
@@ -28,16 +52,21 @@ Number = Scalar | float
 
 @struct.dataclass
 class _Unguided(Guide):
-    """The prior's own answer, for a step that does all of the conditioning."""
+    """Gives the prior's own answer, for a step that does all of the conditioning."""
 
 
 def plain(**settings: Any) -> Sampler:
-    """Returns a sampler with geometric levels, no churn or corrections, and the unguided prior."""
+    """Returns a sampler with geometric levels, no churn or corrections, and the unguided prior.
+
+    Args:
+        **settings: Any fields of `Sampler`, which replace those defaults.
+    """
     defaults: dict[str, Any] = PLAIN | {"posterior": _Unguided()}
     return Sampler(**defaults | settings)
 
 
 def at_most(name: str, value: Any, most: float) -> Any:
+    """Returns the value of a setting, or raises an `MsdmError` that names it if it is too large."""
     if value > most:
         raise MsdmError(f"{name} must be at most {most}, not {value}")
     return value
@@ -46,49 +75,78 @@ def at_most(name: str, value: Any, most: float) -> Any:
 def bridge(
     sigma: Scalar, high: tuple[Stems, Scalar], low: tuple[Stems, Number]
 ) -> tuple[Stems, Scalar]:
-    """Returns the mean and deviation of x at `sigma`, given x and its level above and below."""
-    (x_high, sigma_high), (x_low, sigma_low) = high, low
-    below = jnp.maximum(sigma**2 - sigma_low**2, 0)
-    kept = jnp.minimum(below / (sigma_high**2 - sigma_low**2 + 1e-30), 1)
-    return x_low + kept * (x_high - x_low), jnp.sqrt(below * (1 - kept))
+    """Returns the mean and the standard deviation of x at `sigma`, on the diffusion bridge.
+
+    Args:
+        sigma: A noise level between the two ends.
+        high: The noisier end, as `(x, sigma)`.
+        low: The cleaner end. With `(denoised, 0)`, the bridge is DDPM's ancestral step.
+    """
+    x_high, sigma_high = high
+    x_low, sigma_low = low
+    added_variance = jnp.maximum(sigma**2 - sigma_low**2, 0)
+    kept = jnp.minimum(added_variance / (sigma_high**2 - sigma_low**2 + 1e-30), 1)
+    mean = x_low + kept * (x_high - x_low)
+    deviation = jnp.sqrt(added_variance * (1 - kept))
+    return mean, deviation
 
 
 def normal(key: Key, mean: Stems, deviation: Number | Stems) -> Stems:
+    """Returns a draw from N(mean, deviation^2), in the shape of the mean."""
     return mean + deviation * jax.random.normal(key, mean.shape)
 
 
 def from_prior(
     key: Key | None, prior: Any, x: Stems, sigma: Scalar, steps: int, floor: Number, rho: Number = 7
 ) -> Stems:
-    """Returns clean stems from x: by ancestral steps, or with no key, by Euler steps of the ODE.
+    """Returns clean stems from noisy ones, by running the prior's reverse diffusion.
 
-    With a `floor`, the levels are those of Karras et al. from sigma down to it. With a floor of 0
-    they are evenly spaced in the root of sigma, which is better for very few steps.
+    Args:
+        key: Draws the noise of ancestral steps. With None, they are Euler steps of the ODE.
+        prior: D(x, sigma).
+        x: The noisy stems, as [stem, time].
+        sigma: Their noise level.
+        steps: The number of steps, each of one evaluation.
+        floor: The last noise level before 0, on the schedule of Karras et al. With a floor of 0,
+            the levels are evenly spaced in the root of sigma, which is better for very few steps.
+        rho: The exponent of the schedule of Karras et al.
     """
-    rooted = sigma * (jnp.arange(steps, 0, -1) / steps) ** 2
+    quadratic = sigma * (jnp.arange(steps, 0, -1) / steps) ** 2
     karras = jnp.linspace(sigma ** (1 / rho), jnp.minimum(floor, sigma) ** (1 / rho), steps) ** rho
-    levels = jnp.append(jnp.where(floor > 0, karras, rooted), 0)
+    sigmas = jnp.append(jnp.where(floor > 0, karras, quadratic), 0)
 
-    def step(x: Stems, turn: Array) -> tuple[Stems, None]:
-        high, low = levels[turn], levels[turn + 1]
-        denoised = prior(x, high)
+    def step(x: Stems, index: Array) -> tuple[Stems, None]:
+        sigma_now = sigmas[index]
+        sigma_next = sigmas[index + 1]
+        denoised = prior(x, sigma_now)
         if key is None:
-            return denoised + low / high * (x - denoised), None
-        return normal(jax.random.fold_in(key, turn), *bridge(low, (x, high), (denoised, 0))), None
+            return denoised + sigma_next / sigma_now * (x - denoised), None
+        step_key = jax.random.fold_in(key, index)
+        mean, deviation = bridge(sigma_next, (x, sigma_now), (denoised, 0))
+        return normal(step_key, mean, deviation), None
 
-    return jax.lax.scan(step, x, jnp.arange(steps))[0]
+    clean, _ = jax.lax.scan(step, x, jnp.arange(steps))
+    return clean
 
 
 def near(
     key: Key, observation: Observed, mean: Stems, radius: Scalar, langevin: tuple[Any, ...]
 ) -> Stems:
-    """Draws from N(mean, radius^2), given the observation; exactly, if that is linear.
+    """Returns a draw from N(mean, radius^2), given the observation.
 
-    Any other takes Langevin steps, with `langevin = (steps, tolerance, rate)`. They cannot follow a
-    likelihood with no width, so `tolerance` adds to its noise. A `rate` of None suits the steps to
-    the problem. With a number, steps of that size set out from the mean, for a linear one too.
+    The draw is exact if the observation is linear. Any other takes Langevin steps.
+
+    Args:
+        key: Draws all of the noise.
+        observation: An `Observation` or a `Measurement`.
+        mean: The Gaussian's mean, as [stem, time].
+        radius: Its standard deviation.
+        langevin: `(steps, tolerance, rate)`. The steps cannot follow a likelihood with no width,
+            so `tolerance` adds to its noise. A `rate` of None suits their size to the problem. With
+            a number, steps of that size set out from the mean, for a linear observation too.
     """
-    (start_key, key), (steps, tolerance, rate) = jax.random.split(key), langevin
+    steps, tolerance, rate = langevin
+    start_key, key = jax.random.split(key)
     x = normal(start_key, mean, radius) if rate is None else mean
     if observation.linear and rate is None:
         # Matheron's rule: correct a free draw by the error of its measurement.
@@ -98,14 +156,16 @@ def near(
     variance = observation.noise**2 + tolerance**2
     if rate is None:
         rate = 0.5 / (1 / radius**2 + observation.gain(x) / variance)
-    else:  # Longer steps than these would diverge.
-        rate = jnp.minimum(rate, jnp.minimum(0.1 * radius**2, 1.7 * variance / observation.gain(x)))
+    else:
+        stable_rate = jnp.minimum(0.1 * radius**2, 1.7 * variance / observation.gain(x))
+        rate = jnp.minimum(rate, stable_rate)  # Longer steps would diverge.
 
     def step(x: Stems, key: Key) -> tuple[Stems, None]:
         score = (mean - x) / radius**2 + pull(observation, x) / variance
         return normal(key, x + rate * score, jnp.sqrt(2 * rate)), None
 
-    return jax.lax.scan(step, x, jax.random.split(key, steps))[0]
+    x, _ = jax.lax.scan(step, x, jax.random.split(key, steps))
+    return x
 
 
 def misfit(observation: Observed, x: Stems, variance: Number) -> Scalar:

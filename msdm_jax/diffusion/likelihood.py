@@ -11,7 +11,8 @@ from msdm_jax.diffusion.observation import Denoiser, Key, Scalar, Stems, as_stem
 from msdm_jax.errors import MsdmError
 
 # The classical Runge-Kutta rule: how far ahead each stage looks, and its weight in the step.
-_STAGES = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]], np.float32)
+_STAGE_OFFSETS = np.array([0, 1 / 2, 1 / 2, 1], np.float32)
+_STAGE_WEIGHTS = np.array([1 / 6, 1 / 3, 1 / 3, 1 / 6], np.float32)
 
 
 def log_likelihood(
@@ -27,25 +28,45 @@ def log_likelihood(
     """Returns log p(x) in nats, for the prior blurred by noise of `sigma_min`.
 
     The probability-flow ODE, dx / d ln(sigma) = x - D(x, sigma), carries x up to `sigma_max`, where
-    its density is the noise's. On the way, random `probes` estimate how much the flow stretches
-    space. A step takes four evaluations of the prior, and a backward pass of each for every probe.
+    its density is the noise's. On the way, Hutchinson's estimator gives the flow's divergence.
+
+    Args:
+        key: Draws the probes.
+        prior: D(x, sigma). JAX must be able to differentiate it.
+        x: The clean stems, as [stem, time]. The result is for all of them, and not per sample.
+        steps: The number of Runge-Kutta steps, evenly spaced in ln(sigma). Each takes four
+            evaluations of the prior.
+        probes: The number of random vectors that estimate the divergence. Each takes a backward
+            pass for every evaluation.
+        sigma_min: The noise level that the ODE starts from.
+        sigma_max: The noise level that it ends at, which should drown the stems.
+
+    Example:
+        log_likelihood(jax.random.key(0), GaussianMixture.random(), np.zeros((4, 64)))
     """
     if min(steps, probes) < 1 or not 0 < sigma_min < sigma_max:
         raise MsdmError("steps and probes must be positive, and 0 < sigma_min < sigma_max")
-    x, width = as_stems(x), math.log(sigma_max / sigma_min) / steps
+    x = as_stems(x)
+    step_size = math.log(sigma_max / sigma_min) / steps
 
-    def step(x: Stems, turn: Array) -> tuple[Stems, Scalar]:
-        signs = jax.random.rademacher(jax.random.fold_in(key, turn), (probes, *x.shape), x.dtype)
+    def step(x: Stems, index: Array) -> tuple[Stems, Scalar]:
+        signs = jax.random.rademacher(jax.random.fold_in(key, index), (probes, *x.shape), x.dtype)
 
-        def stage(slope: Stems, ahead: Scalar) -> tuple[Stems, tuple[Stems, Scalar]]:
-            sigma = sigma_min * jnp.exp(width * (turn + ahead))
-            slope, pull_back = jax.vjp(lambda x: x - prior(x, sigma), x + width * ahead * slope)
-            trace = jnp.sum(signs * jax.vmap(pull_back)(signs)[0]) / probes  # Hutchinson's estimate
-            return slope, (slope, trace)
+        def stage(slope: Stems, offset: Scalar) -> tuple[Stems, tuple[Stems, Scalar]]:
+            sigma = sigma_min * jnp.exp(step_size * (index + offset))
+            x_ahead = x + step_size * offset * slope
+            slope, pull_back = jax.vjp(lambda x: x - prior(x, sigma), x_ahead)
+            (products,) = jax.vmap(pull_back)(signs)
+            divergence = jnp.sum(signs * products) / probes
+            return slope, (slope, divergence)
 
-        parts = jax.lax.scan(stage, jnp.zeros_like(x), jnp.asarray(_STAGES[:, 0]))[1]
-        move, stretch = (width * jnp.average(part, 0, _STAGES[:, 1]) for part in parts)
-        return x + move, stretch
+        _, (slopes, divergences) = jax.lax.scan(
+            stage, jnp.zeros_like(x), jnp.asarray(_STAGE_OFFSETS)
+        )
+        move = step_size * jnp.average(slopes, 0, _STAGE_WEIGHTS)
+        log_determinant = step_size * jnp.average(divergences, 0, _STAGE_WEIGHTS)
+        return x + move, log_determinant
 
-    noise, stretches = jax.lax.scan(step, x, jnp.arange(steps))
-    return jax.scipy.stats.norm.logpdf(noise, scale=sigma_max).sum() + stretches.sum()
+    noise, log_determinants = jax.lax.scan(step, x, jnp.arange(steps))
+    noise_log_density = jax.scipy.stats.norm.logpdf(noise, scale=sigma_max).sum()
+    return noise_log_density + log_determinants.sum()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +14,44 @@ from msdm_jax.diffusion.observation import Observation, Scalar, Stems
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError, one_line
 
-_MOST_ITERATIONS = 10_000
+_MAX_ITERATIONS = 10_000
 _POWER_ITERATIONS = 8
+_PROBE_RMS = (0.03, 0.001, 1.0)  # of the stems that a gradient is tried on; the first is music's
+
+
+class _SolverState(NamedTuple):
+    """The state of conjugate gradients for least squares."""
+
+    iteration: Array | int
+    solution: Stems
+    residual: Array
+    direction: Stems
+    gradient_energy: Scalar
+    tolerance: Scalar  # the `gradient_energy` below which only rounding error is left
 
 
 @jax.tree_util.register_pytree_node_class
 class Measurement:
-    """y = forward(x) + noise * N(0, 1), for stems x of this `shape`.
+    """An observation y = forward(x) + noise * N(0, 1) of the stems x, for any inverse problem.
 
-    Whether `forward` is linear is read from its traced program, unless `linear` says. Projections
-    take at most `iterations` of conjugate gradients. A complex y has that noise in each of its
-    parts. This is a pytree, and a `forward` that is one too has its numbers traced.
+    It has the methods of an `Observation`, so the same samplers take both. In them, A is the
+    Jacobian of `forward` at x. It is a pytree, and a `forward` that is one too has its numbers
+    traced.
 
-    `Observation` says what each method is for. Here A is the Jacobian of `forward` at x.
+    Args:
+        forward: The measurement operator: a JAX function of [stem, time], with a gradient.
+        y: What was measured, in the shape of `forward(x)`. It may be complex.
+        shape: The shape of x, as (stems, samples).
+        noise: The standard deviation of the noise, in the units of y. A complex y has that much
+            in each of its parts.
+        linear: Whether `forward` is linear or affine. By default its traced program tells.
+        iterations: The most steps of conjugate gradients that a projection takes.
+
+    Example:
+        prior = GaussianMixture.random()
+        y = np.full(64, 0.05)
+        clipped = Measurement(lambda x: jnp.clip(x.sum(axis=0), -0.1, 0.1), y, (4, 64), 0.01)
+        stems = sample(jax.random.key(0), prior, clipped, "dps")
     """
 
     hints = None
@@ -41,139 +66,179 @@ class Measurement:
         linear: bool | None = None,
         iterations: int = 50,
     ) -> None:
-        self.forward, self.shape, self.iterations = Traced.of(forward), tuple(shape), iterations
-        arrays = jnp if isinstance(y, jax.Array) else np
-        self.y: Any = arrays.asarray(y, np.complex64 if arrays.iscomplexobj(y) else np.float32)
+        self.forward = Traced.of(forward)
+        self.shape = tuple(shape)
+        self.iterations = iterations
+        xp = jnp if isinstance(y, jax.Array) else np
+        self.y: Any = xp.asarray(y, np.complex64 if xp.iscomplexobj(y) else np.float32)
         self.noise: Any = noise if isinstance(noise, jax.Array) else np.float32(noise)
-        self._check()
+        self._check_arguments()
+        self._check_forward()
         self._check_gradient()
-        self.noisy = isinstance(noise, jax.core.Tracer) or bool(noise)  # known even under `jit`
+        self.noisy = _is_traced(noise) or bool(noise)  # known even under `jit`
         self.linear = self._is_linear() if linear is None else linear
 
     def task(self) -> str:
+        """Returns the task whose presets suit it."""
         return "separate"
 
     def residual(self, x: Stems) -> Array:
+        """Returns y - forward(x). If that is complex, its two parts are stacked on a new axis."""
         # `solve` iterates down to float32's rounding, and would run wild on that of TF32 or bf16.
         with jax.default_matmul_precision("highest"):
-            error = self.y - self.forward(x)
-        return jnp.stack([error.real, error.imag]) if jnp.iscomplexobj(error) else error
+            residual = self.y - self.forward(x)
+        if jnp.iscomplexobj(residual):
+            return jnp.stack([residual.real, residual.imag])
+        return residual
 
     def leftover(self, x: Stems) -> Stems:
+        """Returns the adjoint residual, A^T (y - forward(x)), as [stem, time]."""
         return pull(self, x)
 
     def solve(self, x: Stems, residual: Array, damping: Scalar | float = 0.0) -> Stems:
-        """By conjugate gradients for least squares (CGLS), which need no inverse of A."""
+        """Returns the smallest d that minimises |residual - A d|^2 + damping |d|^2.
+
+        It uses conjugate gradients for least squares (CGLS), which need no inverse of A.
+
+        Args:
+            x: The stems that the operator is linearised at, as [stem, time]. d has that shape too.
+            residual: What d should account for, in the shape of `self.residual(x)`.
+            damping: The weight of Tikhonov regularisation.
+        """
         _, apply, transposed = linearise(self, x)
-        size = jnp.abs(residual).max() + 1e-30  # Its square may underflow.
-        residual /= size
-        slope = transposed(residual)
+        scale = jnp.abs(residual).max() + 1e-30  # The square of a residual may underflow.
+        residual /= scale
 
-        def unfinished(state: tuple[Any, ...]) -> Array:
-            count, _, _, _, steepness, enough = state
-            return (count < self.iterations) & (steepness > enough)
+        def unfinished(state: _SolverState) -> Array:
+            return (state.iteration < self.iterations) & (state.gradient_energy > state.tolerance)
 
-        def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            count, move, left, direction, steepness, _ = state
-            effect = apply(direction)
-            curvature = _energy(effect) + damping * _energy(direction)
-            length = steepness / curvature
-            move, left = move + length * direction, left - length * effect
-            slope = transposed(left) - damping * move
-            # Below this, what is left of the slope is rounding error.
-            enough = 1e-12 * _energy(residual) * curvature / _energy(direction)
-            direction = slope + _energy(slope) / steepness * direction
-            return count + 1, move, left, direction, _energy(slope), enough
+        def iterate(state: _SolverState) -> _SolverState:
+            effect = apply(state.direction)
+            curvature = _energy(effect) + damping * _energy(state.direction)
+            step_size = state.gradient_energy / curvature
+            solution = state.solution + step_size * state.direction
+            remaining = state.residual - step_size * effect
+            gradient = transposed(remaining) - damping * solution
+            tolerance = 1e-12 * _energy(residual) * curvature / _energy(state.direction)
+            direction = gradient + _energy(gradient) / state.gradient_energy * state.direction
+            return _SolverState(
+                state.iteration + 1, solution, remaining, direction, _energy(gradient), tolerance
+            )
 
-        # A slope that is NaN ends the loop at once, and 0 * slope passes that NaN on.
-        start = 0, 0 * slope, residual, slope, _energy(slope), jnp.float32(1e-30)
-        return size * jax.lax.while_loop(unfinished, improve, start)[1]
+        gradient = transposed(residual)
+        start = _SolverState(
+            iteration=0,
+            solution=0 * gradient,  # A NaN gradient ends the loop at once, and this passes it on.
+            residual=residual,
+            direction=gradient,
+            gradient_energy=_energy(gradient),
+            tolerance=jnp.float32(1e-30),
+        )
+        return scale * jax.lax.while_loop(unfinished, iterate, start).solution
 
     def gain(self, x: Stems) -> Scalar:
-        """By power iteration. An operator that saturates at x is also tried nearer to silence."""
+        """Returns the largest eigenvalue of A^T A near x: the square of the operator's norm.
 
-        def at(x: Stems) -> Scalar:
-            _, apply, transposed = linearise(self, x)
-
-            def again(_: int, v: Stems) -> Stems:
-                return transposed(apply(v * jax.lax.rsqrt(_energy(v) + 1e-30)))
-
-            probe = jax.random.normal(jax.random.key(0), self.shape)
-            return jnp.sqrt(_energy(jax.lax.fori_loop(0, _POWER_ITERATIONS, again, probe)))
-
-        return at(x) if self.linear else jax.vmap(at)(jnp.stack([x, x / 1000])).max()
+        An operator that is not linear may saturate at x, so it is also tried nearer to silence.
+        """
+        if self.linear:
+            return self._power_iteration(x)
+        return jax.vmap(self._power_iteration)(jnp.stack([x, x / 1000])).max()
 
     def project(self, x: Stems) -> Stems:
+        """Returns the nearest stems to x that agree with y. The operator must be linear."""
         if not self.linear:
             raise MsdmError("project needs a linear measurement, and this one is not")
         return x + self.solve(x, self.residual(x))
 
     def impute(self, x: Stems, noise: Stems) -> Stems:
+        """Returns x as it is, since a measurement gives no samples to overwrite it with."""
         return x
 
     def restore(self, x: Stems) -> Stems:
+        """Returns x as it is, since a measurement gives no samples to put back."""
         return x
 
     def peak(self) -> Scalar:
+        """Returns the largest magnitude in y, by which a result can be judged too loud."""
         return abs(self.y).max()
 
-    def _check(self) -> None:
-        if len(self.shape) != 2 or not all(_counts(size, math.inf) for size in self.shape):
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        children = self.forward, self.y, self.noise
+        static = self.shape, self.noisy, self.linear, self.iterations
+        return children, static
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Sequence[Any]) -> "Measurement":
+        self = object.__new__(cls)
+        self.forward, self.y, self.noise = children
+        self.shape, self.noisy, self.linear, self.iterations = static
+        return self
+
+    def _power_iteration(self, x: Stems) -> Scalar:
+        _, apply, transposed = linearise(self, x)
+
+        def iterate(_: int, vector: Stems) -> Stems:
+            unit = vector * jax.lax.rsqrt(_energy(vector) + 1e-30)
+            return transposed(apply(unit))
+
+        probe = jax.random.normal(jax.random.key(0), self.shape)
+        vector = jax.lax.fori_loop(0, _POWER_ITERATIONS, iterate, probe)
+        return jnp.sqrt(_energy(vector))
+
+    def _check_arguments(self) -> None:
+        if len(self.shape) != 2 or not all(_is_count(size) for size in self.shape):
             raise MsdmError(f"shape: must be that of x, as (stems, samples), not {self.shape}")
-        if not _counts(self.iterations, _MOST_ITERATIONS):
-            limits = f"from 1 to {_MOST_ITERATIONS}"
+        if not _is_count(self.iterations) or self.iterations > _MAX_ITERATIONS:
+            limits = f"from 1 to {_MAX_ITERATIONS}"
             raise MsdmError(f"iterations: must be {limits}, not {self.iterations!r}")
-        known = not isinstance(self.noise, jax.core.Tracer)
-        if np.ndim(self.noise) or (known and not 0 <= float(self.noise) < math.inf):
+        if np.ndim(self.noise) or not (_is_traced(self.noise) or 0 <= float(self.noise) < math.inf):
             raise MsdmError("noise: must be one finite number, of 0 or more")
-        if not isinstance(self.y, jax.core.Tracer) and not np.isfinite(self.y).all():
+        if not _is_traced(self.y) and not np.isfinite(self.y).all():
             raise MsdmError("y: holds NaN or infinite values")
+
+    def _check_forward(self) -> None:
         try:
-            made = jax.eval_shape(lambda: jnp.asarray(self.forward(jnp.zeros(self.shape))))
+            output = jax.eval_shape(lambda: jnp.asarray(self.forward(jnp.zeros(self.shape))))
         except Exception as error:  # The operator is the user's own code.
             cause = _cause(error)
             raise MsdmError(f"forward: JAX cannot run it on {self.shape} ({cause})") from error
-        if made.shape != self.y.shape:
-            shapes = f"{list(made.shape)}, like forward(x), not {list(self.y.shape)}"
+        if output.shape != self.y.shape:
+            shapes = f"{list(output.shape)}, like forward(x), not {list(self.y.shape)}"
             raise MsdmError(f"y: must be {shapes}")
 
     def _check_gradient(self) -> None:
         """Every method moves along the gradient, so it must be finite, and not 0 everywhere."""
-        for level in 0.03, 0.001, 1.0:  # of the stems that it is tried on; the first is music's
+        for rms in _PROBE_RMS:
             try:
-                with jax.ensure_compile_time_eval():
-                    probe = level * jax.random.normal(jax.random.key(0), self.shape)
-                    residual, _, transposed = linearise(self, probe)
-                    size = _energy(transposed(jax.random.normal(jax.random.key(1), residual.shape)))
+                energy = self._gradient_energy(rms)
             except Exception as error:
                 raise MsdmError(f"forward: JAX has no gradient of it ({_cause(error)})") from error
-            if isinstance(size, jax.core.Tracer) or float(size) > 0:
+            if _is_traced(energy) or float(energy) > 0:
                 return
-            if math.isnan(size):
+            if math.isnan(energy):
                 remedy = "keep each root or logarithm from 0, as in sqrt(maximum(x, 1e-12))"
                 raise MsdmError(f"forward: its gradient is NaN for some stems; {remedy}")
         remedy = "leave out a step such as round or sign, and count its error as noise"
         raise MsdmError(f"forward: it has no gradient, so no sampler could follow y; {remedy}")
 
+    def _gradient_energy(self, rms: float) -> Scalar:
+        """Returns |A^T v|^2 for a random v, at random stems of this RMS."""
+        with jax.ensure_compile_time_eval():
+            x = rms * jax.random.normal(jax.random.key(0), self.shape)
+            residual, _, transposed = linearise(self, x)
+            probe = jax.random.normal(jax.random.key(1), residual.shape)
+            return _energy(transposed(probe))
+
     def _is_linear(self) -> bool:
         """JAX can transpose a program only if every operation that x passes through is linear."""
         x = jax.ShapeDtypeStruct(self.shape, jnp.float32)
         try:
-            jax.eval_shape(jax.linear_transpose(self.residual, x), jax.eval_shape(self.residual, x))
+            transposed = jax.linear_transpose(self.residual, x)
+            jax.eval_shape(transposed, jax.eval_shape(self.residual, x))
         except Exception:  # Each operation refuses in its own way.
             return False
         return True
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        fixed = self.shape, self.noisy, self.linear, self.iterations
-        return (self.forward, self.y, self.noise), fixed
-
-    @classmethod
-    def tree_unflatten(cls, fixed: tuple[Any, ...], leaves: Sequence[Any]) -> "Measurement":
-        self = object.__new__(cls)
-        self.forward, self.y, self.noise = leaves
-        self.shape, self.noisy, self.linear, self.iterations = fixed
-        return self
 
 
 Observed = Observation | Measurement
@@ -182,14 +247,24 @@ Observed = Observation | Measurement
 def linearise(
     observation: Observed, x: Stems
 ) -> tuple[Array, Callable[[Stems], Array], Callable[[Array], Stems]]:
-    """Returns the residual at x, and products with the operator's Jacobian and its transpose."""
+    """Returns the residual y - A(x), and two functions: v -> A v, and r -> A^T r.
+
+    In both, A is the operator's Jacobian at x. v is [stem, time], and r is like the residual.
+    """
     residual, pull_back = jax.vjp(observation.residual, jnp.asarray(x, jnp.float32))
-    push = jax.linear_transpose(pull_back, residual)
-    return residual, lambda move: -push((move,))[0], lambda error: -pull_back(error)[0]
+    push_forward = jax.linear_transpose(pull_back, residual)
+
+    def apply(move: Stems) -> Array:
+        return -push_forward((move,))[0]
+
+    def transposed(error: Array) -> Stems:
+        return -pull_back(error)[0]
+
+    return residual, apply, transposed
 
 
 def pull(observation: Observed, x: Stems) -> Stems:
-    """Returns minus the gradient of half the squared residual."""
+    """Returns A^T (y - A(x)), which is minus the gradient of half the squared residual."""
     residual, _, transposed = linearise(observation, x)
     return transposed(residual)
 
@@ -202,5 +277,9 @@ def _energy(x: Array) -> Scalar:
     return jnp.sum(x * x)
 
 
-def _counts(value: object, most: float) -> bool:
-    return isinstance(value, int | np.integer) and 1 <= int(value) <= most
+def _is_count(value: object) -> bool:
+    return isinstance(value, int | np.integer) and int(value) >= 1
+
+
+def _is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)

@@ -1,8 +1,8 @@
-"""A sampler's settings, in plain names."""
+"""A sampler's settings, and how a preset becomes a sampler."""
 
 import dataclasses
-import inspect
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.diffusion import presets
+from msdm_jax.diffusion.awareness import is_observation_aware
 from msdm_jax.diffusion.cost import Counts, PassCounter
 from msdm_jax.diffusion.loop import Method
 from msdm_jax.diffusion.measurement import Observed
@@ -20,85 +21,124 @@ from msdm_jax.diffusion.steps import STEPS, FunctionStep, Step
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
 
-LIMITS = {"steps": (1, 100_000), "corrections": (0, 1000), "samples": (1, 1000)}
+MAX_STEPS = 100_000
+
+_COUNT_LIMITS = {"steps": (1, MAX_STEPS), "corrections": (0, 1000), "samples": (1, 1000)}
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Sampler:
-    """The defaults are the paper's MSDM Dirac separator. Comments give the paper's symbols.
+    """A sampler's settings. The defaults are those of the paper's MSDM Dirac separator.
 
-    As a pytree, its leaves are the floats and arrays inside its step and its posterior.
+    It is frozen, so change one with `dataclasses.replace`. It is also a pytree, whose leaves are
+    the floats and arrays inside its step and its posterior. Noise levels are standard deviations,
+    in the units of the stems.
+
+    Args:
+        step: How x moves from one noise level to the next. It is "euler", "heun", "dpmpp_2m",
+            "dpmpp_2m_sde", "ancestral", "renoise", "momentum" or "antithetic", a function
+            `(key, denoise, now, before, sigma)` that returns the next x, or a `Stepper`.
+        posterior: How the prior is conditioned on the observation. It is "dirac", "gaussian",
+            "projected", "learned" or "prior", or a function `(prior, observation, x, sigma)` that
+            returns the denoised stems.
+        steps: The number of noise levels. It is the paper's I.
+        sigma_min: The last noise level before 0.
+        sigma_max: The first noise level.
+        rho: The exponent of the schedule of Karras et al. (2022). At infinity it is geometric.
+        churn: How much noise is added before the steps, in all. It is the paper's S_churn.
+        corrections: How many more times each level is taken. It is the paper's R.
+        constrained: The name of the stem that the Dirac posterior pins to the mixture less the
+            others. By default it is the first that is not given.
+        gamma: The width of the Gaussian posterior over sigma: the paper's gamma(t) / sigma(t).
+        samples: How many separations to average.
+        temperature: Scales the noise that a draw starts from.
+        guidance: The weight of autoguidance. Any other than 1 doubles the evaluations.
+        given_sigma: The noise level that given stems are held at, if the prior takes one for each
+            stem. At 0 they are imputed, as in the paper.
+
+    Example:
+        prior = GaussianMixture.random()
+        observation = Observation.of_mixture(np.zeros(64), 4)
+        sampler = Sampler(step="heun", steps=20, churn=0, corrections=0)
+        stems = sample(jax.random.key(0), prior, observation, sampler)
     """
 
     step: str | Step | Stepper = "euler"
     posterior: str | Posterior = "dirac"
-    steps: int = 150  # I
+    steps: int = 150
     sigma_min: float = 1e-4
     sigma_max: float = 1.0
     rho: float = 7.0
-    churn: float = 20.0  # S_churn
-    corrections: int = 1  # R
-    constrained: str = ""  # the stem that Dirac pins; by default the first that is not given
-    gamma: float = 0.75  # gamma(t) / sigma(t)
-    samples: int = 1  # how many separations to average
-    temperature: float = 1.0  # scales the noise that a draw starts from
-    guidance: float = 1.0  # autoguidance's weight; any other than 1 doubles the evaluations
-    # The noise level of given stems, if the prior takes one for each stem. 0 imputes them.
+    churn: float = 20.0
+    corrections: int = 1
+    constrained: str = ""
+    gamma: float = 0.75
+    samples: int = 1
+    temperature: float = 1.0
+    guidance: float = 1.0
     given_sigma: float = 0.0
 
     def __post_init__(self) -> None:
-        for name, known in ("step", STEPS), ("posterior", named_posteriors()):
-            if not (callable(part := getattr(self, name)) or part in known):
-                raise MsdmError(f"sampler {name} must be one of {', '.join(known)}, not {part!r}")
-        rules = {
-            "sigma_max": (0 < self.sigma_max < INFINITE_SIGMA, "between 0 and 10000"),
-            "sigma_min": (0 < self.sigma_min < self.sigma_max, "between 0 and sigma_max"),
-            "rho": (self.rho > 0, "positive"),
-            "churn": (self.churn >= 0, "0 or more"),
-            "gamma": (self.gamma > 0, "positive"),
-            "temperature": (0 <= self.temperature <= 10, "from 0 to 10"),
-            "guidance": (0 <= self.guidance <= 10, "from 0 to 10"),
-            "given_sigma": (0 <= self.given_sigma < INFINITE_SIGMA, "from 0 to 10000"),
-        }
-        for name, (least, most) in LIMITS.items():
+        self._require_known("step", STEPS)
+        self._require_known("posterior", named_posteriors())
+        self._require("sigma_max", 0 < self.sigma_max < INFINITE_SIGMA, "between 0 and 10000")
+        self._require("sigma_min", 0 < self.sigma_min < self.sigma_max, "between 0 and sigma_max")
+        self._require("rho", self.rho > 0, "positive")
+        self._require("churn", self.churn >= 0, "0 or more")
+        self._require("gamma", self.gamma > 0, "positive")
+        self._require("temperature", 0 <= self.temperature <= 10, "from 0 to 10")
+        self._require("guidance", 0 <= self.guidance <= 10, "from 0 to 10")
+        self._require("given_sigma", 0 <= self.given_sigma < INFINITE_SIGMA, "from 0 to 10000")
+        for name, (least, most) in _COUNT_LIMITS.items():
             count = getattr(self, name)
-            holds = least <= count <= most and count == int(count)
-            rules[name] = holds, f"at least {least} and at most {most}, and whole"
-        for name, (holds, wanted) in rules.items():
-            if not holds:
-                raise MsdmError(f"sampler {name} must be {wanted}, not {getattr(self, name)!r}")
-        for name in LIMITS:
-            object.__setattr__(self, name, int(getattr(self, name)))
+            valid = least <= count <= most and count == int(count)
+            self._require(name, valid, f"at least {least} and at most {most}, and whole")
+            object.__setattr__(self, name, int(count))
         if (self.churn or self.corrections) and self.traits().own_noise:
-            raise MsdmError(f"sampler churn and corrections must be 0 for {_name(self.step)}")
+            raise MsdmError(f"sampler churn and corrections must be 0 for {_describe(self.step)}")
 
     @classmethod
     def preset(cls, name: str, task: str = "separate") -> "Sampler":
-        """Returns a preset such as "daps", "dps:zeta=0.1" or "mine.py:rate=0.1", for any prior."""
+        """Returns a preset, in the form that suits any prior.
+
+        Args:
+            name: A preset's name or a method's file, with any settings after a colon, such as
+                "daps", "dps:zeta=0.1" or "mine.py:rate=0.1".
+            task: "separate", "generate" or "accompany".
+
+        Example:
+            Sampler.preset("dps:zeta=0.1,steps=20", "accompany")
+        """
         return preset(name, task)
 
     def sigmas(self) -> Float[np.ndarray, " level"]:
-        """Returns the levels of Karras et al. (2022), equation 5, and then a final 0."""
-        top, bottom, rho = self.sigma_max, self.sigma_min, self.rho
+        """Returns the `steps` noise levels of Karras et al. (2022), equation 5, and a final 0.
+
+        Example:
+            Sampler(steps=3, sigma_min=0.01, rho=np.inf).sigmas()  # [1, 0.1, 0.01, 0]
+        """
         if self.steps == 1 and self.traits().gives_mean:
-            levels = np.array([INFINITE_SIGMA])
-        elif math.isinf(rho):
-            levels = np.geomspace(top, bottom, self.steps)
+            sigmas = np.array([INFINITE_SIGMA])
+        elif math.isinf(self.rho):
+            sigmas = np.geomspace(self.sigma_max, self.sigma_min, self.steps)
         else:
-            levels = np.linspace(top ** (1 / rho), bottom ** (1 / rho), self.steps) ** rho
-        return np.append(levels, 0.0).astype(np.float32)
+            max_root = self.sigma_max ** (1 / self.rho)
+            min_root = self.sigma_min ** (1 / self.rho)
+            sigmas = np.linspace(max_root, min_root, self.steps) ** self.rho
+        return np.append(sigmas, 0.0).astype(np.float32)
 
     def plan(self) -> Level:
-        """Returns the turns of the loop: one a level, unless the step goes back or lingers."""
-        return _as_stepper(self._parts()[0]).plan(self.sigmas())
+        """Returns the loop's schedule: a step for each level, unless the stepper repeats some."""
+        return _as_stepper(self._step()).plan(self.sigmas())
 
     def traits(self) -> Traits:
-        """Returns all that its step or its posterior asks for."""
-        return Traits(*map(any, zip(*map(_traits, self._parts()), strict=True)))
+        """Returns every trait that its step or its posterior has."""
+        pairs = zip(_traits(self._step()), _traits(self._posterior()), strict=True)
+        return Traits(*(any(pair) for pair in pairs))
 
     def gives_mean(self) -> bool:
-        """Whether its answer is the posterior mean, from one evaluation with no noise."""
+        """Returns whether its answer is the posterior mean, from one evaluation with no noise."""
         return self.steps == 1 and not self.corrections and self.traits().gives_mean
 
     def method(self, prior: Denoiser | None = None, observation: Observed | None = None) -> Method:
@@ -106,13 +146,10 @@ class Sampler:
 
         A prior that does not name its `stems` is taken to have the paper's.
         """
-        stems = getattr(prior, "stems", PAPER_STEMS)
-        if self.constrained and self.constrained not in stems:
-            known = ", ".join(stems)
-            raise MsdmError(f"constrained: unknown stem {self.constrained!r}; there are {known}")
-        step, posterior = self._parts(stems.index(self.constrained) if self.constrained else -1)
-        _check(_traits(posterior), _name(self.posterior), prior, observation)
-        _check(_traits(step), _name(self.step), prior, observation)
+        step = self._step()
+        posterior = self._posterior(self._constrained_row(prior))
+        _check_traits(_traits(posterior), _describe(self.posterior), prior, observation)
+        _check_traits(_traits(step), _describe(self.step), prior, observation)
         guided = self.guidance != 1
         if guided and prior is not None and getattr(prior, "weak", None) is None:
             raise MsdmError(
@@ -121,7 +158,7 @@ class Sampler:
             )
         alpha = min(self.churn / self.steps, math.sqrt(2) - 1)  # Algorithm 1, line 2
         imputes = not self.traits().conditions
-        holds = imputes and self.given_sigma > 0 and getattr(prior, "stem_sigmas", False)
+        holds_given = imputes and self.given_sigma > 0 and getattr(prior, "stem_sigmas", False)
         return Method(
             step=_as_stepper(step),
             posterior=posterior,
@@ -131,56 +168,121 @@ class Sampler:
             imputes=imputes,
             gives_mean=self.gives_mean(),
             guidance=np.float32(self.guidance) if guided else None,
-            given_sigma=np.float32(self.given_sigma) if holds else None,
+            given_sigma=np.float32(self.given_sigma) if holds_given else None,
         )
 
     def evaluations(self, prior: Any = None, observation: Observed | None = None) -> int:
-        """Counts the network evaluations for one chunk, by tracing the posterior and the step.
+        """Returns the number of network evaluations (NFE) that one chunk takes.
 
-        They are traced on a mixture of the paper's four stems, unless the arguments say otherwise.
+        They are counted by tracing the step and the posterior, so the network never runs.
+
+        Args:
+            prior: The prior, if the step or the posterior reads its attributes.
+            observation: What to trace them on. By default it is a mixture of the prior's stems,
+                or of the paper's four.
+
+        Example:
+            Sampler().evaluations()  # 300
         """
-        return int(self.passes(self.pass_counter(prior, observation))[0])
+        forward, _ = self.passes(self.pass_counter(prior, observation))
+        return int(forward)
 
     def gradients(self, prior: Any = None, observation: Observed | None = None) -> int:
-        """Counts the backward passes: products with the network's Jacobian."""
-        return int(self.passes(self.pass_counter(prior, observation))[1])
+        """Returns the number of backward passes (products with the Jacobian) that one chunk takes.
+
+        Args:
+            prior: As for `evaluations`.
+            observation: As for `evaluations`.
+
+        Example:
+            Sampler.preset("dps:steps=20").gradients()  # 20
+        """
+        _, backward = self.passes(self.pass_counter(prior, observation))
+        return int(backward)
 
     def pass_counter(self, prior: Any = None, observation: Observed | None = None) -> PassCounter:
-        return PassCounter(dataclasses.replace(self, constrained="").method(), prior, observation)
+        """Returns a counter for `passes`, which keeps what it has traced."""
+        method = dataclasses.replace(self, constrained="").method()
+        return PassCounter(method, prior, observation)
 
-    def passes(self, meter: PassCounter) -> Counts:
-        """Counts both, by the meter of any sampler that differs only in its levels."""
-        return meter.passes(self.plan()) * self.samples
+    def passes(self, counter: PassCounter) -> Counts:
+        """Returns the numbers of forward and of backward passes that one chunk takes.
 
-    def _parts(self, pinned: int = -1) -> tuple[Any, Any]:
-        """The step and the posterior, whether they are named or given."""
-        posteriors = named_posteriors(pinned, self.gamma)
-        return _look_up(self.step, STEPS), _look_up(self.posterior, posteriors)
+        The counter may be that of any sampler that differs from this one only in its noise levels.
+        """
+        return counter.passes(self.plan()) * self.samples
 
     def tree_flatten(self) -> tuple[tuple[Traced, Traced], tuple[tuple[str, Any], ...]]:
-        rest = dict(vars(self))
-        return (Traced.of(rest.pop("step")), Traced.of(rest.pop("posterior"))), tuple(rest.items())
+        static = dict(vars(self))
+        step = Traced.of(static.pop("step"))
+        posterior = Traced.of(static.pop("posterior"))
+        return (step, posterior), tuple(static.items())
 
     @classmethod
-    def tree_unflatten(cls, rest: Any, parts: tuple[Traced, Traced]) -> "Sampler":
+    def tree_unflatten(cls, static: Any, children: tuple[Traced, Traced]) -> "Sampler":
+        step, posterior = children
         self = object.__new__(cls)
-        vars(self).update(rest, step=parts[0].simplified(), posterior=parts[1].simplified())
+        vars(self).update(static, step=step.simplified(), posterior=posterior.simplified())
         return self
+
+    def _step(self) -> Any:
+        return _resolve(self.step, STEPS)
+
+    def _posterior(self, constrained_row: int = -1) -> Any:
+        return _resolve(self.posterior, named_posteriors(constrained_row, self.gamma))
+
+    def _constrained_row(self, prior: Denoiser | None) -> int:
+        """Returns the row of x that `constrained` names, or -1 if it names none."""
+        if not self.constrained:
+            return -1
+        stems = getattr(prior, "stems", PAPER_STEMS)
+        if self.constrained not in stems:
+            known = ", ".join(stems)
+            raise MsdmError(f"constrained: unknown stem {self.constrained!r}; there are {known}")
+        return stems.index(self.constrained)
+
+    def _require(self, field: str, valid: bool, wanted: str) -> None:
+        if not valid:
+            raise MsdmError(f"sampler {field} must be {wanted}, not {getattr(self, field)!r}")
+
+    def _require_known(self, field: str, named: Mapping[str, Any]) -> None:
+        part = getattr(self, field)
+        self._require(field, callable(part) or part in named, f"one of {', '.join(named)}")
+
+
+@dataclasses.dataclass(frozen=True)
+class SamplerFactory:
+    """Makes samplers of one preset, with the settings that a user typed after its name."""
+
+    name: str
+    preset: presets.Preset
+    words: presets.Words
+
+    def sampler(self, changes: Mapping[str, str | float] | None = None) -> Sampler:
+        """Returns the preset's sampler, with any changes to its knobs or its fields."""
+        defaults = {**self.preset.knobs, **vars(Sampler())}
+        try:
+            settings = {**self.preset.expand(self.words), **(changes or {})}
+            values = {key: presets.convert(key, settings[key], defaults) for key in settings}
+            return Sampler(**self.preset.sampler_fields(values))
+        except MsdmError as error:
+            raise MsdmError(f"preset {self.name}: {error}") from error
 
 
 def preset(name: str, task: str, independent: bool = False, aware: bool = False) -> Sampler:
     """Returns a preset. `independent` is for ISDM, and `aware` for an observation-aware model."""
-    found = presets.find(presets.split(name)[0], task, independent, aware)
-    try:
-        return Sampler(**found.settings(name, vars(Sampler())))
-    except MsdmError as error:
-        raise MsdmError(f"preset {presets.split(name)[0]}: {error}") from error
+    name, words = presets.split(name)
+    found = presets.find(name, task, independent, aware)
+    return SamplerFactory(name, found, words).sampler()
 
 
-def _look_up(part: Any, named: dict[str, Any]) -> Any:
+def _resolve(part: Any, named: Mapping[str, Any]) -> Any:
+    """Returns a step or a posterior itself, whether it was named, traced or given."""
     if isinstance(part, Traced):
         return part.unwrap()
-    return named[part] if isinstance(part, str) else part
+    if isinstance(part, str):
+        return named[part]
+    return part
 
 
 def _as_stepper(step: Step | Stepper) -> Stepper:
@@ -191,32 +293,27 @@ def _traits(part: object) -> Traits:
     return getattr(part, "traits", Traits())
 
 
-def _name(part: Any) -> str:
+def _describe(part: Any) -> str:
+    """Returns what a message calls a step or a posterior."""
     if isinstance(part, str):
-        return f"the {part} {'step' if part in STEPS else 'posterior'}"
-    return getattr(part, "__name__", type(_look_up(part, {})).__name__)
+        role = "step" if part in STEPS else "posterior"
+        return f"the {part} {role}"
+    class_name = type(_resolve(part, {})).__name__
+    return getattr(part, "__name__", class_name)
 
 
-def _check(traits: Traits, name: str, prior: Any, observation: Observed | None) -> None:
+def _check_traits(traits: Traits, name: str, prior: Any, observation: Observed | None) -> None:
     """Refuses what the mathematics of a step or a posterior does not cover."""
-    if traits.aware and not _takes_kind(prior):
+    if traits.aware and prior is not None and not is_observation_aware(prior, assume=True):
         raise MsdmError(f"{name} needs an observation-aware checkpoint")
     if observation is None or isinstance(observation, Observation):
         return
-    for refused, needed in (
-        (traits.stemwise, "an Observation (stems, a mask or their sum), not a Measurement"),
-        (traits.linear and not observation.linear, "a linear measurement, and this one is not"),
-        (traits.noiseless and observation.noisy, "a measurement without noise, and this has some"),
-    ):
-        if refused:
-            raise MsdmError(f"{name} needs {needed}; presets such as mmps, dps and daps take any")
-
-
-def _takes_kind(prior: Any) -> bool:
-    if prior is None or hasattr(prior, "aware"):
-        return getattr(prior, "aware", True)
-    try:
-        inspect.signature(prior).bind("x", "sigma", "kind")
-    except TypeError:
-        return False
-    return True
+    if traits.stemwise:
+        needed = "an Observation (stems, a mask or their sum), not a Measurement"
+    elif traits.linear and not observation.linear:
+        needed = "a linear measurement, and this one is not"
+    elif traits.noiseless and observation.noisy:
+        needed = "a measurement without noise, and this has some"
+    else:
+        return
+    raise MsdmError(f"{name} needs {needed}; presets such as mmps, dps and daps take any")

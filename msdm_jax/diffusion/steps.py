@@ -1,7 +1,7 @@
 """The steps that have names, beside the paper's own. Most are plain functions."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,11 @@ from msdm_jax.diffusion.stepper import Level, Move, Point, Stepper, when
 Step = Callable[[Key, Guided, Point, Point, Scalar], Stems]
 
 
+class _History(NamedTuple):
+    before: Point  # of the level above the latest
+    latest: Point
+
+
 @struct.dataclass
 class FunctionStep(Stepper):
     """Runs a `Step`. It remembers two points, since a correction keeps its level's `before`."""
@@ -24,26 +29,33 @@ class FunctionStep(Stepper):
     rule: Step
 
     def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
-        nowhere = Point(noise, jnp.full((), jnp.inf, noise.dtype), jnp.zeros_like(noise))
-        return noise, (nowhere, nowhere)
+        no_point = Point(noise, jnp.full((), jnp.inf, noise.dtype), jnp.zeros_like(noise))
+        return noise, _History(before=no_point, latest=no_point)
 
-    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Any, level: Level) -> Move:
-        now, sigma = Point(x, level.sigma, denoise(x, level.sigma)), jnp.asarray(level.next)
-        stays = now.sigma == memory[1].sigma
-        before = jax.tree.map(lambda older, latest: jnp.where(stays, older, latest), *memory)
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: _History, level: Level) -> Move:
+        now = Point(x, level.sigma, denoise(x, level.sigma))
+        sigma_next = jnp.asarray(level.next)
+        is_correction = now.sigma == memory.latest.sigma
+        before = jax.tree.map(
+            lambda older, latest: jnp.where(is_correction, older, latest),
+            memory.before,
+            memory.latest,
+        )
         x = when(
             level.next > 0,
-            lambda: self.rule(key, denoise, now, before, sigma),
+            lambda: self.rule(key, denoise, now, before, sigma_next),
             lambda: now.denoised,
         )
-        return Move(x, now.denoised, (before, now))
+        return Move(x, now.denoised, _History(before=before, latest=now))
 
 
 def heun(key: Key, denoise: Guided, now: Point, before: Point, sigma: Scalar) -> Stems:
     """Karras et al. (2022), algorithm 1: average the slopes at both ends of an Euler step."""
     slope = (now.x - now.denoised) / now.sigma
     guess = now.x + (sigma - now.sigma) * slope
-    return now.x + (sigma - now.sigma) * (slope + (guess - denoise(guess, sigma)) / sigma) / 2
+    step_size = sigma - now.sigma
+    end_slope = (guess - denoise(guess, sigma)) / sigma
+    return now.x + step_size * (slope + end_slope) / 2
 
 
 def dpmpp_2m(key: Key, denoise: Guided, now: Point, before: Point, sigma: Scalar) -> Stems:
@@ -53,7 +65,7 @@ def dpmpp_2m(key: Key, denoise: Guided, now: Point, before: Point, sigma: Scalar
 
 
 def dpmpp_2m_sde(key: Key, denoise: Guided, now: Point, before: Point, sigma: Scalar) -> Stems:
-    """Its stochastic form, which replaces part of the noise at every step."""
+    """DPM-Solver++ 2M in its stochastic form, which replaces part of the noise at every step."""
     ahead = now._replace(denoised=_extrapolate(now, before, sigma))
     return ancestral(key, denoise, ahead, before, sigma)
 
@@ -76,7 +88,14 @@ def momentum(key: Key, denoise: Guided, now: Point, before: Point, sigma: Scalar
     This seeks a likely answer rather than a fair sample, which suits separation. Each projection
     returns only part of what the denoiser removed to the right stem; momentum speeds that up.
     """
-    return now.denoised + jnp.isfinite(before.sigma) / 2 * (now.denoised - before.denoised)
+    overshoot = jnp.isfinite(before.sigma) / 2  # The first level has no last move.
+    return now.denoised + overshoot * (now.denoised - before.denoised)
+
+
+class _AntitheticMemory(NamedTuple):
+    noise: Stems  # that x now holds, at a deviation of 1
+    estimate: Stems  # the previous one
+    overshoot: Scalar  # 0 at the first level
 
 
 @struct.dataclass
@@ -91,12 +110,15 @@ class Antithetic(Stepper):
 
     def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
         estimate = denoise.observation.project(jnp.zeros_like(noise))
-        return estimate + noise, (noise / sigma, estimate, jnp.float32(0))
+        return estimate + noise, _AntitheticMemory(noise / sigma, estimate, jnp.float32(0))
 
-    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Any, level: Level) -> Move:
-        (noise, before, overshoot), estimate = memory, denoise(x, level.sigma)
-        x = estimate + overshoot * (estimate - before) - level.next * noise
-        return Move(x, estimate, (-noise, estimate, jnp.float32(0.5)))
+    def __call__(
+        self, key: Key, denoise: Guided, x: Stems, memory: _AntitheticMemory, level: Level
+    ) -> Move:
+        estimate = denoise(x, level.sigma)
+        ahead = estimate + memory.overshoot * (estimate - memory.estimate)
+        x = ahead - level.next * memory.noise
+        return Move(x, estimate, _AntitheticMemory(-memory.noise, estimate, jnp.float32(0.5)))
 
 
 def _extrapolate(now: Point, before: Point, sigma: Scalar) -> Stems:
@@ -105,5 +127,13 @@ def _extrapolate(now: Point, before: Point, sigma: Scalar) -> Stems:
     return now.denoised + ratio / 2 * (now.denoised - before.denoised)
 
 
-_FUNCTIONS = {f.__name__: f for f in (heun, dpmpp_2m, dpmpp_2m_sde, ancestral, renoise, momentum)}
-STEPS: dict[str, Step | Stepper] = {"euler": Euler(), **_FUNCTIONS, "antithetic": Antithetic()}
+STEPS: dict[str, Step | Stepper] = {
+    "euler": Euler(),
+    "heun": heun,
+    "dpmpp_2m": dpmpp_2m,
+    "dpmpp_2m_sde": dpmpp_2m_sde,
+    "ancestral": ancestral,
+    "renoise": renoise,
+    "momentum": momentum,
+    "antithetic": Antithetic(),
+}

@@ -24,8 +24,8 @@ PUBLISHED = (
 @struct.dataclass
 class DAPS(kit.Stepper):
     radius: float
-    solver: tuple[int, float]
-    langevin: tuple[int, float, float | None]
+    solver: tuple[int, float]  # the steps and the floor of `kit.from_prior`
+    langevin: tuple[int, float, float | None]  # as `kit.near` takes it
 
     def __call__(self, key: Key, denoise: Guided, x: Stems, memory: None, level: Level) -> Move:
         near_key, noise_key = jax.random.split(key)
@@ -44,4 +44,5 @@ def sampler(
     tolerance: float = 0.001,
 ) -> kit.Sampler:
     langevin = langevin_steps, tolerance, langevin_rate or None
-    return kit.plain(step=DAPS(radius, (solver_steps, solver_floor), langevin))
+    solver = solver_steps, solver_floor
+    return kit.plain(step=DAPS(radius, solver, langevin))

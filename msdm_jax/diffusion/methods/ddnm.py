@@ -32,18 +32,24 @@ class DDNM(kit.Stepper):
 
     def plan(self, sigmas: Float[np.ndarray, " level"]) -> Level:
         """Stretches count up from the lowest level. What is left at the top is taken once."""
-        lowest, order = len(sigmas) - 2, []
-        for level in range(lowest + 1):
-            order.append(level)
-            first = level + 1 - self.travel
-            if level < lowest and (lowest - level - 1) % self.travel == 0 and first >= 0:
-                order += list(range(first, level + 1)) * (self.repeats - 1)
-        turns = np.array([*order, lowest + 1])
-        return Level(sigmas[turns[:-1]], sigmas[turns[1:]], (turns[1:] <= turns[:-1],))
+        lowest = len(sigmas) - 2
+        order = []
+        for index in range(lowest + 1):
+            order.append(index)
+            first = index + 1 - self.travel
+            ends_stretch = index < lowest and (lowest - index - 1) % self.travel == 0
+            if ends_stretch and first >= 0:
+                order += list(range(first, index + 1)) * (self.repeats - 1)
+        indices = np.array([*order, lowest + 1])
+        goes_back = indices[1:] <= indices[:-1]
+        return Level(sigmas[indices[:-1]], sigmas[indices[1:]], (goes_back,))
 
     def __call__(self, key: Key, denoise: Guided, x: Stems, memory: None, level: Level) -> Move:
-        observation, sigma, (back,) = denoise.observation, level.next, level.flags
-        denoised, fresh = denoise(x, level.sigma), jax.random.normal(key, x.shape)
+        observation = denoise.observation
+        sigma = level.next
+        (goes_back,) = level.flags
+        denoised = denoise(x, level.sigma)
+        fresh = jax.random.normal(key, x.shape)
         kept = jnp.sqrt(1 - self.eta**2)
         noise = sigma * (kept * (x - denoised) / level.sigma + self.eta * fresh)
         correction = observation.project(denoised) - denoised
@@ -54,9 +60,10 @@ class DDNM(kit.Stepper):
             change = observation.residual(noise) - observation.residual(added * fresh)
             noise += observation.solve(x, change)
         estimate = denoised + correction
-        return Move(jnp.where(back, denoised + sigma * fresh, estimate + noise), estimate)
+        return Move(jnp.where(goes_back, denoised + sigma * fresh, estimate + noise), estimate)
 
 
 def sampler(eta: float = 0.85, travel: int = 1, repeats: int = 1) -> kit.Sampler:
-    step = DDNM(kit.at_most("eta", eta, 1), travel, kit.at_most("repeats", repeats, 100))
-    return kit.plain(step=step)
+    eta = kit.at_most("eta", eta, 1)
+    repeats = kit.at_most("repeats", repeats, 100)
+    return kit.plain(step=DDNM(eta, travel, repeats))

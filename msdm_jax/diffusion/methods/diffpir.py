@@ -34,12 +34,12 @@ class DiffPIR:
     zeta: float
 
     def __call__(self, key: Key, _: Guided, now: Point, before: Point, sigma: Scalar) -> Stems:
-        implied, fresh = (now.x - now.denoised) / now.sigma, jax.random.normal(key, now.x.shape)
+        implied = (now.x - now.denoised) / now.sigma
+        fresh = jax.random.normal(key, now.x.shape)
         noise = jnp.sqrt(1 - self.zeta) * implied + jnp.sqrt(self.zeta) * fresh
         return now.denoised + sigma * noise
 
 
 def sampler(zeta: float = 0.7, tolerance: float = 0.001, weight: float = 1.0) -> kit.Sampler:
-    return kit.plain(
-        step=DiffPIR(kit.at_most("zeta", zeta, 1)), posterior=Proximal(tolerance, weight)
-    )
+    step = DiffPIR(kit.at_most("zeta", zeta, 1))
+    return kit.plain(step=step, posterior=Proximal(tolerance, weight))

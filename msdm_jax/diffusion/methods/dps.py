@@ -39,8 +39,8 @@ class DPS(kit.Stepper):
         gradient, denoised = jax.grad(distance, has_aux=True)(x)
         # The last step removes all of the noise, but its move is no longer than the one before.
         share = jnp.where(level.next > 0, 1 - (level.next / level.sigma) ** 2, share)
-        theirs = self.step_size * (1 + level.sigma**2) / x.size**0.5
-        move = -jnp.where(self.step_size > 0, theirs, self.zeta * share) * gradient
+        paper_step = self.step_size * (1 + level.sigma**2) / x.size**0.5
+        move = -jnp.where(self.step_size > 0, paper_step, self.zeta * share) * gradient
         mean, deviation = kit.bridge(level.next, (x, level.sigma), (denoised, 0))
         return Move(kit.normal(key, mean + move, deviation), denoised + move, share)
 

@@ -34,12 +34,15 @@ class Gibbs(kit.Stepper):
     def __call__(self, key: Key, denoise: Guided, x: Stems, stems: Stems, level: Level) -> Move:
         observation: Any = denoise.observation
         kind = observation.kind
-        hidden = jnp.maximum(2, jnp.round(level.sigma * jnp.sum(~kind.given)))
-        rank = jnp.argsort(jnp.argsort(jax.random.uniform(key, kind.given.shape) + kind.given))
-        kind = kind._replace(given=kind.given | (rank >= hidden))
+        hidden_count = jnp.maximum(2, jnp.round(level.sigma * jnp.sum(~kind.given)))
+        lots = jax.random.uniform(key, kind.given.shape) + kind.given  # Given stems come last.
+        rank = jnp.argsort(jnp.argsort(lots))
+        kind = kind._replace(given=kind.given | (rank >= hidden_count))
         infinity: Any = kit.INFINITE_SIGMA
         swept = kit.when(
-            level.next > 0, lambda: denoise.prior(kind.seen(stems), infinity, kind), lambda: stems
+            level.next > 0,
+            lambda: denoise.prior(kind.seen(stems), infinity, kind),
+            lambda: stems,
         )
         return Move(swept, swept, swept)
 

@@ -15,7 +15,7 @@ not.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,19 @@ PUBLISHED = (
 _ADAM = optax.scale_by_adam()
 
 
+class Memory(NamedTuple):
+    clean: Stems
+    above: tuple[Stems, Scalar]  # x at the level above, and that level
+
+
+class DiagonalGaussian(NamedTuple):
+    mean: Stems
+    log_deviation: Stems
+
+    def draw(self, key: Key) -> Stems:
+        return kit.normal(key, self.mean, jnp.exp(self.log_deviation))
+
+
 @struct.dataclass
 class MGDM(kit.Stepper):
     traits = kit.Traits(conditions=True, own_noise=True)
@@ -43,40 +56,51 @@ class MGDM(kit.Stepper):
     repeats: int
     gradient_steps: int
     late_steps: int
-    solver: tuple[int, float, float]
+    solver: tuple[int, float, float]  # the steps, the floor and the rho of `kit.from_prior`
     floor: float
     root: float
     tolerance: float
     stop: float = struct.field(pytree_node=False)  # `plan` reads it, so it is not traced.
 
     def plan(self, sigmas: Float[np.ndarray, " level"]) -> Level:
-        sigmas = np.append(sigmas[: max(1, np.sum(sigmas > self.stop))], sigmas[-1])
-        done = np.arange(len(sigmas) - 1) / max(len(sigmas) - 2, 1)
-        return Level(sigmas[:-1], sigmas[1:], (done >= 0.5, done >= 0.7))
+        count = max(1, np.sum(sigmas > self.stop))
+        sigmas = np.append(sigmas[:count], sigmas[-1])
+        progress = np.arange(len(sigmas) - 1) / max(len(sigmas) - 2, 1)
+        late = progress >= 0.5
+        settled = progress >= 0.7
+        return Level(sigmas[:-1], sigmas[1:], (late, settled))
 
     def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
-        return noise, (denoise(noise, sigma), (0 * noise, jnp.float32(kit.INFINITE_SIGMA)))
+        clean = denoise(noise, sigma)
+        return noise, Memory(clean, above=(0 * noise, jnp.float32(kit.INFINITE_SIGMA)))
 
-    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Any, level: Level) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Memory, level: Level) -> Move:
         s_key, sweeps_key, next_key = jax.random.split(key, 3)
-        t, (late, settled), root = level.sigma, level.flags, self.root
-        clean, above = memory  # `above` is x at the level above, and that level.
-        low, high = jnp.minimum(self.floor, level.next) ** (1 / root), level.next ** (1 / root)
-        s = jnp.where(settled, level.next, jax.random.uniform(s_key, (), float, low, high) ** root)
+        t = level.sigma
+        late, settled = level.flags
+        low = jnp.minimum(self.floor, level.next) ** (1 / self.root)
+        high = level.next ** (1 / self.root)
+        drawn = jax.random.uniform(s_key, (), float, low, high) ** self.root
+        s = jnp.where(settled, level.next, drawn)
 
         def sweep(state: tuple[Stems, Stems], key: Key) -> tuple[Any, None]:
-            (clean, x_t), (fit_key, clean_key, back_key) = state, jax.random.split(key, 3)
+            clean, x_t = state
+            fit_key, clean_key, back_key = jax.random.split(key, 3)
             fit = functools.partial(self._guided, fit_key, denoise, s, (x_t, t), clean)
             x_s = kit.when(late, lambda: fit(self.late_steps), lambda: fit(self.gradient_steps))
             clean = kit.from_prior(clean_key, denoise, x_s, s, *self.solver)
-            return (clean, kit.normal(back_key, *kit.bridge(t, above, (x_s, s)))), None
+            x_t = kit.normal(back_key, *kit.bridge(t, memory.above, (x_s, s)))
+            return (clean, x_t), None
 
-        state, keys = (clean, x), jax.random.split(sweeps_key, self.repeats)
+        state = memory.clean, x
+        keys = jax.random.split(sweeps_key, self.repeats)
         clean, x = kit.when(
-            level.next > 0, lambda: jax.lax.scan(sweep, state, keys)[0], lambda: state
+            level.next > 0,
+            lambda: jax.lax.scan(sweep, state, keys)[0],
+            lambda: state,
         )
         x_next = kit.normal(next_key, *kit.bridge(level.next, (x, t), (clean, 0)))
-        return Move(x_next, clean, (clean, (x, t)))
+        return Move(x_next, clean, Memory(clean, above=(x, t)))
 
     def _guided(
         self, key: Key, denoise: Guided, s: Scalar, high: Any, clean: Stems, steps: int
@@ -84,21 +108,24 @@ class MGDM(kit.Stepper):
         """Draws x_s from the bridge times the likelihood, by variational inference."""
         mean, deviation = kit.bridge(s, high, (clean, 0))
 
-        def loss(fit: tuple[Stems, Stems], key: Key) -> Scalar:
-            x = kit.normal(key, fit[0], jnp.exp(fit[1]))
+        def loss(fit: DiagonalGaussian, key: Key) -> Scalar:
+            x = fit.draw(key)
             misfit = kit.misfit(denoise.observation, denoise(x, s), self.tolerance**2)
-            return misfit + jnp.sum(((x - mean) / deviation) ** 2 / 2 - fit[1])
+            return misfit + jnp.sum(((x - mean) / deviation) ** 2 / 2 - fit.log_deviation)
 
-        def improve(state: tuple[Any, Any], key: Key) -> tuple[Any, None]:
+        def improve(state: tuple[DiagonalGaussian, Any], key: Key) -> tuple[Any, None]:
             fit, moments = state
-            (shift, widen), moments = _ADAM.update(jax.grad(loss)(fit, key), moments)
-            fit = fit[0] - self.rate * jnp.sqrt(1 + s**2) * shift, fit[1] - self.rate * widen
+            update, moments = _ADAM.update(jax.grad(loss)(fit, key), moments)
+            fit = DiagonalGaussian(
+                mean=fit.mean - self.rate * jnp.sqrt(1 + s**2) * update.mean,
+                log_deviation=fit.log_deviation - self.rate * update.log_deviation,
+            )
             return (fit, moments), None
 
-        fit = mean, jnp.full(mean.shape, jnp.log(deviation))
+        fit = DiagonalGaussian(mean, jnp.full(mean.shape, jnp.log(deviation)))
         keys = jax.random.split(key, steps + 1)
-        fit = jax.lax.scan(improve, (fit, _ADAM.init(fit)), keys[1:])[0][0]
-        return kit.normal(keys[0], fit[0], jnp.exp(fit[1]))
+        (fit, _), _ = jax.lax.scan(improve, (fit, _ADAM.init(fit)), keys[1:])
+        return fit.draw(keys[0])
 
 
 def sampler(

@@ -36,20 +36,22 @@ class MMPS(kit.Guide):
             effect = apply(move) + variance * error
             for old_move, old_effect in earlier:
                 overlap = _along(old_effect, effect)
-                move, effect = move - overlap * old_move, effect - overlap * old_effect
+                move = move - overlap * old_move
+                effect = effect - overlap * old_effect
             length = _along(effect, error)
-            mean, error = mean + length * move, error - length * effect
+            mean = mean + length * move
+            error = error - length * effect
             earlier.append((move, effect))
         return mean
 
 
 def _along(direction: Array, x: Array) -> Scalar:
-    """The multiple of `direction` that is nearest to x."""
-    unit = direction / (size := jnp.abs(direction).max() + 1e-20)  # Its square may underflow.
+    """Returns the multiple of `direction` that is nearest to x."""
+    size = jnp.abs(direction).max() + 1e-20  # The square of a direction may underflow.
+    unit = direction / size
     return jnp.sum(unit * x) / (jnp.sum(unit * unit) + 1e-12) / size
 
 
 def sampler(tolerance: float = 0.001, iterations: int = 2) -> kit.Sampler:
-    return kit.plain(
-        step="ancestral", posterior=MMPS(tolerance, kit.at_most("iterations", iterations, 64))
-    )
+    posterior = MMPS(tolerance, kit.at_most("iterations", iterations, 64))
+    return kit.plain(step="ancestral", posterior=posterior)

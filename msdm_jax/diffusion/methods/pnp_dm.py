@@ -31,21 +31,24 @@ PUBLISHED = (
 @struct.dataclass
 class PnPDM(kit.Stepper):
     traits = kit.Traits(conditions=True, own_noise=True)
-    solver: tuple[int, float, float]
-    langevin: tuple[int, float, float | None]
+    solver: tuple[int, float, float]  # the steps, the floor and the rho of `kit.from_prior`
+    langevin: tuple[int, float, float | None]  # as `kit.near` takes it
     hold: int
 
     def plan(self, sigmas: Float[np.ndarray, " level"]) -> Level:
-        return kit.Stepper.plan(self, np.insert(sigmas, -1, np.repeat(sigmas[-2], self.hold)))
+        held = np.repeat(sigmas[-2], self.hold)
+        return kit.Stepper.plan(self, np.insert(sigmas, -1, held))
 
     def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
-        return kit.near(key, denoise.observation, jnp.zeros_like(noise), sigma, self.langevin), None
+        z = kit.near(key, denoise.observation, jnp.zeros_like(noise), sigma, self.langevin)
+        return z, None
 
     def __call__(self, key: Key, denoise: Guided, z: Stems, memory: None, level: Level) -> Move:
         key, z_key = jax.random.split(key)
         clean = kit.from_prior(key, denoise, z, level.sigma, *self.solver)
         rho = jnp.maximum(level.next, 1e-12)
-        return Move(kit.near(z_key, denoise.observation, clean, rho, self.langevin), clean)
+        z = kit.near(z_key, denoise.observation, clean, rho, self.langevin)
+        return Move(z, clean)
 
 
 def sampler(
@@ -58,4 +61,5 @@ def sampler(
     hold: int = 0,
 ) -> kit.Sampler:
     langevin = langevin_steps, tolerance, langevin_rate or None
-    return kit.plain(step=PnPDM((solver_steps, solver_floor, solver_rho), langevin, hold))
+    solver = solver_steps, solver_floor, solver_rho
+    return kit.plain(step=PnPDM(solver, langevin, hold))

@@ -56,9 +56,10 @@ class ProjDiff(kit.Stepper):
 
     def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Memory, level: Level) -> Move:
         estimate, momentum, moving, encoding = memory
-        fixed = level.next * self.restricted
+        fixed = level.next * self.restricted  # the deviation of the noise that stays the same
         noisy = kit.normal(key, estimate + fixed * encoding, jnp.sqrt(level.sigma**2 - fixed**2))
-        denoised, kept = denoise(jnp.where(moving, noisy, x), level.sigma), self.beta * moving
+        denoised = denoise(jnp.where(moving, noisy, x), level.sigma)
+        kept = self.beta * moving  # The first update has no momentum to keep.
         momentum = kept * momentum + (1 - kept) * (denoised - estimate)
         estimate = denoise.observation.project(estimate + self.rate * momentum)
         return Move(noisy, estimate, Memory(estimate, momentum, jnp.asarray(True), encoding))

@@ -8,7 +8,7 @@ of 0.016 for a mixture of four stems. The paper's `rate` of 0.1 is for images, w
 as loud as a stem.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -23,25 +23,31 @@ PUBLISHED = f"{kit.LADDER},rate=0.1,weight=0.016"
 _ADAM = optax.scale_by_adam(b1=0.9, b2=0.99)
 
 
+class Memory(NamedTuple):
+    estimate: Stems
+    moments: optax.OptState  # Adam's
+
+
 @struct.dataclass
 class REDDiff(kit.Stepper):
     rate: float
     weight: float  # lambda
 
     def start(self, key: Key, denoise: Guided, noise: Stems, sigma: Scalar) -> tuple[Stems, Any]:
-        zeros, observation = jnp.zeros_like(noise), denoise.observation
+        observation = denoise.observation
+        zeros = jnp.zeros_like(noise)
         estimate = observation.solve(zeros, observation.residual(zeros))  # by the pseudoinverse
         # A magnitude has no gradient at silence, so then the estimate starts just beside that.
         estimate = jnp.where(jnp.isfinite(estimate).all(), estimate, 0.001 * noise / sigma)
-        return estimate + noise, (estimate, _ADAM.init(estimate))
+        return estimate + noise, Memory(estimate, _ADAM.init(estimate))
 
-    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Any, level: Level) -> Move:
+    def __call__(self, key: Key, denoise: Guided, x: Stems, memory: Memory, level: Level) -> Move:
         estimate, moments = memory
         gradient = self.weight * (estimate - denoise(x, level.sigma))
         gradient -= kit.pull(denoise.observation, estimate)
         direction, moments = _ADAM.update(gradient, moments)
         estimate -= self.rate * direction
-        return Move(kit.normal(key, estimate, level.next), estimate, (estimate, moments))
+        return Move(kit.normal(key, estimate, level.next), estimate, Memory(estimate, moments))
 
 
 def sampler(rate: float = 0.005, weight: float = 0.25) -> kit.Sampler:
