@@ -13,7 +13,8 @@ from msdm_jax import GaussianMixture, MsdmError, load, log_likelihood
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
-KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+KEY = jax.random.key(0)
+RNG = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("floor", [1e-4, 0.1])

@@ -16,7 +16,8 @@ from msdm_jax.inference.batches import observe_mask, sample_all
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
-KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+KEY = jax.random.key(0)
+RNG = np.random.default_rng(0)
 COVARIANCE = np.array([[1, 0.5, 0], [0.5, 4, -1], [0, -1, 2]], "f") / 100
 WHITE = np.eye(3, dtype="f") / 100
 PANS = np.array([[1, 0.3, 0.7], [0.2, 1, 0.7]], "f")
@@ -30,11 +31,8 @@ def stereo(x):
 
 def assert_posterior(x, covariance, rows, noise=0.0):
     """Every sample of x is a draw, given those rows of the truth."""
-    gain = (
-        covariance
-        @ rows.T
-        @ np.linalg.inv(rows @ covariance @ rows.T + noise**2 * np.eye(len(rows)))
-    )
+    y_covariance = rows @ covariance @ rows.T + noise**2 * np.eye(len(rows))
+    gain = covariance @ rows.T @ np.linalg.inv(y_covariance)
     np.testing.assert_allclose(x.mean(axis=1), gain @ rows @ TRUTH[:, 0], atol=0.008)
     np.testing.assert_allclose(np.cov(x), covariance - gain @ rows @ covariance, atol=0.002)
 
@@ -53,18 +51,20 @@ def one_gaussian(covariance):
     ],
 )
 def test_a_noisy_posterior_is_its_closed_form(preset, covariance):
-    heard = Measurement(stereo, stereo(TRUTH), TRUTH.shape, noise=0.1)
+    measurement = Measurement(stereo, stereo(TRUTH), TRUTH.shape, noise=0.1)
     if preset == "exact":
-        x = jax.jit(one_gaussian(covariance).draw)(KEY, heard)
+        x = jax.jit(one_gaussian(covariance).draw)(KEY, measurement)
     else:
-        x = sample(KEY, gaussian_denoiser(covariance), heard, Sampler.preset(preset))
+        x = sample(KEY, gaussian_denoiser(covariance), measurement, Sampler.preset(preset))
     assert_posterior(np.asarray(x), covariance, PANS, 0.1)
 
 
 @pytest.mark.parametrize("preset", [f"mmps:tolerance=0,iterations=4,{SOLVED}", "exact"])
 def test_a_masked_posterior_is_its_closed_form(preset):
-    known, rows = np.zeros(TRUTH.shape, bool), np.eye(3)
-    known[0, :3001], known[2] = True, True
+    rows = np.eye(3)
+    known = np.zeros(TRUTH.shape, bool)
+    known[0, :3001] = True
+    known[2] = True
     gap = Observation.of_mask(np.where(known, TRUTH, np.nan), known)
     if preset == "exact":
         x = jax.jit(one_gaussian(COVARIANCE).draw)(KEY, gap)
@@ -76,11 +76,10 @@ def test_a_masked_posterior_is_its_closed_form(preset):
 
 
 def test_an_aware_prior_is_told_of_whole_stems_and_the_rest_of_a_mask_is_imputed():
-    known, apart = (
-        np.zeros(TRUTH.shape, bool),
-        COVARIANCE * np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]], "f"),
-    )
-    known[0, :3000], known[2] = True, True
+    apart = COVARIANCE * np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]], "f")
+    known = np.zeros(TRUTH.shape, bool)
+    known[0, :3000] = True
+    known[2] = True
     sampler = Sampler.preset(f"learned:churn=0,{SOLVED}", "accompany")
     (x,) = sample_all(gaussian_denoiser(apart), [((0, 0, 0), observe_mask(TRUTH, known))], sampler)
     np.testing.assert_array_equal(x[known], TRUTH[known])
@@ -89,55 +88,65 @@ def test_an_aware_prior_is_told_of_whole_stems_and_the_rest_of_a_mask_is_imputed
 
 def test_the_particle_sampler_nears_exact_draws_as_its_particles_grow():
     prior = GaussianMixture.random(stems=3, components=6, size=2)
-    heard = Measurement(lambda x: x.sum(axis=0), [0.15, -0.1], (3, 2), noise=0.005)
+    measurement = Measurement(lambda x: x.sum(axis=0), [0.15, -0.1], (3, 2), noise=0.005)
     keys = jax.random.split(KEY, (3, 400))
-    exact, again = jax.jit(jax.vmap(jax.vmap(lambda key: prior.draw(key, heard))))(keys[:2])
+    exact, again = jax.jit(jax.vmap(jax.vmap(lambda key: prior.draw(key, measurement))))(keys[:2])
 
     def distance(x):
         return sliced_wasserstein(*(np.reshape(side, (-1, 1, 6)) for side in (x, exact)))
 
     def drawn(particles):
         sampler = Sampler.preset(f"tds:particles={particles},steps=40,sigma_max=0.5,scale=0.05")
-        return jax.vmap(lambda key: sample(key, prior, heard, sampler))(keys[2])
+        return jax.vmap(lambda key: sample(key, prior, measurement, sampler))(keys[2])
 
-    one, many = distance(drawn(1)), distance(drawn(64))
+    one = distance(drawn(1))
+    many = distance(drawn(64))
     assert many < one / 3
     assert many < 2 * distance(again)
 
 
 def test_conjugate_gradients_give_the_pseudoinverse():
     matrix = (RNG.normal(size=(7, 4)) @ RNG.normal(size=(4, 12))).astype("f")  # of rank 4
-    x, y = RNG.normal(size=(3, 4)).astype("f"), RNG.normal(size=7)
-    heard = Measurement(lambda x: matrix @ x.ravel(), y, x.shape)
+    x = RNG.normal(size=(3, 4)).astype("f")
+    y = RNG.normal(size=7)
+    measurement = Measurement(lambda x: matrix @ x.ravel(), y, x.shape)
     error = y - matrix @ x.ravel()
     nearest = x.ravel() + np.linalg.pinv(matrix, 1e-5) @ error
-    np.testing.assert_allclose(heard.project(x).ravel(), nearest, atol=1e-4)
-    np.testing.assert_allclose(heard.project(heard.project(x)).ravel(), nearest, atol=1e-4)
+    np.testing.assert_allclose(measurement.project(x).ravel(), nearest, atol=1e-4)
+    np.testing.assert_allclose(
+        measurement.project(measurement.project(x)).ravel(), nearest, atol=1e-4
+    )
     damped = matrix.T @ np.linalg.solve(matrix @ matrix.T + 3 * np.eye(7), error)
-    np.testing.assert_allclose(heard.solve(x, heard.residual(x), 3.0).ravel(), damped, atol=1e-4)
-    assert heard.gain(x) == pytest.approx(np.linalg.norm(matrix, 2) ** 2, rel=0.05)
+    np.testing.assert_allclose(
+        measurement.solve(x, measurement.residual(x), 3.0).ravel(), damped, atol=1e-4
+    )
+    assert measurement.gain(x) == pytest.approx(np.linalg.norm(matrix, 2) ** 2, rel=0.05)
 
 
 def test_a_complex_measurement_is_projected_on():
     x = RNG.normal(size=(1, 8)).astype("f")
-    heard = Measurement(jnp.fft.rfft, np.fft.rfft(x), x.shape)
-    np.testing.assert_allclose(heard.project(0 * x), x, atol=1e-4)
+    measurement = Measurement(jnp.fft.rfft, np.fft.rfft(x), x.shape)
+    np.testing.assert_allclose(measurement.project(0 * x), x, atol=1e-4)
 
 
 def test_langevin_steps_draw_what_the_linear_rule_does():
     for linear in (True, False):
-        heard = Measurement(stereo, stereo(TRUTH), TRUTH.shape, noise=0.1, linear=linear)
-        x = kit.near(KEY, heard, jnp.zeros(TRUTH.shape), 0.1, (50, 0.0, None))
+        measurement = Measurement(stereo, stereo(TRUTH), TRUTH.shape, noise=0.1, linear=linear)
+        x = kit.near(KEY, measurement, jnp.zeros(TRUTH.shape), 0.1, (50, 0.0, None))
         assert_posterior(np.asarray(x), WHITE, PANS, 0.1)
 
 
 def test_ddnm_plus_leaves_each_level_its_own_noise():
     """With a perfect denoiser, x must stray from the truth by sigma, the measurement's included."""
     y = TRUTH.sum(axis=0) + RNG.normal(0, 0.1, TRUTH.shape[1])
-    heard = Measurement(lambda x: x.sum(axis=0), y, TRUTH.shape, noise=0.1)
+    measurement = Measurement(lambda x: x.sum(axis=0), y, TRUTH.shape, noise=0.1)
     sampler = Sampler.preset("ddnm:steps=8,sigma_max=0.5,sigma_min=0.01")
     strays = trajectory(
-        KEY, lambda x, sigma: TRUTH + 0 * x, heard, sampler, lambda p: (p.x - TRUTH).sum(0).std()
+        KEY,
+        lambda x, sigma: TRUTH + 0 * x,
+        measurement,
+        sampler,
+        lambda p: (p.x - TRUTH).sum(0).std(),
     )
     np.testing.assert_allclose(strays[1:] / np.sqrt(3), sampler.sigmas()[1:-1], rtol=0.05)
 
@@ -165,7 +174,7 @@ def test_a_method_for_any_operator_declips(preset):
 
 
 @pytest.mark.parametrize(
-    ("preset", "heard", "cause"),
+    ("preset", "measurement", "cause"),
     [
         ("paper", NOISY, "the dirac posterior needs an Observation"),
         ("gibbs", NOISY, "Gibbs needs an Observation"),
@@ -175,9 +184,9 @@ def test_a_method_for_any_operator_declips(preset):
         *((name, CLIPPED, "needs a linear") for name in ("gaussian", "pigdm", "ddnm", "projdiff")),
     ],
 )
-def test_a_method_refuses_what_its_mathematics_does_not_cover(preset, heard, cause):
+def test_a_method_refuses_what_its_mathematics_does_not_cover(preset, measurement, cause):
     with pytest.raises(MsdmError, match=cause):
-        sample(KEY, gaussian_denoiser(WHITE), heard, Sampler.preset(preset))
+        sample(KEY, gaussian_denoiser(WHITE), measurement, Sampler.preset(preset))
 
 
 def test_an_exact_draw_is_not_offered_across_frames():
@@ -237,17 +246,17 @@ def test_red_diff_follows_a_magnitude_that_has_no_gradient_at_silence():
         spectrum = jnp.fft.rfft(x.sum(0))
         return jnp.sqrt(spectrum.real**2 + spectrum.imag**2)
 
-    heard = measured(magnitude)
-    x = sample(KEY, gaussian_denoiser(WHITE), heard, "red_diff")
-    np.testing.assert_allclose(magnitude(x), heard.y, atol=0.1)
+    measurement = measured(magnitude)
+    x = sample(KEY, gaussian_denoiser(WHITE), measurement, "red_diff")
+    np.testing.assert_allclose(magnitude(x), measurement.y, atol=0.1)
 
 
 def test_a_sample_is_never_nan_in_silence():
     """This gradient is finite for quiet stems, but a draw begins with loud noise."""
-    heard = measured(lambda x: jnp.sqrt(jnp.maximum(0.5 + x, 0)))
+    measurement = measured(lambda x: jnp.sqrt(jnp.maximum(0.5 + x, 0)))
 
     def draw(key):
-        return sample(key, lambda x, sigma: x, heard, "diffpir:steps=2")
+        return sample(key, lambda x, sigma: x, measurement, "diffpir:steps=2")
 
     with pytest.raises(MsdmError, match="holds NaN"):
         draw(KEY)
@@ -276,7 +285,8 @@ def test_the_example_in_the_docs_runs():
     (code,) = re.findall(
         r"(?s)```python\n(.*?)```", (ROOT / "docs/measurements.md").read_text("utf-8")
     )
-    exec(code, made := {})
+    made = {}
+    exec(code, made)
     np.testing.assert_array_equal(made["filled"][made["known"]], made["truth"][made["known"]])
     errors = np.std(made["path"].denoised - made["truth"], axis=(1, 2))
     assert errors[-1] < np.sqrt(2) * np.std(made["truth"])  # the error of a blind draw

@@ -22,7 +22,9 @@ pytestmark = pytest.mark.usefixtures("quick_compiles")
 
 KEY = jax.random.key(0)
 AZULA = dict(np.load(FIXTURES / "azula.npz"))
-X, Y, (SIGMA, NEXT) = AZULA["x"].reshape(3, 8), AZULA["y"], AZULA["sigmas"]
+X = AZULA["x"].reshape(3, 8)
+Y = AZULA["y"]
+SIGMA, NEXT = AZULA["sigmas"]
 SEEN = Observation.of_mixture(Y, 3)
 KEPT = (NEXT / SIGMA) ** 2
 
@@ -80,9 +82,11 @@ def test_a_guided_denoiser_matches_azulas(name, posterior):
 @pytest.mark.parametrize("task", ["separate", "accompany"])
 def test_methods_that_are_exact_for_a_gaussian_recover_its_posterior(preset, covariance, task):
     truth = np.repeat([[0.2], [-0.1], [0.3]], 8000, axis=1)
-    rows, seen = np.ones((1, 3)), Observation.of_mixture(truth.sum(axis=0), 3)
+    rows = np.ones((1, 3))
+    seen = Observation.of_mixture(truth.sum(axis=0), 3)
     if task == "accompany":
-        rows, seen = np.eye(3)[:1], Observation.of_stems(truth, [True, False, False])
+        rows = np.eye(3)[:1]
+        seen = Observation.of_stems(truth, [True, False, False])
     gain = covariance @ rows.T @ np.linalg.inv(rows @ covariance @ rows.T)
     sampler = Sampler.preset(f"{preset},steps=60,step=dpmpp_2m_sde,sigma_max=5", task)
     x = sample(KEY, gaussian_denoiser(covariance.astype("f")), seen, sampler)
@@ -93,7 +97,8 @@ def test_methods_that_are_exact_for_a_gaussian_recover_its_posterior(preset, cov
 def path(sampler):
     """The loop's first x; then each level, the next one, and the key that its step gets."""
     key, first = jax.random.split(jax.random.fold_in(KEY, 0))
-    sigmas, levels = sampler.sigmas().astype(float), []
+    sigmas = sampler.sigmas().astype(float)
+    levels = []
     for pair in zip(sigmas[:-1], sigmas[1:], strict=True):  # noqa: RUF007
         key, _, passes = jax.random.split(key, 3)
         for done in range(sampler.corrections + 1):
@@ -120,20 +125,24 @@ def ddnm_with_time_travel(x, levels):
     """Eight levels, in stretches of three that are taken twice. Level 0 is the lowest."""
     sigmas = [sigma for sigma, _, _ in levels[::-1]]
     keys = iter(key for _, _, key in path(Sampler(steps=14, corrections=0))[1])
-    at, jumps = 7, {0, 3}
+    at = 7
+    jumps = {0, 3}
     while at >= 0:
         key = next(keys)
         if at - 1 in jumps:
             jumps.remove(at - 1)
-            x, at = prior(x, sigmas[at], np) + sigmas[at + 2] * normal(key), at + 2
+            x = prior(x, sigmas[at], np) + sigmas[at + 2] * normal(key)
+            at = at + 2
         else:
-            x, at = ddnm(x, [(sigmas[at], sigmas[at - 1] if at else 0, key)]), at - 1
+            x = ddnm(x, [(sigmas[at], sigmas[at - 1] if at else 0, key)])
+            at = at - 1
     return x
 
 
 def diffpir(x, levels):
     for sigma, after, key in levels:
-        rho, rows = 3 * 0.05**2 / sigma**2, np.ones((1, 3))
+        rho = 3 * 0.05**2 / sigma**2
+        rows = np.ones((1, 3))
         clean = np.linalg.solve(rows.T @ rows + rho * np.eye(3), Y + rho * prior(x, sigma, np))
         x = clean + after * (np.sqrt(0.6) * (x - clean) / sigma + np.sqrt(0.4) * normal(key))
     return x
@@ -164,7 +173,8 @@ def daps(x, levels, near=near):
 
 def bridge(key, sigma, x_high, high, x_low, low):
     """By multiplying the two Gaussians, the one from below and the one from above."""
-    below, above = 1 / (sigma**2 - low**2), 1 / (high**2 - sigma**2)
+    below = 1 / (sigma**2 - low**2)
+    above = 1 / (high**2 - sigma**2)
     return (below * x_low + above * x_high) / (below + above) + normal(key) / (below + above) ** 0.5
 
 
@@ -175,7 +185,8 @@ def two_ancestral_steps(key, x, sigma):
 
 def pnp_dm(x, levels):
     rhos = [sigma for sigma, _, _ in levels] + 2 * [levels[-1][0]]
-    x, z_key = 0 * x, START
+    x = 0 * x
+    z_key = START
     for rho, (_, _, key) in zip(rhos, path(Sampler(steps=10, corrections=0))[1], strict=True):
         z = near(z_key, x, rho)
         key, z_key = jax.random.split(key)
@@ -185,21 +196,26 @@ def pnp_dm(x, levels):
 
 def mgdm(x, levels):
     slope = jax.jit(jax.grad(lambda x, s: jnp.sum((Y - prior(x, s).sum(0)) ** 2) / (2 * 3 * 0.01)))
-    clean, above = prior(x, levels[0][0], np), (0, 1e4)
+    clean = prior(x, levels[0][0], np)
+    above = (0, 1e4)
     for count, (t, after, key) in enumerate(levels[:-1]):
         s_key, sweeps_key, next_key = jax.random.split(key, 3)
         roots = 0.001 ** (1 / 7), after ** (1 / 7)
         s = after if count >= 5 else np.interp(jax.random.uniform(s_key), (0, 1), roots) ** 7
         for key in jax.random.split(sweeps_key, 2):
             fit_key, clean_key, back_key = jax.random.split(key, 3)
-            centre, width = clean + (s / t) ** 2 * (x - clean), s * np.sqrt(1 - (s / t) ** 2)
-            fit, first, second = np.array([centre, 0 * centre + np.log(width)]), 0, 0
+            centre = clean + (s / t) ** 2 * (x - clean)
+            width = s * np.sqrt(1 - (s / t) ** 2)
+            fit = np.array([centre, 0 * centre + np.log(width)])
+            first = 0
+            second = 0
             last, *keys = jax.random.split(fit_key, 1 + (3 if count >= 4 else 2))
             for n, key in enumerate(keys, 1):
                 spread = np.exp(fit[1]) * normal(key)
                 pull = slope(fit[0] + spread, s) + (fit[0] + spread - centre) / width**2
                 gradient = np.array([pull, pull * spread - 1])
-                first, second = 0.9 * first + 0.1 * gradient, 0.999 * second + 0.001 * gradient**2
+                first = 0.9 * first + 0.1 * gradient
+                second = 0.999 * second + 0.001 * gradient**2
                 move = 0.01 * first / (1 - 0.9**n) / np.sqrt(second / (1 - 0.999**n))
                 fit -= [move[0] * np.sqrt(1 + s**2), move[1]]
             x_s = fit[0] + np.exp(fit[1]) * normal(last)
@@ -210,20 +226,25 @@ def mgdm(x, levels):
 
 
 def red_diff(x, levels):
-    mu, first, second = project(0 * x), 0, 0
+    mu = project(0 * x)
+    first = 0
+    second = 0
     noise = x / levels[0][0]
     for count, (sigma, _, key) in enumerate(levels, 1):
         predicted = (mu + sigma * noise - prior(mu + sigma * noise, sigma, np)) / sigma
         gradient = (mu.sum(axis=0) - Y) / 3 + 0.25 * sigma * (predicted - noise)
-        first, second = 0.9 * first + 0.1 * gradient, 0.99 * second + 0.01 * gradient**2
+        first = 0.9 * first + 0.1 * gradient
+        second = 0.99 * second + 0.01 * gradient**2
         mu = mu - 0.02 * first / (1 - 0.9**count) / np.sqrt(second / (1 - 0.99**count))
         noise = normal(key)
     return mu
 
 
 def projdiff(x, levels, restricted=False):
-    top, momentum = levels[0][0], None
-    clean, encoding = prior(normal(START), top, np), x / top
+    top = levels[0][0]
+    momentum = None
+    clean = prior(normal(START), top, np)
+    encoding = x / top
     for sigma, after, key in levels:
         if momentum is not None:
             fixed = after if restricted else 0
@@ -394,7 +415,8 @@ def test_a_file_becomes_a_preset_and_a_broken_one_spoils_nothing_else(tmp_path, 
     "path", sorted(Path(methods.__file__).parent.glob("[a-z]*.py")), ids=lambda path: path.stem
 )
 def test_a_copy_of_a_method_is_that_method_and_uses_public_names_alone(path, tmp_path):
-    text, page = path.read_text(), (ROOT / "docs/samplers.md").read_text("utf-8")
+    text = path.read_text()
+    page = (ROOT / "docs/samplers.md").read_text("utf-8")
     assert set(re.findall(r"(?m)^from (msdm_jax\S*)", text)) <= {"msdm_jax.diffusion", kit.__name__}
     assert re.findall(r"msdm_jax.diffusion import (.*)", text) == ["kit"]
     used = re.findall(r"\bkit\.(\w+)", text) + re.findall(
@@ -413,7 +435,8 @@ def test_the_stepper_in_the_docs_runs_from_its_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text(next(block for block in blocks if "def sampler" in block))
     sampler = Sampler.preset("mine.py:rate=0.3,steps=8")
-    (x, levels), estimate = path(sampler), project(0 * X)
+    x, levels = path(sampler)
+    estimate = project(0 * X)
     for sigma, after, key in levels:
         estimate = project(estimate + 0.3 * (prior(x, sigma, np) - estimate))
         x = estimate + after * normal(key)

@@ -18,11 +18,12 @@ def low_bins(audio):
 @pytest.mark.parametrize("note", [45, 69, 90])
 def test_a_steady_tone_is_one_constant_number_and_comes_back_from_it(note):
     spectra = low_bins(tone(440 * 2 ** ((note - 69) / 12), level=0.1))
-    bank, whole = Semitones(2048, *spectra.shape[1:]), slice(1, -2)
+    bank = Semitones(2048, *spectra.shape[1:])
+    whole = slice(1, -2)  # the frames that the tone fills
     tones = np.asarray(jax.jit(bank.analyse)(spectra))
-    own = tones[0, whole, note - 28]
-    np.testing.assert_allclose(np.abs(own), 0.1 / 2 * np.sqrt(2048), rtol=0.01)
-    np.testing.assert_allclose(own, own[0], rtol=0.01)
+    amplitudes = tones[0, whole, note - 28]
+    np.testing.assert_allclose(np.abs(amplitudes), 0.1 / 2 * np.sqrt(2048), rtol=0.01)
+    np.testing.assert_allclose(amplitudes, amplitudes[0], rtol=0.01)
     back = jax.jit(bank.synthesise)(tones * (np.arange(68) == note - 28))
     np.testing.assert_allclose(back[0, whole], spectra[0, whole], atol=0.02)
 

@@ -21,7 +21,8 @@ KINDS = [
 def stored():
     """A small network with the additive head, whose every weight is random, and its answers."""
     checkpoint = open_checkpoint(STORED)
-    network, shapes = build_network(checkpoint.config), weight_shapes(checkpoint.config)
+    network = build_network(checkpoint.config)
+    shapes = weight_shapes(checkpoint.config)
     weights = jax.tree.map(np.asarray, checkpoint.read("weights", shapes))
     denoise = jax.jit(lambda weights, *point: network.apply({"params": weights}, *point))
     return denoise, weights, np.load(STORED / "answer.npz")
@@ -46,7 +47,8 @@ def test_any_weights_keep_what_was_observed(stored, sigma):
 
 def test_with_zero_weights_it_splits_a_mixture_equally_among_the_free_stems(stored):
     denoise, weights, answer = stored
-    zeros, x = jax.tree.map(np.zeros_like, weights), answer["x"]
+    zeros = jax.tree.map(np.zeros_like, weights)
+    x = answer["x"]
     rest = (x[0] + x[2]) / 2
     ours = denoise(zeros, x, np.float32(INFINITE_SIGMA), KINDS[-1])
     np.testing.assert_allclose(ours, [rest, x[1], rest], atol=1e-5)

@@ -4,6 +4,7 @@ A gain under a 93 ms window smears a drum hit over all of it. Gains for each mom
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +24,21 @@ _WIDTHS = [2] * 12 + [6] * 4 + [40, 41]  # each band's short bins
 _MEMBERS = np.repeat(np.eye(BANDS, dtype=np.float32), _WIDTHS, axis=0)
 
 
+class Noise(NamedTuple):
+    """What `sharpen` needs where the stems were noisy."""
+
+    sigma: Scalar
+    loudness_slopes: Float[Array, "stem frame band 1"]  # how far each gain leans on its loudness
+
+
 def analyse(x: Float[Array, "*rows time"]) -> Complex[Array, "*rows tick bin"]:
-    """Padded, so that moments 8t to 8t + 7 lie around the centre of the long frame t."""
+    """Returns the short STFT, whose moments 8t to 8t + 7 lie around the centre of long frame t."""
     padding = HOP // 2, HOP // 2 - TICK + -x.shape[-1] % HOP
     return stft(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [padding]), 2 * TICK, TICK)
 
 
 def energy(spectra: Complex[Array, "*rows tick bin"]) -> Moments:
+    """Returns the mean power in each band, for each moment of each frame."""
     bands = power(spectra) @ (_MEMBERS / _MEMBERS.sum(axis=0))
     return bands.reshape(*bands.shape[:-2], -1, MOMENTS, BANDS).swapaxes(-1, -2)
 
@@ -38,21 +47,22 @@ def sharpen(
     estimate: Stems,
     logits: Moments,
     summed: Bool[Array, ""],
-    noisy: tuple[Float[Array, "stem frame band 1"], Scalar] | None,
+    noise: Noise | None,
 ) -> Stems:
-    """Turn each moment up or down, keeping the stems' sum if it was observed.
+    """Turns each moment up or down, and keeps the stems' sum if it was observed.
 
-    `noisy` holds sigma, and how far each gain leans on the moment's own loudness. What stands well
-    above the noise is left alone, since it is known to better than any gain could be.
+    With `noise`, what stands well above it is left alone, since that is already known more
+    precisely than any gain could be.
     """
     spectra = analyse(estimate)
-    heard = energy(spectra)
-    if noisy is None:
+    powers = energy(spectra)
+    if noise is None:
         change = jnp.tanh(logits)
     else:
-        leaning, ratio = noisy[0], heard / noisy[1] ** 2
-        change = jnp.tanh(logits + leaning * compress(100 * ratio)) * jax.lax.rsqrt(1 + ratio)
-    shares = heard * (1 + change) ** 2
+        snr = powers / noise.sigma**2
+        change = jnp.tanh(logits + noise.loudness_slopes * compress(100 * snr))
+        change *= jax.lax.rsqrt(1 + snr)
+    shares = powers * (1 + change) ** 2
     shares = summed * shares / (mix(shares) + 1e-14)
     moved = _spread(change) * spectra
     moved -= _spread(shares) * mix(moved)

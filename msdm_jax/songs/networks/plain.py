@@ -25,17 +25,19 @@ from msdm_jax.songs.networks.cells import (
 from msdm_jax.songs.networks.notes import NoteHead
 from msdm_jax.songs.networks.trunk import (
     Bands,
+    Embedding,
     FrameBlock,
     Frames,
-    conditions,
     dense,
+    embed_noise_level,
+    frame_context,
     norm,
     taps,
 )
 
 
 class SpectralNet(nn.Module):
-    """The first four fields are the `network.spectral` section of a config."""
+    """A small denoiser. Its first four fields are `network.spectral` in a config."""
 
     band_features: int
     frame_features: int
@@ -46,44 +48,47 @@ class SpectralNet(nn.Module):
 
     @nn.compact
     def __call__(self, x: Stems, sigma: Scalar, kind: Kind | None = None) -> Stems:
-        kind = Kind.nothing(len(x)) if kind is None else kind
+        if kind is None:
+            kind = Kind.nothing(len(x))
         free = ~kind.given[:, None, None]
         spectra = stft(x, SIZE, HOP)
         total = mix(spectra)
 
         # Powers are measured against their own noise, so noisy inputs fade as sigma grows.
-        own = compress(pool(power(spectra)) / jnp.where(free, sigma**2, QUIET))
-        noise = QUIET + sigma**2 * free.sum() * ~kind.summed
-        features = [*(own * free), *(own * ~free / 2), *mixture_features(total, noise)]
-        inputs = jnp.concatenate([by_band(feature) for feature in features], axis=-1)
-        embedding = nn.silu(nn.Dense(64, name="embed0")(conditions(sigma, kind)))
-        embedding = nn.silu(nn.Dense(64, name="embed1")(embedding))
+        cell_power = compress(pool(power(spectra)) / jnp.where(free, sigma**2, QUIET))
+        noise_power = QUIET + sigma**2 * free.sum() * ~kind.summed
+        stem_features = [*(cell_power * free), *(cell_power * ~free / 2)]
+        sum_features = mixture_features(total, noise_power)
+        inputs = jnp.concatenate([*map(by_band, stem_features + sum_features)], axis=-1)
+        embedding = embed_noise_level(sigma, kind)
         outputs, frames = self._network(inputs, embedding, len(x))
 
         # Each cell's log variance also leans directly on its own power and on the mixture's.
-        offset, own_slope, mixture_slope = jnp.split(outputs, [CELLS, CELLS + 1], axis=-1)
-        logits = offset + (1 + own_slope) * by_band(own * free)
-        logits += mixture_slope * by_band(features[2 * len(x)])
-        scale = self.sigma_data**2 / (sigma**2 + self.sigma_data**2)  # v / sigma^2 = scale * prior
-        logits = 2 * logits.reshape(own.shape) - 3
+        offset, stem_slope, mixture_slope = jnp.split(outputs, [CELLS, CELLS + 1], axis=-1)
+        logits = offset + (1 + stem_slope) * by_band(cell_power * free)
+        logits += mixture_slope * by_band(sum_features[0])
+        scale = wiener.variance_scale(sigma, self.sigma_data)
+        logits = 2 * logits.reshape(cell_power.shape) - 3
 
         tones = jnp.zeros_like(spectra)
         if self.note_features:
-            head = NoteHead(self.note_features, SIZE, self.dtype, name="notes")
-            odds = logits[..., :LOW] + jnp.log(scale)
-            context = jnp.concatenate([norm(frames), jnp.tile(embedding, (len(frames), 1))], -1)
-            low, change = head(spectra[..., :LOW], odds, context, sigma, kind)
-            tones, logits = widen(low, spectra), logits + widen(change, logits)
+            notes = NoteHead(self.note_features, SIZE, self.dtype, name="notes")
+            log_snr = logits[..., :LOW] + jnp.log(scale)
+            context = frame_context(frames, embedding)
+            low_tones, change = notes(spectra[..., :LOW], log_snr, context, sigma, kind)
+            tones = widen(low_tones, spectra)
+            logits += widen(change, logits)
 
         mean = wiener.posterior_mean(spectra, tones, logits, scale, mix(free * spectra), kind)
         return istft(jnp.where(free, mean, spectra), HOP, x.shape[-1])
 
     @nn.nowrap
     def _network(
-        self, inputs: Bands, embedding: Float[Array, " feature"], stems: int
+        self, inputs: Bands, embedding: Embedding, stems: int
     ) -> tuple[Float[Array, "stem frame band cell+2"], Frames]:
-        """Local convolutions over bands and time, in turn with a stream of whole frames."""
-        width, dtype = self.band_features, self.dtype
+        """Applies local convolutions over bands and time, in turn with a stream of whole frames."""
+        width = self.band_features
+        dtype = self.dtype
         bands = dense(inputs, width, dtype, "input") + nn.Dense(width, name="embed2")(embedding)
         bands += self.param("position", nn.initializers.normal(0.5), (BANDS, width))
         frames = jnp.zeros((len(bands), self.frame_features))
@@ -97,13 +102,13 @@ class SpectralNet(nn.Module):
 
 
 class _BandBlock(nn.Module):
-    """Mix neighbouring bands, then neighbouring frames. Weights are shared by all bands."""
+    """Mixes neighbouring bands, then neighbouring frames. Weights are shared by all bands."""
 
     dilation: int
     dtype: Any
 
     @nn.compact
-    def __call__(self, x: Bands, embedding: Float[Array, " feature"]) -> Bands:
+    def __call__(self, x: Bands, embedding: Embedding) -> Bands:
         width = x.shape[-1]
         gain = 1 + self.param("gain", nn.zeros, x.shape[1:])
         gain += dense(embedding, width, jnp.float32, "film", zero=True)

@@ -15,6 +15,7 @@ from msdm_jax.songs.networks.cells import BANDS, CELLS, by_band
 
 Bands = Float[Array, "frame band feature"]
 Frames = Float[Array, "frame feature"]
+Embedding = Float[Array, " feature"]
 
 
 class Trunk(nn.Module):
@@ -24,31 +25,31 @@ class Trunk(nn.Module):
     dtype: Any
 
     @nn.compact
-    def __call__(
-        self, bands: Bands, frames: Frames, embedding: Float[Array, " feature"]
-    ) -> tuple[Bands, Frames]:
+    def __call__(self, bands: Bands, frames: Frames, embedding: Embedding) -> tuple[Bands, Frames]:
         bands += nn.Dense(bands.shape[-1], name="embed")(embedding)
         bands += self.param("position", nn.initializers.normal(0.5), bands.shape[1:])
         for index in range(self.blocks):
             if index % 2:
-                wide = FrameBlock(2 ** (index // 2 % 3), self.dtype, 4, name=f"frames{index}")
-                bands, frames = wide(bands, frames)
+                dilation = 2 ** (index // 2 % 3)
+                frame_block = FrameBlock(dilation, self.dtype, heads=4, name=f"frames{index}")
+                bands, frames = frame_block(bands, frames)
             elif index:
-                bands = _Recall(self.dtype, name=f"recall{index}")(bands)
-            local = _GatedBlock(2 ** (index % 3), self.dtype, name=f"bands{index}")
-            bands = local(bands, embedding)
+                bands = _BandAttention(self.dtype, name=f"recall{index}")(bands)
+            band_block = _GatedBlock(2 ** (index % 3), self.dtype, name=f"bands{index}")
+            bands = band_block(bands, embedding)
         return norm(bands), frames
 
 
 class _GatedBlock(nn.Module):
-    """Mix neighbouring bands, then neighbouring frames. Weights are shared by all bands."""
+    """Mixes neighbouring bands, then neighbouring frames. Weights are shared by all bands."""
 
     dilation: int
     dtype: Any
 
     @nn.compact
-    def __call__(self, x: Bands, embedding: Float[Array, " feature"]) -> Bands:
-        width, dtype = x.shape[-1], self.dtype
+    def __call__(self, x: Bands, embedding: Embedding) -> Bands:
+        width = x.shape[-1]
+        dtype = self.dtype
         gain = 1 + self.param("gain", nn.zeros, x.shape[1:])
         normed = norm(x) * (gain + dense(embedding, width, jnp.float32, "film", zero=True))
         h = dense(taps(normed, 1, axis=1), width, dtype, "across", bias=False)
@@ -57,7 +58,7 @@ class _GatedBlock(nn.Module):
         return x + dense(taps(h, self.dilation, axis=0), width, dtype, "along", bias=False) / 2
 
 
-class _Recall(nn.Module):
+class _BandAttention(nn.Module):
     """Attention over time within each band, which finds other times that a sound was heard."""
 
     dtype: Any
@@ -67,11 +68,12 @@ class _Recall(nn.Module):
         parts = dense(norm(x), 128, self.dtype, "parts", bias=False).swapaxes(0, 1)
         query, key, value = jnp.split(parts, [32, 64], axis=-1)
         weights = nn.softmax(query @ key.mT / 32**0.5)
-        return x + dense((weights @ value).swapaxes(0, 1), x.shape[-1], self.dtype, "out") / 2
+        attended = (weights @ value).swapaxes(0, 1)
+        return x + dense(attended, x.shape[-1], self.dtype, "out") / 2
 
 
 class FrameBlock(nn.Module):
-    """Relate distant partials within a frame, and by attention, distant moments."""
+    """Relates distant partials within a frame, and by attention, distant moments."""
 
     dilation: int
     dtype: Any
@@ -79,7 +81,8 @@ class FrameBlock(nn.Module):
 
     @nn.compact
     def __call__(self, bands: Bands, x: Frames) -> tuple[Bands, Frames]:
-        (count, width), dtype = x.shape, self.dtype
+        count, width = x.shape
+        dtype = self.dtype
         summary = dense(norm(bands), CELLS, dtype, "squeeze", bias=False).reshape(count, -1)
         x += dense(summary, width, dtype, "gather")
         h = nn.silu(dense(taps(norm(x), self.dilation, axis=0), width, dtype, "along"))
@@ -92,26 +95,40 @@ class FrameBlock(nn.Module):
         return bands + dense(by_band(h), bands.shape[-1], dtype, "expand", bias=False) / 2, x
 
 
-def conditions(sigma: Scalar, kind: Kind) -> Float[Array, " condition"]:
-    level = jnp.log(jnp.minimum(sigma, 30.0)) / 4
-    angles = level * np.array([2.0, 4.0, 8.0], np.float32)
-    return jnp.concatenate([kind.features(), level[None], jnp.sin(angles), jnp.cos(angles)])
+def embed_noise_level(sigma: Scalar, kind: Kind) -> Embedding:
+    """Returns an embedding of sigma and of what is observed. Its layers join the calling module."""
+    embedding = nn.silu(nn.Dense(64, name="embed0")(_noise_features(sigma, kind)))
+    return nn.silu(nn.Dense(64, name="embed1")(embedding))
+
+
+def _noise_features(sigma: Scalar, kind: Kind) -> Float[Array, " feature"]:
+    c_noise = jnp.log(jnp.minimum(sigma, 30.0)) / 4
+    angles = c_noise * np.array([2.0, 4.0, 8.0], np.float32)
+    return jnp.concatenate([kind.features(), c_noise[None], jnp.sin(angles), jnp.cos(angles)])
+
+
+def frame_context(frames: Frames, embedding: Embedding) -> Frames:
+    """Returns each frame's features beside the embedding, for a note head."""
+    return jnp.concatenate([norm(frames), jnp.tile(embedding, (len(frames), 1))], axis=-1)
 
 
 def dense(
     x: Array, features: int, dtype: Any, name: str, bias: bool = True, zero: bool = False
 ) -> Array:
+    """Applies a dense layer that multiplies in `dtype`. With `zero`, its kernel starts at 0."""
+
     def product(x: Array, kernel: Array, *_: Any, **__: Any) -> Array:
         return matmul(x.reshape(-1, x.shape[-1]), kernel, dtype).reshape(*x.shape[:-1], -1)
 
-    start = nn.zeros if zero else nn.initializers.lecun_normal()
-    return nn.Dense(features, bias, kernel_init=start, dot_general=product, name=name)(x)
+    initializer = nn.zeros if zero else nn.initializers.lecun_normal()
+    return nn.Dense(features, bias, kernel_init=initializer, dot_general=product, name=name)(x)
 
 
 def taps(x: Array, dilation: int, axis: int) -> Array:
-    """Each position beside its two neighbours, which makes a dense layer a convolution."""
+    """Returns each position beside its two neighbours, which makes a dense layer a convolution."""
     return jnp.concatenate([shift(x, dilation, axis), x, shift(x, -dilation, axis)], axis=-1)
 
 
 def norm(x: Array) -> Array:
+    """Applies RMS normalisation over the features, with no learned scale."""
     return x * jax.lax.rsqrt(jnp.mean(x * x, axis=-1, keepdims=True) + 1e-5)

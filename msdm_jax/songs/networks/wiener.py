@@ -1,7 +1,7 @@
 """The Wiener filter that turns a network's variances into the posterior mean of the free stems.
 
 White noise stays white under the STFT. Given a variance v for each stem and bin, the Gaussian
-posterior mean is v / (v + sigma^2) times the noisy bin, after which any leftover of an observed
+posterior mean is v / (v + sigma^2) times the noisy bin, after which any residual of an observed
 mixture is shared out in proportion to the posterior variances. Given stems come out as zeros.
 """
 
@@ -16,14 +16,23 @@ Spectra = Complex[Array, "stem frame bin"]
 Spectrum = Complex[Array, "frame bin"]
 Logits = Float[Array, "stem frame cell"]
 
-_WIDEST = 18  # of a log variance
+_MAX_LOGIT = 18  # the largest magnitude of a log variance
+
+
+def variance_scale(sigma: Scalar, sigma_data: float) -> Scalar:
+    """Returns the factor that turns exp(logits) into v / sigma^2."""
+    return sigma_data**2 / (sigma**2 + sigma_data**2)
 
 
 def posterior_mean(
     noisy: Spectra, means: Spectra, logits: Logits, scale: Scalar, total: Spectrum, kind: Kind
 ) -> Spectra:
-    """v / sigma^2 is `scale * exp(logits)`, and `total` is the sum of the free stems."""
-    prior = jnp.exp(jnp.clip(logits, -_WIDEST, _WIDEST))
+    """Returns the mean of the free stems' spectra, given the noisy ones and any observed sum.
+
+    The prior has these `means`, and v / sigma^2 is `scale * exp(logits)`. `total` is the sum of the
+    free stems.
+    """
+    prior = jnp.exp(jnp.clip(logits, -_MAX_LOGIT, _MAX_LOGIT))
     posterior = ~kind.given[:, None, None] * prior / (1 + scale * prior)
     mean = means + spread(scale * posterior) * (noisy - means)
     shares = kind.summed * posterior / (mix(posterior) + 1e-12)
@@ -31,6 +40,6 @@ def posterior_mean(
 
 
 def from_sum_alone(logits: Logits, total: Spectrum, kind: Kind) -> Spectra:
-    """The limit of `posterior_mean` at infinite noise, where only the sum says anything."""
-    logits = jnp.where(kind.given[:, None, None], -99, jnp.clip(logits, -_WIDEST, _WIDEST))
+    """Returns the limit of `posterior_mean` at infinite noise, where only the sum is known."""
+    logits = jnp.where(kind.given[:, None, None], -99, jnp.clip(logits, -_MAX_LOGIT, _MAX_LOGIT))
     return kind.summed * spread(nn.softmax(logits, axis=0)) * total
