@@ -60,9 +60,9 @@ def log_likelihood(
             divergence = jnp.sum(signs * products) / probes
             return slope, (slope, divergence)
 
-        _, (slopes, divergences) = jax.lax.scan(
-            stage, jnp.zeros_like(x), jnp.asarray(_STAGE_OFFSETS)
-        )
+        offsets = jnp.asarray(_STAGE_OFFSETS)
+        _, stages = jax.lax.scan(stage, jnp.zeros_like(x), offsets)
+        slopes, divergences = stages
         move = step_size * jnp.average(slopes, 0, _STAGE_WEIGHTS)
         log_determinant = step_size * jnp.average(divergences, 0, _STAGE_WEIGHTS)
         return x + move, log_determinant

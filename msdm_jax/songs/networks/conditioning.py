@@ -44,8 +44,9 @@ def by_frame(cues: Cues, frames: int) -> Conditioning:
 
     tones = jnp.minimum(chords, 1)
     bass = jnp.maximum(chords - 1, 0)
-    nearness = _pitch_class_nearness()
-    partials = jnp.concatenate([by_band(tones @ nearness), by_band(bass @ nearness)], axis=-1)
+    tone_cells = by_band(tones @ _pitch_class_nearness())
+    bass_cells = by_band(bass @ _pitch_class_nearness())
+    partials = jnp.concatenate([tone_cells, bass_cells], axis=-1)
     return Conditioning(jnp.concatenate(features, axis=-1), chords, partials)
 
 
