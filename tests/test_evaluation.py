@@ -21,7 +21,7 @@ import msdm_jax
 from msdm_jax import MsdmError
 from msdm_jax.checkpoints.store import Checkpoint
 from msdm_jax.config import OWN, restore_config
-from msdm_jax.evaluation import embeddings, estimates, generation, sisdr
+from msdm_jax.evaluation import alignment, embeddings, generation, sisdr
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -254,8 +254,8 @@ def test_each_estimate_is_aligned_and_its_delay_is_named(msdm, tmp_path):
 def test_a_poor_estimate_is_moved_only_with_the_others():
     truth = dict(zip("ab", noises(2), strict=True))
     poor = np.roll(0.3 * truth["b"] + truth["a"], 100)
-    assert estimates.delays({"a": truth["a"], "b": poor}, truth, 22_050) == {"a": 0, "b": 0}
-    late = estimates.delays({"a": np.roll(truth["a"], 100), "b": poor}, truth, 22_050)
+    assert alignment.delays({"a": truth["a"], "b": poor}, truth, 22_050) == {"a": 0, "b": 0}
+    late = alignment.delays({"a": np.roll(truth["a"], 100), "b": poor}, truth, 22_050)
     assert late == pytest.approx({"a": 100, "b": 100}, abs=0.01)
 
 

@@ -1,16 +1,100 @@
-"""From a folder of tracks to a model's figures, as `Model.evaluate` returns them."""
+"""The evaluation of a model on tracks, which `--mode=evaluate` and `Model.evaluate` both run."""
 
+import dataclasses
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from msdm_jax.datasets.tracks import Recording
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import data, generation
 from msdm_jax.evaluation.embeddings import Embed
 from msdm_jax.evaluation.journal import Journal
-from msdm_jax.evaluation.separation import Scoring
+from msdm_jax.evaluation.separation import Scores, Scoring
 from msdm_jax.inference.engine import Engine
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """How an evaluation is run. The defaults are those of `Model.evaluate`."""
+
+    seed: int = 0
+    count: int | None = None  # of tracks to separate, or of clips to generate
+    journal: Journal = dataclasses.field(default_factory=Journal)
+    warn: Callable[[str], object] = warnings.warn
+
+    # For separation. `Scoring` describes the last three.
+    shifts: int = 1
+    whole_chunks: bool = False
+    keeps_audio: bool = False
+    on_error: Callable[[Exception], object] | None = None
+
+    # For generation and accompaniment.
+    vggish: Path | None = None
+    embed: Embed | None = None
+
+    def scoring(self, tracks: Sequence[Recording], stems: Sequence[str], rate: int) -> Scoring:
+        """Returns what scores a separator on the mixtures of these stems."""
+        return Scoring(
+            tracks,
+            stems,
+            rate,
+            count=self.count,
+            whole_chunks=self.whole_chunks,
+            journal=self.journal,
+            keeps_audio=self.keeps_audio,
+            on_error=self.on_error,
+            warn=self.warn,
+        )
+
+    def reference(
+        self, tracks: Sequence[Recording], stems: Sequence[str], rate: int, length: int
+    ) -> generation.Reference:
+        """Returns the real clips that generated music is measured against."""
+        count = self.count or generation.CLIPS
+        clips = data.random_clips(tracks, stems, rate, length, count, self.seed)
+        return generation.Reference(clips, rate, self.vggish, self.embed)
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelEvaluation:
+    """A model that is ready to be scored on one task."""
+
+    engine: Engine
+    sampler: Sampler
+    task: str
+    stems: tuple[str, ...]  # the true stems that make up each mixture
+
+    @classmethod
+    def of(
+        cls, engine: Engine, sampler: Sampler, task: str, dataset_stems: Sequence[str]
+    ) -> "ModelEvaluation":
+        """Chooses the stems that make up the mixture.
+
+        If the model has learnt the dataset's stems, they are the ones chosen from the model.
+        Otherwise, as for an ISDM that lacks some, they are all of the dataset's.
+        """
+        if tuple(dataset_stems) == engine.denoiser.learnt:
+            if task != "separate":
+                engine = engine.for_making()
+            return cls(engine, sampler, task, engine.stems)
+        if task == "accompany":
+            raise MsdmError(f"data.stems: to accompany, they must be the model's {engine.stems}")
+        return cls(engine, sampler, task, tuple(dataset_stems))
+
+    def separation_scores(self, tracks: Sequence[Recording], options: Options) -> Scores:
+        """Separates each track's mixture, and returns SI-SDRi and SDR."""
+        scoring = options.scoring(tracks, self.stems, self.engine.sample_rate)
+        return scoring.of_model(self.engine, self.sampler, options.seed, options.shifts)
+
+    def generation_figures(self, tracks: Sequence[Recording], options: Options) -> dict[str, Any]:
+        """Generates or accompanies clips, and returns their distances and their coherence."""
+        engine = self.engine
+        reference = options.reference(tracks, self.stems, engine.sample_rate, engine.chunk)
+        sets = reference.made_by(engine, self.sampler, self.task, options.seed, options.journal)
+        return reference.figures(sets, options.warn, self.stems)
 
 
 def evaluate(
@@ -22,15 +106,12 @@ def evaluate(
     count: int | None = None,
     embed: Embed | None = None,
 ) -> dict[str, Any]:
+    """Returns the figures that `--mode=evaluate` writes as JSON, for a folder of tracks."""
     if embed is not None and (task == "separate" or not callable(embed)):
         raise MsdmError("embed: must be a function (audio, rate), to generate or accompany with")
-    engine = engine if task == "separate" else engine.for_making()
-    stems, rate = engine.stems, engine.sample_rate
-    tracks = data.tracks_to_score(folder, stems, engine.config.data.split)
+    evaluation = ModelEvaluation.of(engine, sampler, task, engine.denoiser.learnt)
+    tracks = data.tracks_to_score(folder, evaluation.stems, engine.config.data.split)
+    options = Options(seed=seed, count=count, embed=embed, warn=warnings.warn)
     if task == "separate":
-        scoring = Scoring(tracks, stems, rate, count, warn=warnings.warn)
-        return scoring.of_model(engine, sampler, seed).figures
-    clips = data.random_clips(tracks, stems, rate, engine.chunk, count or generation.CLIPS, seed)
-    reference = generation.Reference(clips, rate, embed=embed)
-    sets = reference.made_by(engine, sampler, task, seed, Journal())
-    return reference.figures(sets, warnings.warn, stems)
+        return evaluation.separation_scores(tracks, options).figures
+    return evaluation.generation_figures(tracks, options)
