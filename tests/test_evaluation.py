@@ -362,6 +362,29 @@ def test_an_evaluation_resumes_unless_its_settings_changed(msdm, tracks, monkeyp
             msdm(*command, change)
 
 
+def test_an_isdm_that_lacks_stems_is_scored_on_the_whole_mixture(msdm, tmp_path, monkeypatch):
+    for stem in ("bass", "drums"):
+        flags = f"--config.data.target={stem}", f"--output=isdm/{stem}"
+        msdm(*IMPORT, f"--input={FIXTURES}/single.ckpt", *flags)
+    write_track(tmp_path / "in/a", seconds=2.4, rate=1000)
+    model = msdm_jax.load("isdm")
+    assert model.stems == ("bass", "drums")
+
+    def written(name, *flags):
+        printed = msdm("--mode=evaluate", "--input=in", "--checkpoint=isdm", *flags)
+        return printed, json.loads(Path(f"output/{name}.json").read_text())
+
+    printed, metrics = written("metrics", "--preset=fast")
+    assert "Not scored, for want of estimates: guitar, piano" in printed
+    assert model.evaluate("in", sampler="fast")["paper"] == metrics["paper"]
+
+    monkeypatch.setattr(generation, "caveats", lambda *_: [])
+    _, distances = written("distances", "--preset=fast", "--task=generate")
+    assert model.evaluate("in", "generate", sampler="fast") == distances
+    with pytest.raises(MsdmError, match="to accompany, they must be the model's"):
+        model.evaluate("in", "accompany")
+
+
 @pytest.mark.slow
 def test_the_journal_notices_an_edited_preset_file(msdm, tracks):
     def score(share):

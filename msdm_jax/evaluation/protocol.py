@@ -94,7 +94,9 @@ class ModelEvaluation:
         engine = self.engine
         reference = options.reference(tracks, self.stems, engine.sample_rate, engine.chunk)
         sets = reference.made_by(engine, self.sampler, self.task, options.seed, options.journal)
-        return reference.figures(sets, options.warn, self.stems)
+        # Coherence compares stem with stem, so the model must make the very stems of the clips.
+        coherence_stems = self.stems if self.stems == engine.stems else ()
+        return reference.figures(sets, options.warn, coherence_stems)
 
 
 def evaluate(
@@ -109,7 +111,7 @@ def evaluate(
     """Returns the figures that `--mode=evaluate` writes as JSON, for a folder of tracks."""
     if embed is not None and (task == "separate" or not callable(embed)):
         raise MsdmError("embed: must be a function (audio, rate), to generate or accompany with")
-    evaluation = ModelEvaluation.of(engine, sampler, task, engine.denoiser.learnt)
+    evaluation = ModelEvaluation.of(engine, sampler, task, engine.config.data.stems)
     tracks = data.tracks_to_score(folder, evaluation.stems, engine.config.data.split)
     options = Options(seed=seed, count=count, embed=embed, warn=warnings.warn)
     if task == "separate":
