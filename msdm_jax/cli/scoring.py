@@ -29,20 +29,21 @@ def tracks(args: Namespace, stems: Sequence[str], engine: Engine | None) -> Sequ
     if args.download:
         config = override(load_config(args.config or "msdm"), args.overrides)
         folder = dataset_folder(config).parent / "downloads"
-        root = _fetched(lambda: download.dataset(args.download, folder))
+        root = _fetch_once(lambda: download.dataset(args.download, folder))
     else:
         root = one_input(args, "a folder of tracks with true stems; or use --download=slakh-test")
     return tracks_to_score(root, stems, data_settings(args, engine).split)
 
 
 def vggish_weights(args: Namespace) -> Path | None:
+    """Returns the file that --vggish names or downloads, if it is given."""
     if args.vggish == "download":
-        return _fetched(lambda: download.fetch("vggish", files.cache_folder()))
+        return _fetch_once(lambda: download.fetch("vggish", files.cache_folder()))
     return Path(args.vggish).expanduser() if args.vggish else None
 
 
-def _fetched(fetch: Callable[[], Path]) -> Path:
-    """The first host goes first, so that hosts which share a disk download only once."""
+def _fetch_once(fetch: Callable[[], Path]) -> Path:
+    """Fetches on the first host before the others, so that a shared disk gets one download."""
     path = fetch() if parallel.is_first_host() else None
     hosts.exchange(b"")
     return path or fetch()

@@ -1,4 +1,4 @@
-"""Separators compared on the same clips, as they are: quality, network evaluations and time."""
+"""Compares separators on the same clips, untuned: their quality, network evaluations and time."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,15 +13,17 @@ from msdm_jax.evaluation import data, intervals, sisdr
 from msdm_jax.evaluation.comparison import Row, by_name
 from msdm_jax.evaluation.journal import Folder, Journal
 from msdm_jax.evaluation.problems import Problem, Trained
-from msdm_jax.evaluation.published import GAMMAS
+from msdm_jax.evaluation.published import CHURNS, GAMMAS
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.engine import Engine
 
 
 class Entry(NamedTuple):
+    """One sampler of a suite."""
+
     name: str
     preset: str
-    settings: dict[str, Any]
+    settings: dict[str, Any]  # that differ from the preset's
 
 
 def benchmark(
@@ -32,36 +34,59 @@ def benchmark(
     *,
     journal: Folder | None = None,
 ) -> list[Row]:
-    """Returns a row for each sampler or preset. `songs` are true mono stems at the model's rate.
+    """Scores and times separators with the settings that they have. `compare` tunes them first.
 
-    With a `journal` folder, the work goes on where it stopped.
+    Args:
+        model: The model that they all sample from.
+        songs: True mono stems by name, each of [time], at the model's rate. They are cut into
+            clips of the model's chunk.
+        samplers: A list, or a dict by name. Each is a `Sampler` or a preset's name.
+        seed: Sets the noise, which is the same for every sampler.
+        journal: A folder for results, so that the work goes on where it stopped.
+
+    Returns:
+        A row for each sampler, which `table` takes. It has SI-SDRi in dB, the network evaluations
+        and the seconds for one clip, and the paired difference from the first row.
+
+    Example:
+        stems, _ = example()
+        print(table(benchmark(load(), [stems], ["learned", "fast"])))
     """
     engine = data.for_songs(model._engine, songs)
-    chosen = {name: engine.sampler("separate", own) for name, own in by_name(samplers).items()}
+    chosen = {
+        name: engine.sampler("separate", choice) for name, choice in by_name(samplers).items()
+    }
     clips = data.clips_of(songs, engine.stems, engine.chunk)
     bench = Bench(engine, clips, seed, Journal.at(journal))
     return intervals.paired([bench.row(name, sampler) for name, sampler in chosen.items()])
 
 
 class Bench:
-    """Every sampler gets the same clips and the same noise, so their scores can be paired."""
+    """Clips to separate. Every sampler gets the same noise too, so their scores can be paired."""
 
     def __init__(self, engine: Engine, clips: Sequence[Chunk], seed: int, journal: Journal) -> None:
         self.problem = Problem.of_model(engine, engine.chunk, seed=seed, journal=journal)
         self.cases = [
             self.problem.case(number, clip)
             for number, clip in enumerate(clips)
-            if len(sisdr.score_windows(clip, clip, engine.sample_rate).starts)
+            if _has_window_to_score(clip, engine.sample_rate)
         ]
         if not self.cases:
             raise MsdmError("nothing to score: no clip has two stems sounding at once")
 
     def row(self, name: str, sampler: Sampler) -> Row:
-        """Scores the sampler's own output, before anything makes the stems sum to the mixture."""
-        prior, results = self.problem.prior, self.problem.results(self.cases, sampler, name)
+        """Scores the sampler's raw output, before anything makes the stems sum to the mixture."""
+        prior = self.problem.prior
+        results = self.problem.results(self.cases, sampler, name)
         diverged = any(result["diverged"] for result in results)
-        tracks = [] if diverged else list(map(sisdr.Windows.of, results))
-        active, paper = (sisdr.estimates(tracks, prior.stems, kind) for kind in sisdr.KINDS)
+        if diverged:
+            windows = []
+            by_clip = [math.nan] * len(results)
+        else:
+            windows = [sisdr.Windows.of(result) for result in results]
+            by_clip = [float(result["si_sdri"]) for result in results]
+        active = sisdr.estimates(windows, prior.stems, "active")
+        paper = sisdr.estimates(windows, prior.stems, "paper")
         return {
             "sampler": name,
             "evaluations": sampler.evaluations(prior, self.cases[0].observation),
@@ -73,34 +98,47 @@ class Bench:
             "compile_seconds": float(sum(result.get("compile_seconds", 0) for result in results)),
             "note": "diverged" if diverged else "",
             "goal": "active",
-            "clips": {"active": [math.nan if diverged else float(r["si_sdri"]) for r in results]},
+            "clips": {"active": by_clip},
         }
+
+
+def _has_window_to_score(clip: Chunk, rate: int) -> bool:
+    return len(sisdr.score_windows(clip, clip, rate).starts) > 0
 
 
 def table(model: str) -> Iterator[Entry]:
     """Yields the rows of the paper's separation table, for "MSDM" or "ISDM"."""
-    for kind, preset in ("Dirac", "paper"), ("Gaussian", "gaussian"):
-        yield Entry(f"{model} {kind}", preset, {"corrections": 0})
-        yield Entry(f"{model} {kind} (correction)", preset, {"corrections": 1})
+    for likelihood, preset in {"Dirac": "paper", "Gaussian": "gaussian"}.items():
+        yield Entry(f"{model} {likelihood}", preset, {"corrections": 0})
+        yield Entry(f"{model} {likelihood} (correction)", preset, {"corrections": 1})
 
 
 def grid(model: str, stems: Sequence[str]) -> Iterator[Entry]:
-    """Yields the cells of the paper's grid: for each churn, each pinned stem and each gamma."""
-    for churn in (0.0, 1.0, 20.0, 40.0, 60.0)[: 5 if model == "ISDM" else 4]:
+    """Yields the cells of the paper's grid: for each churn, each constrained stem and gamma."""
+    for churn in CHURNS[model]:
         for stem in stems:
             yield Entry(f"Dirac, {stem}", "paper", dict(churn=churn, constrained=stem))
         for gamma in GAMMAS:
             yield Entry(f"Gaussian, {gamma:g}", "gaussian", dict(churn=churn, gamma=gamma))
 
 
+def speed(observation_aware: bool) -> Iterator[Entry]:
+    """Yields each kind of step at several costs, to draw quality against network evaluations."""
+    for steps in (5, 15, 150):
+        yield Entry("paper Dirac", "paper", {"steps": steps})
+    for step in STEPS:
+        for steps in (5, 15, 30):
+            yield Entry(f"projected {step}", "momentum", {"step": step, "steps": steps})
+    if observation_aware:
+        for steps in (1, 5, 15, 30):
+            yield Entry("learned", "learned", {"steps": steps})
+
+
 def suite(name: str, engine: Engine) -> list[Entry]:
     """Returns the samplers of "speed", or of the paper's "table" or "grid"."""
+    if name == "speed":
+        return list(speed(engine.denoiser.aware))
     model = "ISDM" if engine.denoiser.independent else "MSDM"
-    if name != "speed":
-        return list(table(model) if name == "table" else grid(model, engine.stems))
-    entries = [Entry("paper Dirac", "paper", {"steps": steps}) for steps in (5, 15, 150)]
-    for step, steps in ((step, steps) for step in STEPS for steps in (5, 15, 30)):
-        entries.append(Entry(f"projected {step}", "momentum", dict(step=step, steps=steps)))
-    if engine.denoiser.aware:
-        entries += [Entry("learned", "learned", {"steps": steps}) for steps in (1, 5, 15, 30)]
-    return entries
+    if name == "table":
+        return list(table(model))
+    return list(grid(model, engine.stems))

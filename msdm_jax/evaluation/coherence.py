@@ -1,8 +1,8 @@
 """Whether the stems of a clip belong together: how well their onsets and their chroma agree.
 
 Two stems agree by the correlation of their onset strengths, or of their chromagrams. Any two stems
-agree a little, so a clip's coherence is its agreement less that of stems from other clips. It is 0
-for stems that were made apart. A nearly silent stem that echoes another also scores well, so read
+agree a little, so a clip's coherence is its agreement minus that of stems from other clips. It is
+0 for stems that were made apart. A nearly silent stem that echoes another also scores well, so read
 it beside the level.
 """
 
@@ -35,60 +35,69 @@ def features(stems: Float[np.ndarray, "stem time"], rate: int) -> Arrays:
 
 
 def figures(
-    real: Sequence[Arrays], made: Sequence[Arrays], stems: Sequence[str], new: Collection[str]
+    real: Sequence[Arrays], generated: Sequence[Arrays], stems: Sequence[str], new: Collection[str]
 ) -> dict[str, Estimate]:
     """Compares clips whose `new` stems were generated with real ones, given their `features`.
 
     Coherence is the mean over the pairs of stems that include a new one. Levels are in dB, against
     the same stems of the real clips.
     """
-    rows = [stems.index(stem) for stem in new]
-    pairs = [pair for pair in itertools.combinations(range(len(stems)), 2) if set(pair) & set(rows)]
-    unpitched = {
-        row for row, stem in enumerate(stems) for word in _UNPITCHED if word in stem.lower()
-    }
-    pitched_pairs = [pair for pair in pairs if not set(pair) & unpitched]
-    found = {}
-    for name, compared in ("onsets", pairs), ("chroma", pitched_pairs):
-        found[name] = coherence([clip[name] for clip in made], compared)
-        found[f"real_{name}"] = coherence([clip[name] for clip in real], compared)
+    new_rows = [stems.index(stem) for stem in new]
+    pairs = [
+        (a, b)
+        for a, b in itertools.combinations(range(len(stems)), 2)
+        if a in new_rows or b in new_rows
+    ]
+    pitched_pairs = [(a, b) for a, b in pairs if _is_pitched(stems[a]) and _is_pitched(stems[b])]
+    estimates = {}
+    for feature, compared in {"onsets": pairs, "chroma": pitched_pairs}.items():
+        estimates[feature] = coherence([clip[feature] for clip in generated], compared)
+        estimates[f"real_{feature}"] = coherence([clip[feature] for clip in real], compared)
     real_powers = np.array([clip["stem_powers"] for clip in real])
-    made_powers = np.array([clip["stem_powers"] for clip in made])
-    for stem, row in zip(new, rows, strict=True):
-        found[f"{stem}_db"] = level(real_powers[:, row], made_powers[:, row])
-    return found
+    generated_powers = np.array([clip["stem_powers"] for clip in generated])
+    for stem, row in zip(new, new_rows, strict=True):
+        estimates[f"{stem}_db"] = level(real_powers[:, row], generated_powers[:, row])
+    return estimates
 
 
 def coherence(
     clips: Sequence[Float[np.ndarray, "stem feature"]], pairs: Sequence[tuple[int, int]]
 ) -> Estimate:
-    """Returns the mean cosine of these pairs of stems within a clip, less that across clips."""
+    """Returns the mean cosine of these pairs of stems within a clip, minus that across clips."""
     if len(clips) < 2 or not pairs:
         return Estimate()
     longest = max(clip.shape[1] for clip in clips)
     vectors = np.stack([fit(clip, longest) for clip in clips])
     cosines = np.mean([vectors[:, a] @ vectors[:, b].T for a, b in pairs], axis=0)
 
-    def over(chosen: np.ndarray) -> float:
+    def within_minus_across(chosen: np.ndarray) -> float:
         if len(chosen) < 2:
             return math.nan
         among = cosines[np.ix_(chosen, chosen)]
         within = np.eye(len(chosen), dtype=bool)
         return among[within].mean() - among[~within].mean()
 
-    return intervals.jackknife(over, len(clips))
+    return intervals.jackknife(within_minus_across, len(clips))
 
 
 def level(
-    real: Sequence[np.ndarray] | np.ndarray, made: Sequence[np.ndarray] | np.ndarray
+    real: Sequence[np.ndarray] | np.ndarray, generated: Sequence[np.ndarray] | np.ndarray
 ) -> Estimate:
-    """Returns the ratio of their mean powers, in dB."""
-    ours, true = np.array([made, real], float) + 1e-12
-    return intervals.jackknife(lambda c: 10 * math.log10(ours[c].sum() / true[c].sum()), len(true))
+    """Returns the generated clips' mean power over the real clips', in dB, given each power."""
+    generated_powers, real_powers = np.array([generated, real], float) + 1e-12
+
+    def decibels(chosen: np.ndarray) -> float:
+        return 10 * math.log10(generated_powers[chosen].sum() / real_powers[chosen].sum())
+
+    return intervals.jackknife(decibels, len(real_powers))
+
+
+def _is_pitched(stem: str) -> bool:
+    return not any(word in stem.lower() for word in _UNPITCHED)
 
 
 def _onsets(audio: Float[np.ndarray, " time"], rate: int) -> Float[np.ndarray, " frame"]:
-    """The spectral flux: how much the mel bands rise from one frame to the next."""
+    """Returns the spectral flux: how much the mel bands rise from one frame to the next."""
     magnitudes = _spectrogram(audio, round(_ONSET_SECONDS * rate))
     bands = librosa.filters.mel(sr=rate, n_fft=2 * len(magnitudes) - 2, n_mels=_ONSET_BANDS)
     flux = np.diff(np.sqrt(bands @ magnitudes), axis=1).clip(0).sum(axis=0)
@@ -96,6 +105,7 @@ def _onsets(audio: Float[np.ndarray, " time"], rate: int) -> Float[np.ndarray, "
 
 
 def _chroma(audio: Float[np.ndarray, " time"], rate: int) -> Float[np.ndarray, " frame*12"]:
+    """Returns the chromagram as one vector, with each frame's mean taken out."""
     magnitudes = _spectrogram(audio, round(_CHROMA_SECONDS * rate))
     classes = librosa.filters.chroma(sr=rate, n_fft=2 * len(magnitudes) - 2, octwidth=None)
     chroma = np.sqrt(classes @ magnitudes**2).T
@@ -110,5 +120,5 @@ def _spectrogram(audio: Float[np.ndarray, " time"], window: int) -> Float[np.nda
 
 
 def _unit(vector: Float[np.ndarray, " feature"]) -> Float[np.ndarray, " feature"]:
-    """Silence stays zero, so it agrees with nothing."""
+    """Scales a vector to length 1. Silence stays zero, so it agrees with nothing."""
     return (vector / (np.linalg.norm(vector) + 1e-20)).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Methods tuned alike on some clips, and scored on others."""
+"""Compares samplers fairly: each is tuned under one budget on some clips, and scored on others."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -14,14 +14,17 @@ from msdm_jax.evaluation import data, intervals, tasks
 from msdm_jax.evaluation.journal import Folder, Journal
 from msdm_jax.evaluation.problems import MEASURES, Case, Problem, Trained
 from msdm_jax.evaluation.tuning import Entry, Tuner
+from msdm_jax.inference.batches import Chunk
 from msdm_jax.progress import progress_bar
 
 Row = dict[str, Any]
-Options = Mapping[str, Sampler | None]
+Candidates = Mapping[str, Sampler | None]  # by their settings; None draws exact samples
 
-GOALS = {"score": 1, "si_sdri": -1}  # the sign that makes less better
+GOALS = {"score": 1, "si_sdri": -1}  # the sign that makes lower better
 CLIPS = 12
 
+_DRAWS = 4  # for each clip, by default
+_EXACT_PRIOR_DRAWS = 128
 _SHORTEST = 64  # samples in a clip
 _LIMITS = dict(draws=(2, 10_000), count=(2, 10_000), trials=(1, 10_000), budget=(1, 100_000))
 
@@ -46,36 +49,62 @@ def compare(
     settings: Mapping[str, object] | None = None,
     left_out: Callable[[str, str], object] = lambda name, cause: None,
 ) -> list[Row]:
-    """Returns a row for each sampler. `docs/comparing.md` has the rules and the columns.
+    """Tunes each sampler under one budget, and then scores it on other clips.
 
-    By default the samplers are all the presets that can run this task on this prior, each with any
-    `settings`. `left_out` is told of the others, and why. `task` is a name, or any differentiable
-    function of the stems, which is then observed with white `noise` of that deviation.
+    The first third of the clips choose each sampler's settings, and the rest score it.
+    `docs/comparing.md` has the rules and the columns.
 
-    `prior` is a model, an exact prior, or any function `(x, sigma)` of audio at `sample_rate`. All
-    but an exact one need `songs`: true mono stems, which are cut into clips of `length` samples.
-    The first third of `count` clips choose each sampler's settings, and the rest score it. With a
-    `journal` folder, the work goes on where it stopped.
+    Args:
+        prior: A model, an exact prior, or any function `(x, sigma)` of [stem, time].
+        samplers: A list, or a dict by name. Each is a preset's name, a `Sampler`, or a dict of
+            `Sampler`s to choose among. By default, all the presets that can run this task on this
+            prior.
+        songs: True mono stems by name, each of [time], at the prior's rate. Every prior but an
+            exact one needs them.
+        task: A name such as "separate", or any differentiable function of the stems.
+        noise: The standard deviation of the white noise that is added to such a function.
+        budget: The most network passes, forward and backward, that one draw may take.
+        trials: The most settings that are tried for each sampler.
+        goal: What tuning optimises: the energy "score", or "si_sdri".
+        draws: The samples drawn for each clip. By default 4, or 128 on an exact prior.
+        count: The most clips that are used.
+        length: The samples in a clip. By default a model's chunk, or else the shortest song.
+        batch: How many draws are sampled at once. With 0, that is chosen for you.
+        seed: Sets the noise, which is the same for every sampler.
+        journal: A folder for results, so that the work goes on where it stopped.
+        sample_rate: The rate in Hz of the songs, if the prior is a function.
+        settings: Settings for every one of the default samplers.
+        left_out: Is called with the name of each default sampler that cannot run, and the cause.
+
+    Returns:
+        A row for each sampler, which `table` and `plot_comparison` take.
+
+    Example:
+        rows = compare(GaussianMixture.random(), ["paper", "fast"], trials=1, count=3)
+        print(table(rows))
     """
-    asked = _checked(task, noise, goal, draws=draws or 2, count=count, trials=trials, budget=budget)
-    shared: dict[str, Any] = dict(task=asked, seed=seed, batch=batch, journal=Journal.at(journal))
+    chosen_task = _find_task(task, noise)
+    _check_goal(goal, chosen_task)
+    _check_limits(draws=draws or 2, count=count, trials=trials, budget=budget)
+
+    shared: dict[str, Any] = dict(
+        task=chosen_task, seed=seed, batch=batch, journal=Journal.at(journal)
+    )
     if isinstance(prior, GaussianMixture):
-        problem = Problem(prior, draws=draws or 128, **shared)
+        problem = Problem(prior, draws=draws or _EXACT_PRIOR_DRAWS, **shared)
         clips = problem.exact_clips(count)
+    elif not songs:
+        raise MsdmError("songs: this prior needs true stems to be compared on")
+    elif callable(prior):
+        length = length or min(np.size(stem) for song in songs for stem in song.values())
+        problem = Problem(prior, draws=draws or _DRAWS, rate=sample_rate, **shared)
+        clips = _whole_clips(songs, problem.prior, length)
     else:
-        if not songs:
-            raise MsdmError("songs: this prior needs true stems to be compared on")
-        if callable(prior):
-            length = length or min(np.size(x) for song in songs for x in song.values())
-            problem = Problem(prior, draws=draws or 4, rate=sample_rate, **shared)
-        else:
-            engine, length = data.for_songs(prior._engine, songs), length or prior._engine.chunk
-            problem = Problem.of_model(engine, length, draws=draws or 4, **shared)
-        if length < _SHORTEST:
-            raise MsdmError(f"length: clips must have at least {_SHORTEST} samples, not {length}")
-        named = list(dict.fromkeys(stem for song in songs for stem in song))
-        clips = data.clips_of(songs, getattr(problem.prior, "stems", named), length)
-        clips = [clip for clip in clips if clip.shape[1] == length]
+        engine = data.for_songs(prior._engine, songs)
+        length = length or engine.chunk
+        problem = Problem.of_model(engine, length, draws=draws or _DRAWS, **shared)
+        clips = _whole_clips(songs, problem.prior, length)
+
     clips = [clip for clip in clips if len(tasks.sounding(clip)) >= 2][:count]
     if len(clips) < 2:
         wanted = f"two clips of {length} samples in which two stems sound"
@@ -83,62 +112,101 @@ def compare(
     cases = [problem.case(number, clip) for number, clip in enumerate(clips)]
 
     # All are made first, so that a mistake in the last does not wait for the others to run.
-    tuner = Tuner(problem.prior, asked.presets, cases[0].observation, budget, trials)
-    tried: dict[str, Options] = {}
+    tuner = Tuner(problem.prior, chosen_task.presets, cases[0].observation, budget, trials)
+    candidates: dict[str, Candidates] = {}
     if samplers is None:
         if problem.exact_draws(cases[0].observation, 0) is not None:
-            tried["exact samples"] = {"": None}
-        tried |= tuner.every_preset(settings or {}, left_out)
+            candidates["exact samples"] = {"": None}
+        candidates |= tuner.every_preset(settings or {}, left_out)
     else:
-        tried |= {name: tuner.candidates(entry) for name, entry in by_name(samplers).items()}
+        for name, entry in by_name(samplers).items():
+            candidates[name] = tuner.candidates(entry)
 
-    rows, held = [], max(1, len(cases) // 3)
+    split = max(1, len(cases) // 3)
+    tuning_cases = cases[:split]
+    test_cases = cases[split:]
+    rows = []
     with progress_bar("comparing") as progress:
-        for name, options in tried.items():
-            best = _best(problem, cases[:held], options, goal)
-            scores = _row(problem, cases[held:], options[best])
+        for name, options in candidates.items():
+            best = _tune(problem, tuning_cases, options, goal)
+            scores = _score(problem, test_cases, options[best])
             rows.append({"sampler": name, "settings": best, **scores, "goal": goal})
-            progress(1 / len(tried))
+            progress(1 / len(candidates))
     return intervals.paired(rows)
 
 
 def by_name(samplers: Any) -> Mapping[str, Any]:
-    """In a list, a preset goes by its own name, and anything else by its place."""
+    """Names each sampler. In a list, a preset keeps its name, and anything else gets a number."""
     if isinstance(samplers, Mapping):
         return samplers
-    listed = enumerate([samplers] if isinstance(samplers, str | Sampler) else samplers, 1)
-    return {own if isinstance(own, str) else f"sampler {n}": own for n, own in listed}
+    if isinstance(samplers, str | Sampler):
+        samplers = [samplers]
+    named = {}
+    for number, sampler in enumerate(samplers, 1):
+        name = sampler if isinstance(sampler, str) else f"sampler {number}"
+        named[name] = sampler
+    return named
 
 
-def _best(problem: Problem, cases: Sequence[Case], options: Options, goal: str) -> str:
-    def badness(option: str) -> float:
-        values = [result[goal] for result in problem.results(cases, options[option])]
+def _whole_clips(songs: data.Songs, prior: Any, length: int) -> list[Chunk]:
+    """Cuts the songs into clips of the prior's stems, and drops those that are short."""
+    if length < _SHORTEST:
+        raise MsdmError(f"length: clips must have at least {_SHORTEST} samples, not {length}")
+    stems_of_songs = list(dict.fromkeys(stem for song in songs for stem in song))
+    clips = data.clips_of(songs, getattr(prior, "stems", stems_of_songs), length)
+    return [clip for clip in clips if clip.shape[1] == length]
+
+
+def _tune(problem: Problem, cases: Sequence[Case], candidates: Candidates, goal: str) -> str:
+    """Returns the name of the candidate that does best on these cases."""
+    if len(candidates) == 1:
+        return next(iter(candidates))
+
+    def loss(name: str) -> float:
+        values = [result[goal] for result in problem.results(cases, candidates[name])]
         return np.nan_to_num(GOALS[goal] * np.mean(values), nan=np.inf)
 
-    return min(options, key=badness) if len(options) > 1 else next(iter(options))
+    return min(candidates, key=loss)
 
 
-def _row(problem: Problem, cases: Sequence[Case], sampler: Sampler | None) -> Row:
-    """A sampler that diverges on any clip has no figures, since the rest would flatter it."""
-    results, seen = problem.results(cases, sampler), cases[0].observation
-    passes = sampler.passes(sampler.pass_counter(problem.prior, seen)) if sampler else (0, 0)
-    row: Row = {"forward": int(passes[0]), "backward": int(passes[1])}
+def _score(problem: Problem, cases: Sequence[Case], sampler: Sampler | None) -> Row:
+    """Returns a sampler's cost and figures.
+
+    One that diverges on any clip has no figures, since the rest of the clips would flatter it.
+    """
+    results = problem.results(cases, sampler)
+    row: Row = {"forward": 0, "backward": 0}
+    if sampler:
+        passes = sampler.passes(sampler.pass_counter(problem.prior, cases[0].observation))
+        row = {"forward": int(passes[0]), "backward": int(passes[1])}
     diverged = any(result["diverged"] for result in results)
-    clips = {measure: [float(result[measure]) for result in results] for measure in MEASURES}
-    for measure, values in clips.items():
+    by_clip = {}
+    for measure in MEASURES:
+        values = [float(result[measure]) for result in results]
         row |= intervals.mean([] if diverged else values).fields(measure)
-    clips = {measure: values for measure, values in clips.items() if not np.isnan(values).all()}
-    return row | {"note": "diverged" if diverged else "", "clips": clips}
+        if not np.isnan(values).all():
+            by_clip[measure] = values
+    row["note"] = "diverged" if diverged else ""
+    row["clips"] = by_clip
+    return row
 
 
-def _checked(name: str | tasks.Forward, noise: float, goal: str, **counts: int) -> tasks.Task:
-    if not 0 <= noise < math.inf or (noise and not callable(name)):
+def _find_task(task: str | tasks.Forward, noise: float) -> tasks.Task:
+    if not 0 <= noise < math.inf or (noise and not callable(task)):
         raise MsdmError(f"noise: must be 0 or more, with a function as the task; not {noise}")
-    if (task := tasks.measuring(name, noise) if callable(name) else tasks.TASKS.get(name)) is None:
-        raise MsdmError(f"task: samplers are compared on {', '.join(tasks.TASKS)}; not on {name}")
-    if goal not in GOALS or (task.presets, goal) == ("accompany", "si_sdri"):
+    if callable(task):
+        return tasks.measuring(task, noise)
+    if task not in tasks.TASKS:
+        raise MsdmError(f"task: samplers are compared on {', '.join(tasks.TASKS)}; not on {task}")
+    return tasks.TASKS[task]
+
+
+def _check_goal(goal: str, task: tasks.Task) -> None:
+    if goal not in GOALS or (goal == "si_sdri" and task.presets == "accompany"):
         raise MsdmError(f"goal: must be score, or where a mixture is heard, si_sdri; not {goal!r}")
-    for key, (least, most) in _LIMITS.items():
-        if not least <= counts[key] <= most:
-            raise MsdmError(f"{key}: must be from {least} to {most}, not {counts[key]}")
-    return task
+
+
+def _check_limits(**counts: int) -> None:
+    for name, (least, most) in _LIMITS.items():
+        if not least <= counts[name] <= most:
+            raise MsdmError(f"{name}: must be from {least} to {most}, not {counts[name]}")

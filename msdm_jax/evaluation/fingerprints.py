@@ -4,9 +4,7 @@ The code is read from the traced program, and not from files. So they also hold 
 notebook, and for a file that was edited after it was imported.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,30 +19,44 @@ from msdm_jax.evaluation.journal import Journal, digest
 from msdm_jax.inference.batches import observe
 from msdm_jax.inference.engine import Engine
 
-Identify = Callable[[Sampler, Observed], tuple[str, str]]
+
+class Fingerprint(NamedTuple):
+    code: str  # the digest of the traced program
+    numbers: str  # the digest of the weights and the settings
 
 
-def of(prior: Any) -> Identify:
-    """Returns a function of a sampler and an observation, which digests the code and the numbers.
+class Fingerprinter:
+    """Takes the fingerprints of samplers that run on one prior.
 
     A network is slow to trace, so it is traced once, and each sampler is traced on a stand-in.
     """
-    traced = Traced.of(prior)
-    draw = jax.jit(lambda seen, sampler: sample(jax.random.key(0), StandIn(prior), seen, sampler))
 
-    @functools.cache
-    def of_prior(shape: tuple[int, ...]) -> tuple[str, str]:
-        denoise = jax.jit(lambda traced: traced(jnp.zeros(shape), jnp.ones(())))
-        return digest(denoise.lower(traced).as_text()), digest(traced)
+    def __init__(self, prior: Any) -> None:
+        def draw(observation: Observed, sampler: Sampler) -> jax.Array:
+            return sample(jax.random.key(0), StandIn(prior), observation, sampler)
 
-    def identify(sampler: Sampler, seen: Observed) -> tuple[str, str]:
-        sampler.method(prior, seen)  # It refuses what it cannot run on.
+        self._prior = prior
+        self._traced = Traced.of(prior)
+        self._draw = jax.jit(draw)
+        self._by_shape: dict[tuple[int, ...], Fingerprint] = {}
+
+    def of(self, sampler: Sampler, observation: Observed) -> Fingerprint:
+        """Returns the fingerprint of sampling with this sampler, given such an observation."""
+        sampler.method(self._prior, observation)  # It refuses what it cannot run on.
         bare = Sampler(step=sampler.step, posterior=sampler.posterior, churn=0, corrections=0)
-        network, weights = of_prior(tuple(seen.shape))
-        code = digest(network, draw.lower(seen, bare).as_text())
-        return code, digest(weights, vars(sampler), sampler.plan())
+        network = self._of_network(tuple(observation.shape))
+        program = self._draw.lower(observation, bare).as_text()
+        return Fingerprint(
+            code=digest(network.code, program),
+            numbers=digest(network.numbers, vars(sampler), sampler.plan()),
+        )
 
-    return identify
+    def _of_network(self, shape: tuple[int, ...]) -> Fingerprint:
+        if shape not in self._by_shape:
+            denoise = jax.jit(lambda traced: traced(jnp.zeros(shape), jnp.ones(())))
+            program = denoise.lower(self._traced).as_text()
+            self._by_shape[shape] = Fingerprint(digest(program), digest(self._traced))
+        return self._by_shape[shape]
 
 
 def journal_of(journal: Journal, engine: Engine, sampler: Sampler, task: str) -> Journal:
@@ -52,5 +64,7 @@ def journal_of(journal: Journal, engine: Engine, sampler: Sampler, task: str) ->
     if journal.folder is None:
         return journal
     silence = np.zeros((len(engine.stems), engine.chunk), np.float32)
-    seen = observe(silence, [False] * len(silence), silence[0] if task == "separate" else None)
-    return journal.about(engine.fingerprint(), of(engine.denoiser)(sampler, seen), task)
+    mixture = silence[0] if task == "separate" else None
+    observation = observe(silence, [False] * len(silence), mixture)
+    fingerprint = Fingerprinter(engine.denoiser).of(sampler, observation)
+    return journal.about(engine.fingerprint(), fingerprint, task)

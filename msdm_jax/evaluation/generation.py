@@ -1,4 +1,4 @@
-"""Distances from real mixtures, of generated songs or of accompaniments."""
+"""Distances from real mixtures to generated songs, or to accompaniments."""
 
 import dataclasses
 import functools
@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,11 @@ from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.composition import Composition
 from msdm_jax.inference.engine import Engine
 
-Job = tuple[tuple[str, ...], int]  # the stems to generate, and the number of the clip
-Sets = Mapping[str, Sequence[Arrays]]  # by what was generated, the features of each clip
+# The features of each clip, by the stems that were generated, such as "bass+drums".
+Sets = Mapping[str, Sequence[Arrays]]
 
 CLIPS = 100  # unless asked for another number; fewer bias a Frechet distance
-_LEVEL_GAP = 2.0  # dB; that alone adds about 3 to a log-mel distance
+_MAX_LEVEL_GAP_DB = 2.0  # That alone adds about 3 to a log-mel distance.
 _KERNEL_COLUMNS = {  # An embedding goes by the name of its Frechet distance.
     "log_mel_distance": "log_mel_kernel_distance",
     "fad": "kad",
@@ -32,9 +32,14 @@ _KERNEL_COLUMNS = {  # An embedding goes by the name of its Frechet distance.
 }
 
 
+class Job(NamedTuple):
+    new_stems: tuple[str, ...]  # that are to be generated
+    clip: int
+
+
 @dataclasses.dataclass(frozen=True)
 class Reference:
-    """Real clips to measure from, on log-mels, on VGGish and on an embedding of the user's own."""
+    """Real clips to measure from, on log-mels, on VGGish and on a custom embedding."""
 
     clips: Sequence[Chunk]
     rate: int
@@ -43,14 +48,19 @@ class Reference:
 
     @functools.cached_property
     def real(self) -> list[Arrays]:
+        """The features of each real clip's mixture."""
         return [self.features(clip.sum(axis=0)) for clip in self.clips]
 
     def features(self, mixture: np.ndarray) -> Arrays:
         """Returns a mixture's embeddings, and its "power"."""
-        found = {name: np.asarray(f(mixture, self.rate)) for name, f in self._embedders.items()}
-        for wrong in (rows.shape for rows in found.values() if rows.ndim != 2):
-            raise MsdmError(f"embed: must return [frame, feature], not {list(wrong)}")
-        return found | {"power": np.asarray(mixture.var(dtype=float))}
+        features = {}
+        for name, embed in self._embedders.items():
+            rows = np.asarray(embed(mixture, self.rate))
+            if rows.ndim != 2:
+                raise MsdmError(f"embed: must return [frame, feature], not {list(rows.shape)}")
+            features[name] = rows
+        features["power"] = np.asarray(mixture.var(dtype=float))
+        return features
 
     def made_by(
         self,
@@ -63,39 +73,46 @@ class Reference:
     ) -> Sets:
         """Returns the features of new songs, or to "accompany", of clips with some stems made anew.
 
-        Those are each of the `subsets`, or by default every proper subset of the stems.
-
-        They also hold the features of `coherence`.
+        The new stems are each of the `subsets`, or by default every proper subset of the stems.
+        The features include those that `coherence` needs.
         """
-        stems, composition = engine.stems, Composition(engine, sampler, seed)
-        silence = np.zeros((len(stems), engine.chunk), np.float32)
+        composition = Composition(engine, sampler, seed)
+        subsets = subsets or _default_subsets(engine.stems, task)
+        silence = np.zeros((len(engine.stems), engine.chunk), np.float32)
         known = self.clips if task == "accompany" else [silence] * len(self.clips)
 
-        def make(jobs: list[Job]) -> Iterator[tuple[Job, Arrays]]:
-            size = engine.batch_size(sampler, engine.chunk)
-            for (subset, _), alike in itertools.groupby(jobs, lambda j: (j[0], known[j[1]].shape)):
-                given = [stem not in subset for stem in stems]
-                for numbers in in_batches([number for _, number in alike], size):
-                    starts = np.stack([known[number] for number in numbers])
-                    songs = composition.compose(numbers, starts, given, lambda _: None)
-                    for number, song in zip(numbers, songs, strict=True):
-                        of_stems = coherence.features(song, self.rate)
-                        yield (subset, number), {**self.features(song.sum(axis=0)), **of_stems}
+        def batch_key(job: Job) -> tuple:
+            return job.new_stems, known[job.clip].shape
 
-        sizes = range(1, len(stems)) if task == "accompany" else [len(stems)]
-        every = [subset for size in sizes for subset in itertools.combinations(stems, size)]
-        subsets = subsets or every
-        jobs = {(s, n): (s, n, known[n]) for s in subsets for n in range(len(known))}
+        def generate(jobs: list[Job]) -> Iterator[tuple[Job, Arrays]]:
+            batch_size = engine.batch_size(sampler, engine.chunk)
+            for _, alike in itertools.groupby(jobs, batch_key):
+                for batch in in_batches(list(alike), batch_size):
+                    given = [stem not in batch[0].new_stems for stem in engine.stems]
+                    numbers = [job.clip for job in batch]
+                    clips = np.stack([known[number] for number in numbers])
+                    songs = composition.compose(numbers, clips, given, lambda _: None)
+                    for job, song in zip(batch, songs, strict=True):
+                        stem_features = coherence.features(song, self.rate)
+                        yield job, {**self.features(song.sum(axis=0)), **stem_features}
+
+        inputs = {}
+        for subset in subsets:
+            for number, clip in enumerate(known):
+                inputs[Job(subset, number)] = (subset, number, clip)
         journal = fingerprints.journal_of(journal, engine, sampler, task)
-        results = journal.about(seed, self.vggish).run(jobs, make, "generating")
-        return {"+".join(s): [results[s, n] for n in range(len(known))] for s in subsets}
+        results = journal.about(seed, self.vggish).run(inputs, generate, "generating")
+        sets = {}
+        for subset in subsets:
+            sets["+".join(subset)] = [results[Job(subset, clip)] for clip in range(len(known))]
+        return sets
 
     def coherence(self, sets: Sets, stems: Sequence[str]) -> dict[str, dict[str, Estimate]]:
         """Returns each set's coherence beside the real clips', and the level of each new stem."""
         real = [coherence.features(clip, self.rate) for clip in self.clips]
         return {
-            key: coherence.figures(real, made, stems, new=key.split("+"))
-            for key, made in sets.items()
+            name: coherence.figures(real, generated, stems, new=name.split("+"))
+            for name, generated in sets.items()
         }
 
     def figures(
@@ -105,54 +122,83 @@ class Reference:
 
         Sets that a model made of these `stems` also get their coherence and their levels.
         """
-        distances: dict[str, dict[str, float]] = {key: {} for key in sets}
-        for (key, made), name in itertools.product(sets.items(), self._embedders):
-            sides = joined(self.real, name), joined(made, name)
-            if min(map(len, sides)) >= 2:
-                pair = frechet_distance(*sides), kernel_distance(*sides)
-                distances[key] |= zip((name, _KERNEL_COLUMNS[name]), pair, strict=True)
+        distances = {name: self._distances(generated) for name, generated in sets.items()}
         if not all(distances.values()):
             raise MsdmError("a distance needs at least 2 s of audio on each side")
-        powers = np.mean([[clip["power"] for clip in made] for made in sets.values()], axis=0)
-        for line in caveats([clip["power"] for clip in self.real], powers):
-            warn(line)
-        found = {"clips": len(self.clips), "generated_clips": len(powers), "generated": distances}
+        generated_powers = np.mean([powers(generated) for generated in sets.values()], axis=0)
+        for caveat in caveats(powers(self.real), generated_powers):
+            warn(caveat)
+        figures = {
+            "clips": len(self.clips),
+            "generated_clips": len(generated_powers),
+            "generated": distances,
+        }
         if stems:
             estimates = self.coherence(sets, stems)
-            found["coherence"] = {key: _as_numbers(row) for key, row in estimates.items()}
-        return found
+            figures["coherence"] = {name: _as_numbers(row) for name, row in estimates.items()}
+        return figures
+
+    def _distances(self, generated: Sequence[Arrays]) -> dict[str, float]:
+        """Returns both distances on each embedding that has two rows or more on each side."""
+        distances = {}
+        for name in self._embedders:
+            real_rows = joined(self.real, name)
+            generated_rows = joined(generated, name)
+            if min(len(real_rows), len(generated_rows)) >= 2:
+                distances[name] = frechet_distance(real_rows, generated_rows)
+                distances[_KERNEL_COLUMNS[name]] = kernel_distance(real_rows, generated_rows)
+        return distances
 
     @functools.cached_property
     def _embedders(self) -> dict[str, embeddings.Embed]:
-        fad = {"fad": embeddings.load_vggish(self.vggish)} if self.vggish else {}
-        own = {"frechet_distance": self.embed} if self.embed else {}
-        return {"log_mel_distance": embeddings.log_mel_statistics, **fad, **own}
-
-
-def _as_numbers(estimates: Mapping[str, Estimate]) -> dict[str, float]:
-    """Leaves out the figures that could not be had, such as the coherence of a single clip."""
-    numbers: dict[str, float] = {}
-    for name, estimate in estimates.items():
-        numbers |= estimate.fields(name)
-    return {name: number for name, number in numbers.items() if not math.isnan(number)}
+        embedders: dict[str, embeddings.Embed] = {"log_mel_distance": embeddings.log_mel_statistics}
+        if self.vggish:
+            embedders["fad"] = embeddings.load_vggish(self.vggish)
+        if self.embed:
+            embedders["frechet_distance"] = self.embed
+        return embedders
 
 
 def joined(clips: Iterable[Arrays], name: str) -> np.ndarray:
+    """Returns one embedding's rows from all of these clips, as [frame, feature]."""
     return np.array([row for clip in clips for row in clip[name]])
 
 
-def caveats(real: Sequence[Any], others: Sequence[Any]) -> list[str]:
+def powers(clips: Iterable[Arrays]) -> list[np.ndarray]:
+    """Returns the power of each clip's mixture, given its features."""
+    return [clip["power"] for clip in clips]
+
+
+def caveats(real: Sequence[Any], generated: Sequence[Any]) -> list[str]:
     """Returns what to warn of beside a distance between two sets, given each clip's power."""
     lines = []
-    if (clips := min(len(real), len(others))) < CLIPS:
+    clips = min(len(real), len(generated))
+    if clips < CLIPS:
         lines.append(
             f"a Frechet distance from so few clips ({clips}) is biased upwards; use"
             f" {CLIPS} or more, and compare only distances from equal counts"
         )
-    gap = 10 * np.log10((np.mean(others) + 1e-20) / (np.mean(real) + 1e-20))
-    if abs(gap) > _LEVEL_GAP:
+    gap = 10 * np.log10((np.mean(generated) + 1e-20) / (np.mean(real) + 1e-20))
+    if abs(gap) > _MAX_LEVEL_GAP_DB:
         lines.append(
             f"the two sets differ in level: the real clips are {abs(gap):.1f} dB"
             f" {'quieter' if gap > 0 else 'louder'}, which by itself raises a Frechet distance"
         )
     return lines
+
+
+def _default_subsets(stems: tuple[str, ...], task: str) -> list[tuple[str, ...]]:
+    if task != "accompany":
+        return [tuple(stems)]
+    subsets: list[tuple[str, ...]] = []
+    for size in range(1, len(stems)):
+        subsets.extend(itertools.combinations(stems, size))
+    return subsets
+
+
+def _as_numbers(estimates: Mapping[str, Estimate]) -> dict[str, float]:
+    """Returns the estimates as columns, without any NaN, such as the coherence of a single clip."""
+    numbers: dict[str, float] = {}
+    for name, estimate in estimates.items():
+        numbers |= estimate.fields(name)
+    return {name: number for name, number in numbers.items() if not math.isnan(number)}

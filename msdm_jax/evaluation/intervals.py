@@ -1,4 +1,4 @@
-"""The one kind of interval: 95%, by the jackknife, which for a mean is Student's."""
+"""95% confidence intervals by the jackknife. For a mean, that gives Student's t interval."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,10 +9,12 @@ import scipy.stats
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-Statistic = Callable[[Int[np.ndarray, " clip"]], float]  # over the clips of these numbers
+Statistic = Callable[[Int[np.ndarray, " clip"]], float]  # of the clips with these indices
 
 
 class Estimate(NamedTuple):
+    """A figure with its confidence interval. Whatever could not be computed is NaN."""
+
     value: float = math.nan
     low: float = math.nan
     high: float = math.nan
@@ -22,30 +24,38 @@ class Estimate(NamedTuple):
         return written(self.value, self.high - self.value)
 
     def fields(self, name: str) -> dict[str, float]:
-        """As a row has it: the value, and half the width of its interval."""
+        """Returns two columns for a row: the value, and half the width of its interval."""
         return {name: self.value, f"{name}_interval": self.high - self.value}
 
 
-def written(value: float, reach: float, digits: int = 2) -> str:
-    """Returns "1.23 ± 0.45", without whichever of the two is missing."""
-    return " ± ".join(f"{x:.{digits}f}" for x in (value, reach) if not math.isnan(x + value))
+def written(value: float, half_width: float, digits: int = 2) -> str:
+    """Returns "1.23 ± 0.45". With no interval it is "1.23", and with no value it is empty."""
+    if math.isnan(value):
+        return ""
+    if math.isnan(value + half_width):
+        return f"{value:.{digits}f}"
+    return f"{value:.{digits}f} ± {half_width:.{digits}f}"
 
 
 def jackknife(statistic: Statistic, clips: int) -> Estimate:
-    """Leaves out each clip in turn. A bootstrap is too narrow on few clips, and raises a FAD."""
-    every = np.arange(clips)
-    value = float(statistic(every)) if clips else math.nan
+    """Returns a statistic of all clips, with an interval from leaving out each clip in turn.
+
+    A bootstrap would be too narrow on few clips, and its repeated clips would raise a FAD.
+    """
+    indices = np.arange(clips)
+    value = float(statistic(indices)) if clips else math.nan
     if clips < 2:
         return Estimate(value, clips=clips)
-    error = math.sqrt((clips - 1) * np.var([statistic(np.delete(every, n)) for n in every]))
-    reach = float(scipy.stats.t.ppf(0.975, clips - 1)) * error
-    return Estimate(value, value - reach, value + reach, clips)
+    leave_one_out = [statistic(np.delete(indices, index)) for index in indices]
+    standard_error = math.sqrt((clips - 1) * np.var(leave_one_out))
+    half_width = float(scipy.stats.t.ppf(0.975, clips - 1)) * standard_error
+    return Estimate(value, value - half_width, value + half_width, clips)
 
 
 def mean(values: ArrayLike) -> Estimate:
-    """Of the clips that have a figure."""
+    """Returns the mean of the values that are not NaN."""
     kept = np.extract(~np.isnan(values), values)
-    return jackknife(lambda clips: kept[clips].mean(), len(kept))
+    return jackknife(lambda chosen: kept[chosen].mean(), len(kept))
 
 
 def paired(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
@@ -53,10 +63,14 @@ def paired(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 
     That tells two methods apart far better than their own intervals do.
     """
+    return [{**row, **_difference(row, rows[0]).fields("difference")} for row in rows]
 
-    def difference(row: Mapping[str, Any]) -> Estimate:
-        ours, first = (each["clips"].get(rows[0]["goal"], []) for each in (row, rows[0]))
-        gaps = np.subtract(ours, first) if len(ours) == len(first) else math.nan
-        return Estimate() if np.isnan(gaps).any() else mean(gaps)
 
-    return [{**row, **difference(row).fields("difference")} for row in rows]
+def _difference(row: Mapping[str, Any], baseline: Mapping[str, Any]) -> Estimate:
+    goal = baseline["goal"]
+    values = row["clips"].get(goal, [])
+    baseline_values = baseline["clips"].get(goal, [])
+    if len(values) != len(baseline_values):
+        return Estimate()
+    differences = np.subtract(values, baseline_values)
+    return Estimate() if np.isnan(differences).any() else mean(differences)

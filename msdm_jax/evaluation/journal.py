@@ -1,4 +1,4 @@
-"""The one runner: it turns jobs into results, shares them among hosts, and keeps each on disk."""
+"""Runs the jobs of every evaluation: it shares them among hosts, and keeps each result on disk."""
 
 import contextlib
 import dataclasses
@@ -22,18 +22,26 @@ Arrays = Mapping[str, np.ndarray]
 Folder = str | os.PathLike[str]
 Job = TypeVar("Job")
 
+_CHECKSUM_BYTES = 32  # Each entry ends with the SHA-256 of the rest.
+
 
 @dataclasses.dataclass(frozen=True)
 class Journal:
+    """A cache of results on disk, so that a stopped evaluation goes on where it was."""
+
     folder: Path | None = None  # None to keep nothing, and to work alone
     subject: str = ""  # the digest of all that its results have in common
 
     @classmethod
     def at(cls, folder: Folder | None) -> "Journal":
+        """Returns the journal in a folder that the user has named."""
         return cls(None if folder is None else Path(folder).expanduser())
 
     def about(self, *subject: object) -> "Journal":
-        return Journal(self.folder, digest(self.subject, subject)) if self.folder else self
+        """Returns the journal for results that also depend on these things."""
+        if not self.folder:
+            return self
+        return Journal(self.folder, digest(self.subject, subject))
 
     def run(
         self,
@@ -42,79 +50,119 @@ class Journal:
         label: str = "",
         usable: Callable[[Arrays], bool] = lambda _: True,
     ) -> dict[Job, Arrays]:
-        """Returns each job's result. `jobs` gives each one's inputs, whose digest is its key.
+        """Returns each job's result. Hosts share the work and all get every result.
 
-        `compute` gets all the jobs with no `usable` result yet, so that it can fill its batches,
-        and yields each that succeeds with its result. Hosts share the work and all get every
-        result, with no common disk.
+        The hosts need no common disk.
+
+        Args:
+            jobs: The inputs of each job, whose digest is its key.
+            compute: Gets all of this host's jobs at once, so that it can fill its batches. It
+                yields each job that succeeds, with its result.
+            label: The text of the progress bar. Without one, there is no bar.
+            usable: Says whether a stored result will do, or must be computed again.
         """
-        code = sorted(Path(__file__).parent.glob("*.py"))  # It decides the scores too.
-        subject, names = self.about(code).subject, list(jobs)
-        keys = [digest(subject, inputs) if self.folder else "" for inputs in jobs.values()]
-        held = {n: kept for n, key in enumerate(keys) if (kept := self.read(key)) and usable(kept)}
-        host, count = parallel.host_and_count() if self.folder else (0, 1)
-        holdings = _compare_notes(keys, list(held)) if count > 1 else [list(held)]
-        left = sorted(set(range(len(jobs))).difference(*holdings))
-        first, last = len(left) * host // count, len(left) * (host + 1) // count
-        share = {names[n]: n for n in left[first:last]}
+        names = list(jobs)
+        keys = self._keys(jobs.values())
+        results: dict[int, Arrays] = {}
+        for index, key in enumerate(keys):
+            stored = self.read(key)
+            if stored and usable(stored):
+                results[index] = stored
 
-        hidden = None if label and share and not host else True
-        results = compute(list(share)) if share else ()
-        for job, result in tqdm(results, label, len(share), leave=False, disable=hidden):
-            held[share[job]] = {name: np.asarray(value) for name, value in result.items()}
-            self.write(keys[share[job]], held[share[job]])
+        host, host_count = parallel.host_and_count() if self.folder else (0, 1)
+        done_by_host = [list(results)]
+        if host_count > 1:
+            done_by_host = _exchange_done(keys, list(results))
+        remaining = sorted(set(range(len(jobs))).difference(*done_by_host))
+        start = len(remaining) * host // host_count
+        stop = len(remaining) * (host + 1) // host_count
+        index_of = {names[index]: index for index in remaining[start:stop]}
+
+        computed = compute(list(index_of)) if index_of else ()
+        # With None, tqdm shows the bar only on a terminal.
+        disable = None if label and index_of and host == 0 else True
+        for job, result in tqdm(computed, label, len(index_of), leave=False, disable=disable):
+            index = index_of[job]
+            results[index] = {name: np.asarray(value) for name, value in result.items()}
+            self.write(keys[index], results[index])
             hosts.check()
-        if count > 1:
-            pooled = _pool({n: held[n] for n in set(held).difference(*holdings[:host])})
-            for n in pooled.keys() - held.keys() if host == 0 else ():
-                self.write(keys[n], pooled[n])  # so that the first host can also resume alone
-            held = pooled
-        return {names[n]: held[n] for n in sorted(held)}
+
+        if host_count > 1:
+            to_send = set(results).difference(*done_by_host[:host])
+            pooled = _exchange_results({index: results[index] for index in to_send})
+            if host == 0:  # It keeps them all, so that it can also resume alone.
+                for index in pooled.keys() - results.keys():
+                    self.write(keys[index], pooled[index])
+            results = pooled
+        return {names[index]: results[index] for index in sorted(results)}
 
     def read(self, key: str) -> Arrays:
-        """Returns nothing for an entry that is missing or damaged."""
-        if self.folder and (path := self.folder / f"{key}.npz").is_file():
-            entry = path.read_bytes()
-            if hashlib.sha256(entry[:-32]).digest() == entry[-32:]:
-                return _unpack(entry[:-32])
-        return {}
+        """Returns an entry's arrays, or none if it is missing or damaged."""
+        if not self.folder:
+            return {}
+        path = self.folder / f"{key}.npz"
+        if not path.is_file():
+            return {}
+        entry = path.read_bytes()
+        packed = entry[:-_CHECKSUM_BYTES]
+        if hashlib.sha256(packed).digest() != entry[-_CHECKSUM_BYTES:]:
+            return {}
+        return _unpack(packed)
 
     def write(self, key: str, arrays: Arrays) -> None:
+        """Stores an entry, if the journal has a folder."""
         if self.folder:
             with files.atomic(self.folder / f"{key}.npz", contested=True) as partial:
-                partial.write_bytes((packed := _pack(arrays)) + hashlib.sha256(packed).digest())
+                packed = _pack(arrays)
+                partial.write_bytes(packed + hashlib.sha256(packed).digest())
+
+    def _keys(self, inputs_of_jobs: Iterable[object]) -> list[str]:
+        if not self.folder:
+            return ["" for _ in inputs_of_jobs]
+        scoring_code = sorted(Path(__file__).parent.glob("*.py"))  # It decides the results too.
+        subject = self.about(scoring_code).subject
+        return [digest(subject, inputs) for inputs in inputs_of_jobs]
 
 
 def digest(*trees: Any) -> str:
-    """The one key. An array counts by its values, and a file by its name and contents.
+    """Returns a key for pytrees. An array counts by its values, and a file by name and contents.
 
     A function does not count: `fingerprints.py` reads its code from the traced program.
     """
     total = hashlib.sha256()
-    for place, leaf in jax.tree.leaves_with_path(trees):
-        if isinstance(leaf, Path):
-            contents = None  # Whoever reads a missing file will say so.
-            with contextlib.suppress(OSError):
-                contents = _of_file(leaf.absolute(), leaf.stat().st_size, leaf.stat().st_mtime_ns)
-            leaf = leaf.name, contents
-        elif isinstance(leaf, np.ndarray | jax.Array):
-            leaf = leaf.shape, parallel.digest(leaf)
-        total.update(ascii((place, None if callable(leaf) else leaf)).encode())
+    for tree_path, leaf in jax.tree.leaves_with_path(trees):
+        total.update(ascii((tree_path, _describe(leaf))).encode())
     return total.hexdigest()[:24]
 
 
 def in_batches(jobs: Sequence[Job], size: int) -> list[Sequence[Job]]:
+    """Cuts the jobs into batches of this size. The last may be smaller."""
     return [jobs[start : start + size] for start in range(0, len(jobs), size)]
 
 
+def _describe(leaf: Any) -> Any:
+    """Returns what stands for a leaf in a digest."""
+    if isinstance(leaf, Path):
+        contents = None  # Whoever reads a missing file will say so.
+        with contextlib.suppress(OSError):
+            status = leaf.stat()
+            contents = _file_digest(leaf.absolute(), status.st_size, status.st_mtime_ns)
+        return leaf.name, contents
+    if isinstance(leaf, np.ndarray | jax.Array):
+        return leaf.shape, parallel.digest(leaf)
+    return None if callable(leaf) else leaf
+
+
 @functools.cache
-def _of_file(path: Path, size: int, modified: int) -> str:
+def _file_digest(path: Path, size: int, modified: int) -> str:
+    """Returns a file's SHA-256. The size and the time only tell the cache when it has changed."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _pack(arrays: Mapping[str, Any]) -> bytes:
-    np.savez(file := io.BytesIO(), **arrays)
+    file = io.BytesIO()
+    np.savez(file, **arrays)
     return file.getvalue()
 
 
@@ -122,15 +170,21 @@ def _unpack(packed: bytes) -> Arrays:
     return dict(np.load(io.BytesIO(packed), allow_pickle=False))
 
 
-def _compare_notes(keys: list[str], held: list[int]) -> list[list[int]]:
+def _exchange_done(keys: list[str], done: list[int]) -> list[list[int]]:
     """Returns the jobs that each host has a result for already."""
     facts = {"the number of jobs": len(keys), "the checksum of the jobs": digest(keys)}
     hosts.agree(facts, "give them the same model, data and flags")
-    return [json.loads(message) for message in hosts.exchange(json.dumps(held).encode())]
+    messages = hosts.exchange(json.dumps(done).encode())
+    return [json.loads(message) for message in messages]
 
 
-def _pool(results: Mapping[int, Arrays]) -> dict[int, Arrays]:
+def _exchange_results(results: Mapping[int, Arrays]) -> dict[int, Arrays]:
     """Returns these results, and those of every other host."""
-    mine = _pack({str(n): np.frombuffer(_pack(arrays), np.uint8) for n, arrays in results.items()})
-    pairs = [pair for message in hosts.exchange(mine) for pair in _unpack(message).items()]
-    return {int(n): _unpack(packed.tobytes()) for n, packed in pairs}
+    outgoing = {
+        str(index): np.frombuffer(_pack(arrays), np.uint8) for index, arrays in results.items()
+    }
+    pooled = {}
+    for message in hosts.exchange(_pack(outgoing)):
+        for index, packed in _unpack(message).items():
+            pooled[int(index)] = _unpack(packed.tobytes())
+    return pooled

@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 
 STEMS = ("bass", "drums", "guitar", "piano")
 GAMMAS = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
-TRACKS, REDUX_TRACKS = 225, 151  # in the test split that the paper used, and in the later one
+CHURNS = {"MSDM": (0.0, 1.0, 20.0, 40.0), "ISDM": (0.0, 1.0, 20.0, 40.0, 60.0)}
+TRACKS = 225  # in the test split that the paper used
+REDUX_TRACKS = 151  # in the later test split
 
 # Table 3: SI-SDRi in dB for each stem and for all.
 SEPARATION = {
@@ -19,7 +21,7 @@ SEPARATION = {
     "ISDM Gaussian": (13.48, 18.09, 11.93, 11.17, 13.67),
 }
 
-# Table 5: SI-SDRi by model and churn, for Dirac with each of STEMS pinned and then for GAMMAS.
+# Table 5: SI-SDRi by model and churn, for Dirac constraining each of STEMS and then for GAMMAS.
 GRID = {
     "MSDM, 0": (4.41, 5.05, 3.28, 2.87, -41.54, 6.37, 6.05, 5.67, 5.729, 5.13, 4.33),
     "MSDM, 1": (7.90, 8.18, 7.03, 7.05, -47.24, 6.79, 6.51, 6.15, 6.19, 5.66, 4.45),
@@ -36,15 +38,23 @@ GRID = {
 SUBSETS = ["+".join(some) for size in (1, 2, 3) for some in itertools.combinations(STEMS, size)]
 SUB_FADS = (0.45, 1.09, 0.11, 0.76, 2.09, 1.00, 2.32, 1.45, 1.82, 1.65, 2.93, 3.30, 4.90, 3.10)
 
-_TABLES: dict[str, tuple[Sequence[str], Mapping[str, Sequence[float]]]] = {
-    "separation": ([*STEMS, "all"], SEPARATION),
-    "grid": ([*STEMS, *(f"{gamma:g}" for gamma in GAMMAS)], GRID),
-    "generation": (["FAD"], {"MSDM": [6.55], "mixture": [6.67]}),  # Table 1
-    "accompaniment": (["FAD"], {key: [fad] for key, fad in zip(SUBSETS, SUB_FADS, strict=True)}),
-}
+
+def _by_cell(
+    table: str, columns: Sequence[str], rows: Mapping[str, Sequence[float]]
+) -> dict[tuple[str, str, str], float]:
+    cells = {}
+    for row, figures in rows.items():
+        for column, figure in zip(columns, figures, strict=True):
+            cells[table, row, column] = figure
+    return cells
+
+
+_SUB_FAD_ROWS = {subset: [fad] for subset, fad in zip(SUBSETS, SUB_FADS, strict=True)}
+
+# Every figure, by the names of its table, its row and its column.
 FIGURES = {
-    (table, row, column): figure
-    for table, (columns, rows) in _TABLES.items()
-    for row, figures in rows.items()
-    for column, figure in zip(columns, figures, strict=True)
+    **_by_cell("separation", [*STEMS, "all"], SEPARATION),
+    **_by_cell("grid", [*STEMS, *(f"{gamma:g}" for gamma in GAMMAS)], GRID),
+    **_by_cell("generation", ["FAD"], {"MSDM": [6.55], "mixture": [6.67]}),  # Table 1
+    **_by_cell("accompaniment", ["FAD"], _SUB_FAD_ROWS),
 }

@@ -30,16 +30,20 @@ class Hidden(NamedTuple):
     @property
     def heard(self) -> Bool[np.ndarray, " stem"]:
         """The stems whose level a user would know: all, unless some are hidden throughout."""
-        whole = self.span == slice(None) and not self.rows.all()
-        return ~self.rows if whole else np.ones_like(self.rows)
+        if self.span == slice(None) and not self.rows.all():
+            return ~self.rows
+        return np.ones_like(self.rows)
 
     def known(self, clip: Chunk) -> Bool[np.ndarray, "stem time"]:
+        """Returns which samples of the clip are not hidden."""
         known = np.ones(clip.shape, bool)
         known[self.rows, self.span] = False
         return known
 
 
 class Task(NamedTuple):
+    """An inverse problem: what is hidden of a clip, and how the clip is observed."""
+
     presets: Literal["separate", "accompany"]  # the task whose presets it is run with
     hide: Callable[[Rng, Chunk], Hidden]
     observe: Callable[[Rng, Chunk, Hidden], Observed]
@@ -49,75 +53,86 @@ class Task(NamedTuple):
 
 def measuring(forward: Forward, noise: float = 0.0, **traits: bool) -> Task:
     """Returns the task of finding the stems from `forward` of them, with this much white noise."""
-    return Task("separate", _everything, functools.partial(_measured, forward, noise), **traits)
+    measure = functools.partial(_measure, forward, noise)
+    return Task("separate", _hide_everything, measure, **traits)
 
 
 def sounding(clip: Chunk) -> np.ndarray:
+    """Returns the indices of the stems that are within 40 dB of the clip's RMS."""
     return np.flatnonzero(clip.std(axis=1) > 0.01 * clip.std())
 
 
-def level(stems: np.ndarray) -> float:
-    """The RMS of their sum."""
+def mixture_rms(stems: np.ndarray) -> float:
+    """Returns the RMS of the stems' sum."""
     return float(np.sqrt(np.mean(stems.sum(axis=0) ** 2)))
 
 
-def _everything(rng: Rng, clip: Chunk) -> Hidden:
+def _hide_everything(rng: Rng, clip: Chunk) -> Hidden:
     return Hidden(np.ones(len(clip), bool))
 
 
-def _some_stems(rng: Rng, clip: Chunk) -> Hidden:
-    """Of the stems that sound, at least one is given and at least one is hidden."""
-    rows, heard = np.ones(len(clip), bool), sounding(clip)
-    rows[rng.permutation(heard)[: rng.integers(1, len(heard))]] = False
+def _hide_some_stems(rng: Rng, clip: Chunk) -> Hidden:
+    """Hides random stems. Of those that sound, at least one is given and one is hidden."""
+    shuffled = rng.permutation(sounding(clip))
+    given = shuffled[: rng.integers(1, len(shuffled))]
+    rows = np.ones(len(clip), bool)
+    rows[given] = False
     return Hidden(rows)
 
 
-def _gap(rng: Rng, clip: Chunk) -> Hidden:
+def _hide_gap(rng: Rng, clip: Chunk) -> Hidden:
+    """Hides the middle half of some stems."""
     quarter = clip.shape[1] // 4
-    return _some_stems(rng, clip)._replace(span=slice(quarter, -quarter))
+    return _hide_some_stems(rng, clip)._replace(span=slice(quarter, -quarter))
 
 
-def _ending(rng: Rng, clip: Chunk) -> Hidden:
-    return _everything(rng, clip)._replace(span=slice(clip.shape[1] // 2, None))
+def _hide_ending(rng: Rng, clip: Chunk) -> Hidden:
+    """Hides the second half of every stem."""
+    return _hide_everything(rng, clip)._replace(span=slice(clip.shape[1] // 2, None))
 
 
-def _mixture(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
+def _observe_mixture(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
     return observe(np.zeros_like(clip), [False] * len(clip), clip.sum(axis=0))
 
 
-def _given(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
+def _observe_given_stems(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
     return observe(clip * ~hidden.rows[:, None], list(~hidden.rows))
 
 
-def _masked(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
+def _observe_mask(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
     return observe_mask(clip, hidden.known(clip))
 
 
-def _noisy(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
-    return _measured(mix, _NOISE * level(clip), rng, clip, hidden)
+def _observe_noisy_mixture(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
+    return _measure(mix, _NOISE * mixture_rms(clip), rng, clip, hidden)
 
 
-def _overdriven(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
-    forward = jax.tree_util.Partial(_clipped, np.float32(_CEILING * level(clip)))
-    return _measured(forward, 0, rng, clip, hidden)
+def _observe_clipped_mixture(rng: Rng, clip: Chunk, hidden: Hidden) -> Observed:
+    forward = jax.tree_util.Partial(_clipped, np.float32(_CEILING * mixture_rms(clip)))
+    return _measure(forward, 0, rng, clip, hidden)
 
 
-def _measured(forward: Forward, noise: float, rng: Rng, clip: Chunk, _: Hidden) -> Observed:
-    y = np.asarray(forward(jnp.asarray(clip)))
-    for part in (1, 1j) if np.iscomplexobj(y) else (1,):
-        y = y + part * rng.normal(0, noise, y.shape)
+def _measure(forward: Forward, noise: float, rng: Rng, clip: Chunk, _: Hidden) -> Observed:
+    """Observes `forward` of the clip, with white noise in its real and any imaginary part."""
+    clean = np.asarray(forward(jnp.asarray(clip)))
+    y = clean + rng.normal(0, noise, clean.shape)
+    if np.iscomplexobj(clean):
+        y = y + 1j * rng.normal(0, noise, clean.shape)
     return Measurement(forward, y, clip.shape, noise)
 
 
 def _panned(x: Stems) -> Float[Array, "2 time"]:
-    """The stems stand evenly from left to right, at constant power."""
+    """Mixes to stereo, with the stems spread evenly from left to right at constant power."""
     angles = (np.arange(len(x))[:, None] + 0.5) / len(x) * np.pi / 2
-    return jnp.stack([mix(jnp.asarray(gains(angles), x.dtype) * x) for gains in (np.cos, np.sin)])
+    left = mix(jnp.asarray(np.cos(angles), x.dtype) * x)
+    right = mix(jnp.asarray(np.sin(angles), x.dtype) * x)
+    return jnp.stack([left, right])
 
 
 def _low_passed(x: Stems) -> Float[Array, " time"]:
     spectrum = jnp.fft.rfft(mix(x))
-    return jnp.fft.irfft(spectrum * (np.arange(len(spectrum)) < _BAND * len(spectrum)), x.shape[1])
+    passband = np.arange(len(spectrum)) < _BAND * len(spectrum)
+    return jnp.fft.irfft(spectrum * passband, x.shape[1])
 
 
 def _clipped(ceiling: Scalar, x: Stems) -> Float[Array, " time"]:
@@ -125,12 +140,12 @@ def _clipped(ceiling: Scalar, x: Stems) -> Float[Array, " time"]:
 
 
 TASKS = {
-    "separate": Task("separate", _everything, _mixture),
-    "accompany": Task("accompany", _some_stems, _given, phaseless=True),
-    "gap": Task("accompany", _gap, _masked, phaseless=True),
-    "continuation": Task("accompany", _ending, _masked, phaseless=True),
-    "noisy": Task("separate", _everything, _noisy),
+    "separate": Task("separate", _hide_everything, _observe_mixture),
+    "accompany": Task("accompany", _hide_some_stems, _observe_given_stems, phaseless=True),
+    "gap": Task("accompany", _hide_gap, _observe_mask, phaseless=True),
+    "continuation": Task("accompany", _hide_ending, _observe_mask, phaseless=True),
+    "noisy": Task("separate", _hide_everything, _observe_noisy_mixture),
     "stereo": measuring(_panned),
     "bandwidth": measuring(_low_passed, restores=True, phaseless=True),
-    "declipping": Task("separate", _everything, _overdriven, restores=True),
+    "declipping": Task("separate", _hide_everything, _observe_clipped_mixture, restores=True),
 }

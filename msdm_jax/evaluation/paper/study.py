@@ -29,6 +29,8 @@ _STRIDE = 2  # Each clip is accompanied in 14 ways, so only every second one is.
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
+    """The models and the tracks that the paper's experiments are run on."""
+
     engines: Mapping[str, Engine]  # under the names above; MSDM or ISDM comes first
     tracks: Sequence[Recording]
     count: int  # of clips to separate
@@ -39,7 +41,7 @@ class Study:
     changes: Mapping[str, Mapping[str, Any]] = dataclasses.field(default_factory=dict)
     generator: Engine | None = None  # the authors made music with another MSDM than they separated
     mismatched: Collection[str] = ()  # models that were not made as the first one was
-    preset: str = ""  # the user's own, to set beside the paper's sampler
+    preset: str = ""  # the user's choice, to set beside the paper's sampler
 
     def __post_init__(self) -> None:
         for name, engine in self.engines.items():
@@ -51,7 +53,7 @@ class Study:
 
     @property
     def main(self) -> str:
-        """The model that is asked what only one model needs to answer."""
+        """The name of the model for those experiments that need only one."""
         return next(iter(self.engines))
 
     @property
@@ -64,45 +66,67 @@ class Study:
 
     @functools.cached_property
     def clips(self) -> list[Chunk]:
+        """The clips to separate."""
         return self.draw(self.count)
 
     def draw(self, count: int, length: int = 0) -> list[Chunk]:
+        """Returns random clips of the tracks, by default of the main model's chunk."""
         length = length or self.engines[self.main].chunk
         return data.random_clips(self.tracks, self.stems, self.rate, length, count, self.seed)
 
     def engine(self, model: str, task: str) -> Engine:
-        return (model == MSDM and task != "separate" and self.generator) or self.engines[model]
+        """Returns the checkpoint that stands for a model in this task."""
+        if model == MSDM and task != "separate" and self.generator:
+            return self.generator
+        return self.engines[model]
 
     def sampler(self, model: str, preset: str, task: str = "separate", **settings: Any) -> Sampler:
-        """An experiment's own `settings` win over the user's changes."""
+        """Returns a model's form of a preset. These `settings` win over the user's changes."""
         settings = {**self.changes.get(task, {}), **settings}
         return self.engine(model, task).sampler(task, preset, **settings)
 
     @functools.cached_property
     def benches(self) -> dict[str, Bench]:
-        separators = {name: engine for name, engine in self.engines.items() if name != MIXTURE}
-        return {n: Bench(own, self.clips, self.seed, self.journal) for n, own in separators.items()}
+        """The clips, ready for each model that separates."""
+        return {
+            name: Bench(engine, self.clips, self.seed, self.journal)
+            for name, engine in self.engines.items()
+            if name != MIXTURE
+        }
 
     @functools.cached_property
     def references(self) -> dict[str, Reference]:
-        clips = {
-            "generate": self.draw(_MORE_SONGS * self.count),
-            "accompany": self.clips[::_STRIDE],
+        """The real clips that "generate" and "accompany" are measured against."""
+        generation_clips = self.draw(_MORE_SONGS * self.count)
+        return {
+            "generate": Reference(generation_clips, self.rate, self.vggish),
+            "accompany": Reference(self.clips[::_STRIDE], self.rate, self.vggish),
         }
-        return {task: Reference(own, self.rate, self.vggish) for task, own in clips.items()}
 
     def scores(self, model: str, preset: str, stride: int = 1, **settings: Any) -> Scores:
-        bench, sampler = self.benches[model], self.sampler(model, preset, **settings)
+        """Separates every `stride`-th clip, and returns each one's SI-SDRi."""
+        bench = self.benches[model]
+        sampler = self.sampler(model, preset, **settings)
         results = bench.problem.results(bench.cases[::stride], sampler, f"{model}, {preset}")
-        return self.by_clip([[] if r["diverged"] else [sisdr.Windows.of(r)] for r in results])
+        windows = [None if result["diverged"] else sisdr.Windows.of(result) for result in results]
+        return self.by_clip(windows)
 
-    def by_clip(self, clips: Sequence[list[sisdr.Windows]]) -> Scores:
-        summaries = [sisdr.summarise(windows, self.stems) for windows in clips]
-        rows = [{**summary["paper"], "active": summary["active"]["all"]} for summary in summaries]
+    def active_scores(self, model: str, preset: str, **settings: Any) -> Float[np.ndarray, " clip"]:
+        """Returns each clip's SI-SDRi over the stems that sound."""
+        return self.scores(model, preset, **settings)["active"]
+
+    def by_clip(self, clips: Sequence[sisdr.Windows | None]) -> Scores:
+        """Averages the windows of each clip. None stands for a clip that diverged."""
+        rows = []
+        for windows in clips:
+            summary = sisdr.summarise([] if windows is None else [windows], self.stems)
+            rows.append({**summary["paper"], "active": summary["active"]["all"]})
         return {column: np.array([row[column] for row in rows]) for column in rows[0]}
 
-    def made(self, model: str, task: str) -> Sets:
+    def generated(self, model: str, task: str) -> Sets:
+        """Returns the features of what a model generates, or none if there is no such model."""
         if model not in self.engines:
             return {}
-        engine, sampler = self.engine(model, task), self.sampler(model, "paper", task)
+        engine = self.engine(model, task)
+        sampler = self.sampler(model, "paper", task)
         return self.references[task].made_by(engine, sampler, task, self.seed, self.journal)
