@@ -5,6 +5,8 @@ import re
 from argparse import Namespace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from msdm_jax.cli import common, scoring
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion import presets
@@ -121,7 +123,7 @@ def _choose_model(args: Namespace) -> common.Choice:
     return common.choose_model(without_preset, TASKS[args.task].presets)
 
 
-def _draw_songs(args: Namespace, engine: Engine) -> data.Songs:
+def _draw_songs(args: Namespace, engine: Engine) -> list[dict[str, np.ndarray]]:
     """Returns random clips of the tracks, each as a song."""
     tracks = scoring.tracks(args, engine.stems, engine)
     count = args.count or _CLIPS[args.suite]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,7 +79,7 @@ def separation(study: Study) -> Table:
             rows[entry.name] = _separation_cells(study, model, entry.preset, **entry.settings)
 
     truths = [case.truth for case in study.benches[study.main].cases]
-    masks = {
+    masks: dict[str, Callable[[sisdr.Stems], sisdr.Stems]] = {
         "best fixed Wiener filter": baselines.fixed_wiener_filter(truths, study.rate),
         "oracle mask": functools.partial(baselines.oracle_mask, rate=study.rate),
     }
