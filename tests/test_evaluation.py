@@ -21,7 +21,7 @@ import msdm_jax
 from msdm_jax import MsdmError
 from msdm_jax.checkpoints.store import Checkpoint
 from msdm_jax.config import OWN, restore_config
-from msdm_jax.evaluation import embeddings, estimates, generation, sisdr
+from msdm_jax.evaluation import alignment, embeddings, generation, sisdr
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -254,8 +254,8 @@ def test_each_estimate_is_aligned_and_its_delay_is_named(msdm, tmp_path):
 def test_a_poor_estimate_is_moved_only_with_the_others():
     truth = dict(zip("ab", noises(2), strict=True))
     poor = np.roll(0.3 * truth["b"] + truth["a"], 100)
-    assert estimates.delays({"a": truth["a"], "b": poor}, truth, 22_050) == {"a": 0, "b": 0}
-    late = estimates.delays({"a": np.roll(truth["a"], 100), "b": poor}, truth, 22_050)
+    assert alignment.delays({"a": truth["a"], "b": poor}, truth, 22_050) == {"a": 0, "b": 0}
+    late = alignment.delays({"a": np.roll(truth["a"], 100), "b": poor}, truth, 22_050)
     assert late == pytest.approx({"a": 100, "b": 100}, abs=0.01)
 
 
@@ -360,6 +360,29 @@ def test_an_evaluation_resumes_unless_its_settings_changed(msdm, tracks, monkeyp
     for change in ("--shifts=2", "--seed=1", "--stems=bass"):
         with pytest.raises(TypeError):
             msdm(*command, change)
+
+
+def test_an_isdm_that_lacks_stems_is_scored_on_the_whole_mixture(msdm, tmp_path, monkeypatch):
+    for stem in ("bass", "drums"):
+        flags = f"--config.data.target={stem}", f"--output=isdm/{stem}"
+        msdm(*IMPORT, f"--input={FIXTURES}/single.ckpt", *flags)
+    write_track(tmp_path / "in/a", seconds=2.4, rate=1000)
+    model = msdm_jax.load("isdm")
+    assert model.stems == ("bass", "drums")
+
+    def written(name, *flags):
+        printed = msdm("--mode=evaluate", "--input=in", "--checkpoint=isdm", *flags)
+        return printed, json.loads(Path(f"output/{name}.json").read_text())
+
+    printed, metrics = written("metrics", "--preset=fast")
+    assert "Not scored, for want of estimates: guitar, piano" in printed
+    assert model.evaluate("in", sampler="fast")["paper"] == metrics["paper"]
+
+    monkeypatch.setattr(generation, "caveats", lambda *_: [])
+    _, distances = written("distances", "--preset=fast", "--task=generate")
+    assert model.evaluate("in", "generate", sampler="fast") == distances
+    with pytest.raises(MsdmError, match="to accompany, they must be the model's"):
+        model.evaluate("in", "accompany")
 
 
 @pytest.mark.slow
