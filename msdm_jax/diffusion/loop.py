@@ -1,7 +1,10 @@
-"""The one sampling loop: the paper's Algorithm 1, whose line numbers the comments give."""
+"""The one sampling loop: the paper's Algorithm 1, whose line numbers the comments give.
 
-import operator
-from collections.abc import Callable, Iterator
+A draw is `begin` and then `descend`. Both take one example. `sampling.py` calls them as they are,
+and `inference/batches.py` maps them over a batch and the devices.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +26,11 @@ from msdm_jax.diffusion.observation import (
 from msdm_jax.diffusion.posterior import Guided, Posterior, Traits
 from msdm_jax.diffusion.stepper import Level, Move, Point, Stepper
 
-Keep = Callable[[Point], PyTree]
+Keep = Callable[[Point], PyTree]  # chooses what to record of each noise level
 
 
 class Method(NamedTuple):
-    """All that the loop needs of a sampler, but for its levels."""
+    """All that the loop needs of a sampler, but for its noise levels."""
 
     step: Stepper
     posterior: Posterior
@@ -41,10 +44,20 @@ class Method(NamedTuple):
 
 
 class State(NamedTuple):
+    """What the loop carries from one noise level to the next."""
+
     key: Key
     x: Stems
-    memory: PyTree  # the step's own
+    memory: PyTree  # whatever the step keeps between levels
     latest: Point  # where the last step set out from, and its estimate of the clean stems
+
+
+class Descent(NamedTuple):
+    """What `descend` returns."""
+
+    state: State
+    estimate: Stems  # of the clean stems; after the last noise level, it is the sample
+    path: PyTree  # what `keep` returned, stacked by noise level
 
 
 def condition(prior: Any, observation: Observed, method: Method) -> Guided:
@@ -58,19 +71,35 @@ def condition(prior: Any, observation: Observed, method: Method) -> Guided:
     return Guided(prior, observation, method.posterior)
 
 
-def begin(denoise: Guided, key: Key, method: Method, sigma_max: Scalar) -> State:
+def begin(
+    key: Key, prior: Denoiser, observation: Observed, method: Method, sigma_max: Scalar
+) -> State:
+    """Returns the state that a draw starts from, which is noise of level `sigma_max`."""
+    denoise = condition(prior, observation, method)
     key, noise_key = jax.random.split(key)
-    sigma_max, zeros = jnp.asarray(sigma_max), jnp.zeros(denoise.observation.shape)
+    sigma_max = jnp.asarray(sigma_max)
+    zeros = jnp.zeros(observation.shape)
     x = _add_noise(noise_key, zeros, (method.temperature * sigma_max) ** 2)  # 1
     x, memory = method.step.start(jax.random.fold_in(noise_key, 1), denoise, x, sigma_max)
     return State(key, x, memory, Point(x, sigma_max, zeros))
 
 
 def descend(
-    denoise: Guided, state: State, method: Method, plan: Level, keep: Keep
-) -> tuple[State, Stems, PyTree]:
-    """Takes these levels. Returns the new state, its estimate, and what was kept of each level."""
-    step, alpha, corrections = method.step, method.alpha, method.corrections
+    state: State,
+    prior: Denoiser,
+    observation: Observed,
+    method: Method,
+    plan: Level,
+    keep: Keep = lambda _: None,
+) -> Descent:
+    """Runs Algorithm 1 from `state`, through the noise levels in `plan`.
+
+    A schedule may be cut into several calls. That does not change the draw.
+    """
+    denoise = condition(prior, observation, method)
+    step = method.step
+    alpha = method.alpha
+    corrections = method.corrections
 
     def one_level(state: State, level: Level) -> tuple[State, PyTree]:
         key, given_key, passes_key = jax.random.split(state.key, 3)
@@ -79,7 +108,7 @@ def descend(
         def one_pass(done: Array, state: State) -> State:
             _, churn_key, step_key = jax.random.split(jax.random.fold_in(passes_key, done), 3)
             back_key = jax.random.split(jax.random.fold_in(passes_key, done + 1), 3)[0]
-            x = denoise.observation.impute(state.x, given_noise) if method.imputes else state.x
+            x = observation.impute(state.x, given_noise) if method.imputes else state.x
             r = corrections - done  # 4
             sigma_hat = level.sigma * (1 + alpha)  # 5
             x = _add_noise(churn_key, x, level.sigma**2 * alpha * (2 + alpha))  # 6, 7
@@ -89,10 +118,11 @@ def descend(
             return State(key, x_next, move.memory, Point(x, sigma_hat, move.denoised))
 
         state = jax.lax.fori_loop(0, corrections + 1, one_pass, state)  # 4
-        return state, keep(state.latest._replace(denoised=denoise.finish(state.latest.denoised)))
+        estimate = denoise.finish(state.latest.denoised)
+        return state, keep(state.latest._replace(denoised=estimate))
 
     state, path = jax.lax.scan(one_level, state, plan)  # 3
-    return state, denoise.finish(state.latest.denoised), path  # 21
+    return Descent(state, denoise.finish(state.latest.denoised), path)  # 21
 
 
 @struct.dataclass
@@ -107,44 +137,15 @@ class Euler(Stepper):
         return Move(x + (level.next - level.sigma) * slope, denoised)  # 13
 
 
-def posterior_mean(denoise: Guided, key: Key, method: Method) -> Stems:
+def posterior_mean(prior: Denoiser, observation: Observed, method: Method) -> Stems:
     """Returns what one step from infinite noise gives. With no loop, it compiles sooner."""
+    denoise = condition(prior, observation, method)
     infinity: Any = INFINITE_SIGMA  # A plain float lets a network skip what only noise needs.
-    return denoise.finish(denoise(jnp.zeros(denoise.observation.shape), infinity))
-
-
-def call(part: Callable[..., Any], shared: tuple[Any, ...], own: tuple[Any, Observed]) -> Any:
-    """Runs one of the parts above on one example, which is its key or state and its observation."""
-    (prior, method, *rest), (state, observation) = shared, own
-    return part(condition(prior, observation, method), state, method, *rest)
-
-
-def drive(
-    key: Key,
-    prior: Denoiser,
-    observation: Observed,
-    method: Method,
-    plan: Level,
-    stride: int,
-    keep: Keep = lambda _: None,
-    call: Callable[..., Any] = call,
-) -> Iterator[tuple[Stems, PyTree]]:
-    """Makes one draw. After every `stride` levels, it yields the estimate and what `keep` took.
-
-    The stride does not change the draw. Another `call` may map each part over a batch and devices.
-    """
-    if method.gives_mean:
-        yield call(posterior_mean, (prior, method), (key, observation)), None
-        return
-    state = call(begin, (prior, method, plan.sigma[0]), (key, observation))
-    for start in range(0, len(plan.sigma), stride):
-        levels = jax.tree.map(operator.itemgetter(slice(start, start + stride)), plan)
-        state, estimate, path = call(descend, (prior, method, levels, keep), (state, observation))
-        yield estimate, path
+    return denoise.finish(denoise(jnp.zeros(observation.shape), infinity))
 
 
 def _add_noise(key: Key, x: Stems, variance: Scalar) -> Stems:
-    """Drawing is slow, so it is skipped at zero."""
+    """Returns x plus Gaussian noise. Drawing is slow, so it is skipped at a variance of zero."""
     return jax.lax.cond(
         variance > 0, lambda: x + jnp.sqrt(variance) * jax.random.normal(key, x.shape), lambda: x
     )

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ PAPER_STEMS = ("bass", "drums", "guitar", "piano")
 
 
 def mix(x: Inexact[Array, "stem *rest"]) -> Inexact[Array, "*rest"]:
-    """The sum of the stems. XLA fuses a few additions far better than a reduction."""
+    """Returns the sum of the stems. XLA fuses a few additions far better than a reduction."""
     return functools.reduce(jnp.add, x)
 
 
@@ -35,77 +35,109 @@ class Kind(NamedTuple):
 
     @classmethod
     def nothing(cls, stems: int) -> "Kind":
+        """Returns the kind of an observation that tells nothing, as in generation."""
         return cls(jnp.zeros(stems, bool), jnp.asarray(False))
 
     def hidden(self, x: Stems) -> Stems:
-        """The orthogonal projection of x on the null space of A."""
+        """Returns the orthogonal projection of x on the null space of A."""
         free = (~self.given).astype(x.dtype)
         projector = jnp.diag(free) - self.summed * jnp.outer(free, free) / free.sum().clip(1)
         return jnp.dot(projector, x, precision="highest")
 
     def seen(self, x: Stems) -> Stems:
-        """The rest of x: given stems as they are, and an equal share of the sum for the others."""
+        """Returns the rest of x: the given stems, and for the others an equal share of the sum."""
         return x - self.hidden(x)
 
     def features(self) -> Float[Array, " stem+1"]:
+        """Returns the flags as numbers, for a network to embed."""
         return jnp.append(self.given, self.summed).astype(jnp.float32)
 
 
 class Observation(NamedTuple):
-    """Some of the stems, some of their samples, their sum, or nothing; all without noise.
+    """What is known exactly: some of the stems, some of their samples, their sum, or nothing.
 
-    `stems` is read where `kind` gives a whole stem, where `known` is true, and in the first
-    `context` samples, which lead into a continuation. The rest of it is ignored, and so is a
-    `mixture` that `kind` does not give.
+    Make one with `of_mixture`, `of_stems` or `of_mask`. As an operator, A is the orthogonal
+    projection on what is observed, so every method has a closed form. A `Measurement` has the same
+    methods, so one sampler serves both.
 
-    As an operator, A is the orthogonal projection on what is observed, so every answer has a closed
-    form. A `Measurement` answers the same questions, so one method serves both.
+    Args:
+        kind: Which whole stems are given, and whether their sum is.
+        stems: [stem, time]. It is read where `kind` gives a whole stem, where `known` is true, and
+            in the first `context` samples. The rest of it is ignored.
+        mixture: The sum of the stems, as [time]. It is ignored unless `kind` gives it.
+        context: How many samples at the start lead into a continuation.
+        hints: Further inputs, for a prior that has a method `following(hints)`.
+        known: Which single samples are given, as [stem, time], or None.
+
+    Example:
+        observation = Observation.of_mixture(jnp.ones(256), stems=4)
+        observation.project(jnp.zeros((4, 256)))  # a quarter of the mixture in each stem
     """
 
     kind: Kind
     stems: Stems
     mixture: Float[Array, " time"]
     context: Int[Array, ""] | int = 0
-    hints: PyTree = None  # further inputs, for a prior that has a method `following(hints)`
+    hints: PyTree = None
     known: Bool[Array, "stem time"] | None = None
 
     @classmethod
     def of_mixture(cls, mixture: Float[Array, " time"], stems: int) -> "Observation":
-        """For separation: the sum of this many stems."""
+        """Returns an observation of the sum of the stems, for separation.
+
+        Args:
+            mixture: The sum, as [time].
+            stems: How many stems it holds.
+
+        Example:
+            Observation.of_mixture(jnp.ones(256), stems=4)
+        """
         mixture = jnp.asarray(mixture, jnp.float32)
         if mixture.ndim != 1:
             raise MsdmError(f"mixture: must be [time], not {list(mixture.shape)}")
-        with jax.ensure_compile_time_eval():  # So `task` is known under `jit` too.
-            kind = Kind(jnp.zeros(stems, bool), jnp.asarray(True))
-        return cls(kind, jnp.zeros((stems, len(mixture))), mixture)
+        return observe(jnp.zeros((stems, len(mixture))), [False] * stems, mixture)
 
     @classmethod
     def of_stems(cls, x: Stems, given: Sequence[bool]) -> "Observation":
-        """For accompaniment: the rows of x that are `given`. With none, for generation."""
-        with jax.ensure_compile_time_eval():  # So `task` is known under `jit` too.
-            kind = Kind(jnp.asarray(given, bool), jnp.asarray(False))
-        x, rows = as_stems(x), kind.given
-        if rows.shape != x.shape[:1]:
-            raise MsdmError(f"given: must be [{len(x)}], like the stems, not {list(rows.shape)}")
-        return cls(kind, x, jnp.zeros(x.shape[1]))
+        """Returns an observation of whole stems, for accompaniment, or with none, for generation.
+
+        Args:
+            x: The stems, as [stem, time]. The rows that are not given are ignored.
+            given: Whether each stem is given.
+
+        Example:
+            Observation.of_stems(jnp.ones((4, 256)), given=[True, False, False, False])
+        """
+        stems = as_stems(x)
+        observation = observe(stems, given)
+        shape = list(observation.kind.given.shape)
+        if shape != [len(stems)]:
+            raise MsdmError(f"given: must be [{len(stems)}], like the stems, not {shape}")
+        return observation
 
     @classmethod
     def of_mask(cls, x: ArrayLike, known: ArrayLike) -> "Observation":
-        """For filling gaps: the samples of x where `known` is true. The others may hold anything.
+        """Returns an observation of single samples, for filling gaps (inpainting).
 
-        `known` is [stem, time], or broadcasts to that.
+        Args:
+            x: The stems, as [stem, time]. The samples that are not known may hold anything.
+            known: True where a sample is known. It is [stem, time], or broadcasts to that.
+
+        Example:
+            Observation.of_mask(jnp.ones((4, 256)), known=jnp.arange(256) < 128)
         """
-        stems, mask = as_stems(x), jnp.asarray(known, bool)
+        stems = as_stems(x)
+        mask = jnp.asarray(known, bool)
         try:
             mask = jnp.broadcast_to(mask, stems.shape)
         except ValueError as error:
             shapes = f"{list(stems.shape)}, like x, not {list(mask.shape)}"
             raise MsdmError(f"known: must be {shapes}") from error
-        kind = Kind(mask.all(axis=1), jnp.asarray(False))
-        return cls(kind, jnp.where(mask, stems, 0), jnp.zeros(stems.shape[1]), known=mask)
+        return observe_mask(stems, mask)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the stems, [stem, time]."""
         return self.stems.shape
 
     @property
@@ -115,26 +147,28 @@ class Observation(NamedTuple):
 
     @property
     def noisy(self) -> bool:
+        """Whether y has noise."""
         return False
 
     @property
     def linear(self) -> bool:
+        """Whether A is linear."""
         return True
 
     def task(self) -> str:
         """Returns the task whose presets suit it."""
         if self.known is None and self.kind.summed:
             return "separate"
-        return (
-            "accompany" if self.known is not None or np.array(self.kind.given).any() else "generate"
-        )
+        if self.known is not None or np.array(self.kind.given).any():
+            return "accompany"
+        return "generate"
 
     def residual(self, x: Stems) -> Stems:
         """Returns y - A(x)."""
         return self.project(x) - x
 
     def leftover(self, x: Stems) -> Float[Array, " time"]:
-        """Returns the mixture less the sum of x, or zeros if the mixture is not observed."""
+        """Returns the mixture minus the sum of x, or zeros if the mixture is not observed."""
         return self.kind.summed * (self.mixture - mix(x))
 
     def solve(self, x: Stems, residual: Stems, damping: Scalar | float = 0.0) -> Stems:
@@ -149,7 +183,8 @@ class Observation(NamedTuple):
     def project(self, x: Stems) -> Stems:
         """Returns the nearest stems that agree with y: the unknown ones share the leftover."""
         known = self._known()
-        x, free = jnp.where(known, self.stems, x), (~known).astype(jnp.float32)
+        x = jnp.where(known, self.stems, x)
+        free = (~known).astype(jnp.float32)
         return x + free * self.leftover(x) / jnp.maximum(mix(free), 1)
 
     def impute(self, x: Stems, noise: Stems) -> Stems:
@@ -161,7 +196,7 @@ class Observation(NamedTuple):
         return jnp.where(self._given(), self.stems, x)
 
     def peak(self) -> Scalar:
-        """Returns the largest value that was heard, by which a result can be judged too loud."""
+        """Returns the largest value of the mixture, by which a result can be judged too loud."""
         return abs(self.mixture).max()
 
     def _given(self) -> Bool[Array, "stem #time"]:
@@ -172,7 +207,39 @@ class Observation(NamedTuple):
         return self._given() | (jnp.arange(self.shape[1]) < self.context)
 
 
+def observe(
+    stems: Float[np.ndarray | Array, "stem time"],
+    given: Sequence[bool],
+    mixture: Float[np.ndarray | Array, " time"] | None = None,
+) -> Observation:
+    """Returns an observation of the `given` stems, and of the mixture if there is one.
+
+    It checks nothing. NumPy stems give NumPy arrays, which stay off the devices until batched.
+    """
+    xp = _array_module(stems)
+    with jax.ensure_compile_time_eval():  # So `task` is known under `jit` too.
+        kind = Kind(xp.asarray(given, bool), xp.asarray(mixture is not None))
+    if mixture is None:
+        mixture = xp.zeros(stems.shape[1], stems.dtype)
+    return Observation(kind, xp.asarray(stems), xp.asarray(mixture))
+
+
+def observe_mask(
+    stems: Float[np.ndarray | Array, "stem time"], known: Bool[np.ndarray | Array, "stem time"]
+) -> Observation:
+    """Returns an observation of the `known` samples, in NumPy or in JAX as `observe` does."""
+    xp = _array_module(stems)
+    mask = xp.asarray(known, bool)
+    visible = xp.where(mask, stems, np.float32(0))
+    return observe(visible, given=mask.all(axis=1))._replace(known=mask)
+
+
+def _array_module(array: np.ndarray | Array) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
 def as_stems(x: ArrayLike) -> Stems:
+    """Returns x as float32, and refuses any shape but [stem, time]."""
     stems = jnp.asarray(x, jnp.float32)
     if stems.ndim != 2:
         raise MsdmError(f"x: must be [stem, time], not {list(stems.shape)}")

@@ -21,15 +21,31 @@ Row = Int[Array, ""] | int
 
 
 class Traits(NamedTuple):
-    """What a posterior or a step needs, and asks of the loop. The defaults ask for nothing."""
+    """What a posterior or a step needs, and asks of the loop. The defaults ask for nothing.
 
-    linear: bool = False  # it needs a linear operator
-    noiseless: bool = False  # it needs y to be exact
-    stemwise: bool = False  # it needs an `Observation`
-    aware: bool = False  # it passes a `kind` to the prior
-    gives_mean: bool = False  # a single step from infinite noise gives the posterior mean
-    conditions: bool = False  # it conditions on known samples itself, so the loop must not impute
-    own_noise: bool = False  # it cannot take the loop's churn or corrections
+    Set it as the class attribute `traits`. A sampler then refuses what the method cannot run on.
+
+    Args:
+        linear: It needs a linear operator.
+        noiseless: It needs y to be exact.
+        stemwise: It needs an `Observation`, and cannot take a `Measurement`.
+        aware: It passes a `kind` to the prior, which must be observation-aware.
+        gives_mean: A single step from infinite noise gives the posterior mean.
+        conditions: It conditions on known samples itself, so the loop must not impute them.
+        own_noise: It adds noise itself, and cannot take the loop's churn or corrections.
+
+    Example:
+        class MyStep(Stepper):
+            traits = Traits(linear=True, conditions=True)
+    """
+
+    linear: bool = False
+    noiseless: bool = False
+    stemwise: bool = False
+    aware: bool = False
+    gives_mean: bool = False
+    conditions: bool = False
+    own_noise: bool = False
 
 
 class Guide:
@@ -55,6 +71,7 @@ class Guided(NamedTuple):
         return self.posterior(self.prior, self.observation, x, sigma)
 
     def finish(self, x: Stems) -> Stems:
+        """Makes a sample of an estimate: restores what was given, and lets the posterior end."""
         guide = self.posterior if isinstance(self.posterior, Guide) else Guide()
         return guide.finish(self.observation, self.observation.restore(x))
 
@@ -62,7 +79,24 @@ class Guided(NamedTuple):
 def dirac_score(
     prior: Denoiser, observation: Observation, x: Stems, sigma: Scalar, constrained: Row = 0
 ) -> Stems:
-    """MSDM Dirac: pins one stem to the mixture less the others, and takes its score from theirs."""
+    """Returns the posterior score of MSDM Dirac, which is lines 8 to 12 of Algorithm 1.
+
+    One stem is pinned to the mixture minus the others. Its score is then subtracted from theirs.
+
+    Args:
+        prior: The denoiser D(x, sigma).
+        observation: Holds the mixture. If it has none, the result is the prior's score.
+        x: The noisy stems, as [stem, time].
+        sigma: Their noise level.
+        constrained: The row of the stem to pin.
+
+    Returns:
+        The score, as [stem, time]. Given a mixture, it is zero in the pinned row.
+
+    Example:
+        observation = Observation.of_mixture(jnp.full(256, 0.1), stems=4)
+        dirac_score(GaussianMixture.random(), observation, jnp.zeros((4, 256)), sigma=0.5)
+    """
     z = _pin(observation, x, constrained)  # Algorithm 1, line 8
     score = (prior(z, sigma) - z) / sigma**2
     return score - observation.kind.summed * score[constrained]  # 9 to 12
@@ -71,17 +105,35 @@ def dirac_score(
 def gaussian_score(
     prior: Denoiser, observation: Observed, x: Stems, sigma: Scalar, gamma: Scalar | float = 0.75
 ) -> Stems:
-    """MSDM Gaussian, of width gamma * sigma, with the sign and the 2 of the authors' code."""
+    """Returns the posterior score of MSDM Gaussian, with the sign and the 2 of the authors' code.
+
+    Args:
+        prior: The denoiser D(x, sigma).
+        observation: Holds the mixture, or is a linear `Measurement`.
+        x: The noisy stems, as [stem, time].
+        sigma: Their noise level.
+        gamma: The width of the Gaussian likelihood, as a multiple of sigma.
+
+    Returns:
+        The score, as [stem, time].
+
+    Example:
+        observation = Observation.of_mixture(jnp.full(256, 0.1), stems=4)
+        gaussian_score(GaussianMixture.random(), observation, jnp.zeros((4, 256)), sigma=0.5)
+    """
     variance = 2 * (gamma * sigma) ** 2 + observation.noise**2
     return (prior(x, sigma) - x) / sigma**2 + observation.leftover(x) / variance
 
 
 def _pin(observation: Observation, x: Stems, constrained: Row) -> Stems:
+    """Returns x with the `constrained` stem set to the mixture minus the others."""
     return x + (jnp.arange(len(x))[:, None] == constrained) * observation.leftover(x)
 
 
 @struct.dataclass
 class Dirac(Guide):
+    """MSDM Dirac as a denoiser."""
+
     traits = Traits(stemwise=True)
     preferred: Any  # the row to pin, unless it is given; then the first that is not
 
@@ -99,6 +151,8 @@ class Dirac(Guide):
 
 @struct.dataclass
 class Gaussian(Guide):
+    """MSDM Gaussian as a denoiser."""
+
     traits = Traits(linear=True)
     gamma: float
 
@@ -107,7 +161,7 @@ class Gaussian(Guide):
 
 
 @struct.dataclass
-class Prior(Guide):
+class NoGuidance(Guide):
     """Leaves the conditioning to the step. The final sample is projected, if y is exact."""
 
     def finish(self, observation: Observed, x: Stems) -> Stems:
@@ -115,7 +169,7 @@ class Prior(Guide):
 
 
 @struct.dataclass
-class Projected(Prior):
+class Projected(NoGuidance):
     """Gives the nearest stems to the prior's answer that agree with the observation."""
 
     traits = Traits(linear=True, noiseless=True)
@@ -125,7 +179,7 @@ class Projected(Prior):
 
 
 @struct.dataclass
-class Learned(Prior):
+class Learned(NoGuidance):
     """Asks an observation-aware denoiser, which can be told only what `kind` describes."""
 
     traits = Traits(stemwise=True, aware=True, gives_mean=True)
@@ -136,5 +190,11 @@ class Learned(Prior):
 
 
 def named_posteriors(pinned: int = -1, gamma: float = 0.75) -> dict[str, Guide]:
-    papers = {"dirac": Dirac(np.int32(pinned)), "gaussian": Gaussian(float(gamma))}
-    return papers | {"projected": Projected(), "learned": Learned(), "prior": Prior()}
+    """Returns the posteriors that a sampler can name."""
+    return {
+        "dirac": Dirac(np.int32(pinned)),
+        "gaussian": Gaussian(float(gamma)),
+        "projected": Projected(),
+        "learned": Learned(),
+        "prior": NoGuidance(),
+    }

@@ -13,20 +13,38 @@ from msdm_jax.errors import MsdmError
 
 
 def sample(key: Key, prior: Denoiser, observation: Observed, sampler: Sampler | str) -> Stems:
-    """Draws stems that agree with the observation, or the mean of `sampler.samples` draws.
+    """Draws stems that agree with the observation.
 
-    `prior` is any function `(x, sigma)`, and `sampler` may be the name of a preset.
+    Args:
+        key: Draws all of the noise.
+        prior: Any denoiser `(x, sigma)`, for x of [stem, time].
+        observation: What is known of the stems, as an `Observation` or a `Measurement`.
+        sampler: A `Sampler`, or the name of a preset.
+
+    Returns:
+        The stems, as [stem, time]. If `sampler.samples` is above 1, the mean of that many draws.
+
+    Example:
+        prior = GaussianMixture.random()
+        observation = Observation.of_mixture(jnp.full(256, 0.1), stems=4)
+        stems = sample(jax.random.key(0), prior, observation, "fast")
     """
-    sampler = _chosen(sampler, prior, observation)
-    method, plan = sampler.method(prior, observation), sampler.plan()
+    sampler = _as_sampler(sampler, prior, observation)
+    method = sampler.method(prior, observation)
+    schedule = sampler.plan()
 
     def draw(number: Array | int) -> Stems:
-        own = jax.random.fold_in(key, number)
-        return next(loop.drive(own, prior, observation, method, plan, len(plan.sigma)))[0]
+        draw_key = jax.random.fold_in(key, number)
+        state = loop.begin(draw_key, prior, observation, method, schedule.sigma[0])
+        return loop.descend(state, prior, observation, method, schedule).estimate
 
-    if sampler.samples == 1 or method.gives_mean:
-        return _finite(draw(0), observation)
-    return _finite(jax.lax.map(draw, jnp.arange(sampler.samples)).mean(axis=0), observation)
+    if method.gives_mean:
+        stems = loop.posterior_mean(prior, observation, method)
+    elif sampler.samples == 1:
+        stems = draw(0)
+    else:
+        stems = jax.lax.map(draw, jnp.arange(sampler.samples)).mean(axis=0)
+    return _check_finite(stems, observation)
 
 
 def trajectory(
@@ -36,18 +54,36 @@ def trajectory(
     sampler: Sampler | str,
     reduce: loop.Keep = lambda point: point,
 ) -> PyTree:
-    """Returns the path of `sample`'s first draw: `.sigma`, `.x` and `.denoised` by level.
+    """Returns the state of `sample`'s first draw at every noise level.
 
-    Each `denoised` is finished as a sample would be, so the last one is the sample. A long path may
-    not fit in memory: `reduce` gets each level's point, and only what it returns is stacked.
+    Args:
+        key: As for `sample`.
+        prior: As for `sample`.
+        observation: As for `sample`.
+        sampler: As for `sample`.
+        reduce: Gets each level's point, and returns what to keep of it. Use it when a whole path
+            would not fit in memory.
+
+    Returns:
+        What `reduce` returned, stacked by level. By default that is `.sigma` of [level], and `.x`
+        and `.denoised` of [level, stem, time]. Each `denoised` is finished as a sample would be,
+        so the last one is the sample.
+
+    Example:
+        prior = GaussianMixture.random()
+        observation = Observation.of_mixture(jnp.full(256, 0.1), stems=4)
+        path = trajectory(jax.random.key(0), prior, observation, "fast")
+        stems = path.denoised[-1]
     """
-    sampler, key = _chosen(sampler, prior, observation), jax.random.fold_in(key, 0)
-    method, plan = sampler.method(prior, observation)._replace(gives_mean=False), sampler.plan()
-    return next(loop.drive(key, prior, observation, method, plan, len(plan.sigma), reduce))[1]
+    sampler = _as_sampler(sampler, prior, observation)
+    method = sampler.method(prior, observation)
+    schedule = sampler.plan()
+    state = loop.begin(jax.random.fold_in(key, 0), prior, observation, method, schedule.sigma[0])
+    return loop.descend(state, prior, observation, method, schedule, reduce).path
 
 
-def _chosen(sampler: Sampler | str, prior: Denoiser, observation: Observed) -> Sampler:
-    """A name stands for that preset in this prior's form, for the task that is observed."""
+def _as_sampler(sampler: Sampler | str, prior: Denoiser, observation: Observed) -> Sampler:
+    """Looks up a preset's name, in this prior's form and for the task that is observed."""
     if not isinstance(sampler, str):
         return sampler
     try:
@@ -56,13 +92,15 @@ def _chosen(sampler: Sampler | str, prior: Denoiser, observation: Observed) -> S
         cause = "a traced observation does not tell its task; pass Sampler.preset(name, task)"
         raise MsdmError(f"sampler: {cause}") from error
     aware = getattr(prior, "aware", False) and isinstance(observation, Observation)
-    return preset(sampler, task, getattr(prior, "independent", False), aware)
+    independent = getattr(prior, "independent", False)
+    return preset(sampler, task, independent, aware)
 
 
-def _finite(x: Stems, observation: Observed) -> Stems:
-    """Refuses NaN. Under `jit` that takes a call to the host, and JAX stores no program with one.
+def _check_finite(x: Stems, observation: Observed) -> Stems:
+    """Returns x, or raises if it holds NaN or infinity.
 
-    So a traced draw is checked only where an operator's own gradient can fail: if it is not linear.
+    Under `jit` that takes a call to the host, and JAX stores no program with one. So a traced draw
+    is checked only where an operator's own gradient can fail: if it is not linear.
     """
 
     def check(finite: Array) -> Array:

@@ -1,10 +1,19 @@
 """Any object as an argument of a compiled function."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from flax import struct
+
+
+class _Static(NamedTuple):
+    """The part of an object that is not traced. A new value of it compiles a new program."""
+
+    structure: Any
+    leaves: tuple[Any, ...]  # with None in the place of each traced number
+    # JAX calls the structures of two like dataclasses equal, and only their hashes differ.
+    structure_hash: int
 
 
 @struct.dataclass(eq=False, repr=False)
@@ -16,23 +25,26 @@ class Traced:
     """
 
     _numbers: tuple[Any, ...]
-    _fixed: tuple[Any, ...] = struct.field(pytree_node=False)
+    _static: _Static = struct.field(pytree_node=False)
 
     @classmethod
     def of(cls, tree: Any) -> "Traced":
+        """Wraps an object, unless it is wrapped already."""
         if isinstance(tree, Traced):
             return tree
         leaves, structure = jax.tree.flatten(tree)
-        rest = tuple(None if _is_number(leaf) else leaf for leaf in leaves)
-        # JAX calls the structures of two like dataclasses equal, and only their hashes differ.
-        return cls(tuple(filter(_is_number, leaves)), (structure, rest, hash(structure)))
+        numbers = tuple(leaf for leaf in leaves if _is_number(leaf))
+        others = tuple(None if _is_number(leaf) else leaf for leaf in leaves)
+        return cls(numbers, _Static(structure, others, hash(structure)))
 
     def unwrap(self) -> Any:
-        (structure, rest, _), numbers = self._fixed, iter(self._numbers)
-        return structure.unflatten(next(numbers) if leaf is None else leaf for leaf in rest)
+        """Returns the object that it holds."""
+        numbers = iter(self._numbers)
+        leaves = [next(numbers) if leaf is None else leaf for leaf in self._static.leaves]
+        return self._static.structure.unflatten(leaves)
 
     def simplified(self) -> Any:
-        """The object itself, if there is nothing in it to trace."""
+        """Returns the bare object if there is nothing in it to trace, and otherwise the wrapper."""
         return self if self._numbers else self.unwrap()
 
     def __call__(self, *arguments: Any) -> Any:

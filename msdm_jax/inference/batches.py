@@ -3,76 +3,72 @@
 import collections
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, UInt32
+from jaxtyping import Array, Float, UInt32
 
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion import loop
 from msdm_jax.diffusion.measurement import Observed
-from msdm_jax.diffusion.observation import Denoiser, Key, Kind, Observation
+from msdm_jax.diffusion.observation import Denoiser, Key, Scalar, Sigma, Stems
+from msdm_jax.diffusion.observation import observe as observe
+from msdm_jax.diffusion.observation import observe_mask as observe_mask
 from msdm_jax.diffusion.sampler import Sampler
+from msdm_jax.diffusion.stepper import Level
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
 
 Chunk = Float[np.ndarray, "stem time"]
+Batch = Float[np.ndarray, "batch stem time"]
 Progress = Callable[[float], object]  # told of each fraction of the work as it is done
 Identity = tuple[int, int, int]  # seed, song and chunk number; a chunk's noise depends on no more
 
 _LEVELS_A_CALL = 5  # at most; between calls we can report progress, stop, or see divergence
 _MOST_SAMPLES = 1 << 23  # of time in a device's batch: 32 of the paper's chunks
-_mapped = functools.cache(parallel.map_examples)
+_DIVERGED_RMS = 1e6  # Below this, a sampler that overshoots on its way may still recover.
 _SIZES: dict[tuple[int, ...], set[int]] = collections.defaultdict(set)  # run, by chunk shape
 _FITTING: dict[object, int] = {}  # chunks on each device, by program
+
+# Compiles `function(shared, example)`, under `vmap` for the batch and `pmap` for the devices.
+_batched = functools.cache(parallel.map_examples)
 
 
 class DivergenceError(MsdmError):
     """The sampler's settings made it unstable."""
 
 
-def observe(
-    stems: Chunk, given: Sequence[bool], mixture: Float[np.ndarray, " time"] | None = None
-) -> Observation:
-    """An observation in NumPy, which stays off the devices until it is batched."""
-    parts: Any = np.array(given), np.array(mixture is not None)
-    signals: Any = stems, np.zeros_like(stems[0]) if mixture is None else mixture
-    return Observation(Kind(*parts), *signals)
+class Request(NamedTuple):
+    """One chunk to sample."""
+
+    identity: Identity
+    observation: Observed
 
 
-def observe_mask(stems: Chunk, known: Bool[np.ndarray, "stem time"]) -> Observation:
-    """Likewise, what `Observation.of_mask` gives."""
-    mask: Any = np.asarray(known, bool)
-    return observe(np.where(mask, stems, np.float32(0)), mask.all(axis=1))._replace(known=mask)
+class _Draw(NamedTuple):
+    """One of the `sampler.samples` draws that are averaged for a chunk."""
+
+    identity: Identity
+    number: int
+    observation: Observed
 
 
-def batch_size(prior: Denoiser, shape: tuple[int, ...], sampler: Sampler, asked: int = 0) -> int:
-    """Returns how many chunks of this shape to sample at once, over this host's devices.
+class _Shared(NamedTuple):
+    """What all the examples of a batch have in common. It is passed to JAX as a `Traced`."""
 
-    Each device takes as many as `asked`. With 0, a CPU takes one, since it gains nothing from two.
-    An accelerator takes a power of two that fits in half of the memory that is free when a program
-    is first asked about. The answer then stays, since each new size would have to be compiled.
-    """
-    if asked or not parallel.memory():
-        return len(parallel.devices()) * (asked or 1)
-    method, plan = sampler.method(prior), jax.tree.map(lambda levels: levels[:1], sampler.plan())
-    silence = observe(np.zeros(shape, np.float32), [False] * shape[0])
-    arguments = Traced.of((prior, silence, method, plan))
-    leaves, structure = jax.tree.flatten(arguments)
-    program = structure, tuple(map(jax.typeof, leaves))
-    if program not in _FITTING:
-        fits = min(parallel.memory() // (2 * _bytes_a_chunk(arguments)), _MOST_SAMPLES // shape[1])
-        _FITTING[program] = 2 ** int(np.log2(max(fits, 1)))
-    return len(parallel.devices()) * _FITTING[program]
+    prior: Denoiser
+    method: loop.Method
+    version: str = ""  # Nothing reads it, but a new value has the program traced again.
+    sigma_max: Any = None  # for `loop.begin`
+    levels: Any = None  # for `loop.descend`
 
 
-def _bytes_a_chunk(arguments: Traced) -> int:
-    # This program never runs, and tuning its kernels would take most of the compiler's time.
-    untuned: Any = {"xla_gpu_autotune_level": 0}
-    compiled: Any = _one_level.lower(arguments).compile(untuned)
-    needs = compiled.memory_analysis()
-    return needs.temp_size_in_bytes + 4 * needs.output_size_in_bytes  # with the state between calls
+class _Example(NamedTuple):
+    """What each example of a batch has to itself."""
+
+    state: Any  # first the integers that name its key, then that key, and then a `loop.State`
+    observation: Observed
 
 
 def sample_all(
@@ -84,102 +80,197 @@ def sample_all(
     *,
     version: str = "",
 ) -> list[Chunk]:
-    """Returns what `sample` gives for each chunk with its identity's key. `batch` is a device's.
+    """Returns what `sample` gives for each chunk, with the key of that chunk's identity.
 
-    JAX does not notice when a function is edited in place. A new `version` has it traced again.
+    `batch` is how many chunks a device takes at once, or 0 to choose by its memory. JAX does not
+    notice when a function is edited in place, so a new `version` has it traced again.
     """
-    draws = [((*who, draw), seen) for who, seen in chunks for draw in range(sampler.samples)]
+    draws: list[_Draw] = []
+    for identity, observation in chunks:
+        draws += [_Draw(identity, number, observation) for number in range(sampler.samples)]
     if not draws:
         return []
-    # Asking an accelerator what fits takes a compilation, which a single draw can do without.
-    size = batch_size(prior, draws[0][1].shape, sampler, batch or int(len(draws) == 1))
+    if not batch and len(draws) == 1:
+        batch = 1  # Asking an accelerator what fits takes a compilation, which this can do without.
+    size = batch_size(prior, draws[0].observation.shape, sampler, batch)
+
     totals: list[Chunk] = []
     for start in range(0, len(draws), size):
         group = draws[start : start + size]
-        padded = group + group[-1:] * (_size_for(group[0][1].shape, len(group), size) - len(group))
-        results = _sample_batch(prior, padded, sampler, progress, len(group) / len(draws), version)
-        for (who, _), result in zip(group, results, strict=False):
-            totals.append(totals.pop() + result if who[-1] else result)
+        share = len(group) / len(draws)
+        samples = _sample_batch(prior, _pad(group, size), sampler, progress, share, version)
+        for draw, stems in zip(group, samples, strict=False):
+            if draw.number == 0:
+                totals.append(stems)
+            else:
+                totals[-1] = totals[-1] + stems
     return [total / np.float32(sampler.samples) for total in totals]
-
-
-def denoise_all(
-    prior: Denoiser,
-    x: Float[np.ndarray, "batch stem time"],
-    sigma: Float[np.ndarray, "batch *stem"],
-) -> Float[np.ndarray, "batch stem time"]:
-    denoised = _mapped(_denoise)(Traced.of(prior), parallel.scatter((x, sigma)))
-    return parallel.gather(denoised, len(x))
-
-
-def _size_for(shape: tuple[int, ...], count: int, most: int) -> int:
-    """A short batch is filled up to a size that has run already, which saves compiling for it."""
-    size = min((size for size in _SIZES[shape].copy() if count <= size <= most), default=count)
-    _SIZES[shape].add(size)
-    return size
 
 
 def _sample_batch(
     prior: Denoiser,
-    draws: Sequence[tuple[tuple[int, ...], Observed]],
+    draws: Sequence[_Draw],
     sampler: Sampler,
     progress: Progress,
     share: float,
     version: str,
-) -> Float[np.ndarray, "batch stem time"]:
-    identities, observations = zip(*draws, strict=True)
-    method, plan = sampler.method(prior, observations[0]), sampler.plan()
-    turns = len(plan.sigma)
-    stride = max(n for n in range(1, _LEVELS_A_CALL + 1) if turns % n == 0)
-    keys: Any = parallel.scatter(np.array(identities, np.uint32))
-    batch = parallel.scatter(jax.tree.map(lambda *leaves: np.stack(leaves), *observations))
-    if not method.gives_mean:  # This also moves the observations to the devices, once for all.
-        keys, batch = _mapped(_keyed)(None, (keys, batch))
+) -> Batch:
+    """Returns one batch of samples. It is this `share` of all the work that `progress` counts."""
+    observations = [draw.observation for draw in draws]
+    method = sampler.method(prior, observations[0])
+    shared = _Shared(prior, method, version)
+    observed = parallel.scatter(jax.tree.map(lambda *leaves: np.stack(leaves), *observations))
 
-    def call(part: Callable[..., Any], shared: tuple[Any, ...], own: Any) -> Any:
-        return _mapped(_call)(Traced.of((part, shared, version)), own)
+    if method.gives_mean:
+        estimates = _batched(_posterior_mean)(Traced.of(shared), observed)
+        progress(share)
+    else:
+        schedule = sampler.plan()
+        names = np.array([(*draw.identity, draw.number) for draw in draws], np.uint32)
+        # This also moves the observations to the devices, once for all the calls below.
+        keys, observed = _batched(_make_key)(None, _Example(parallel.scatter(names), observed))
+        start = Traced.of(shared._replace(sigma_max=schedule.sigma[0]))
+        states = _batched(_begin)(start, _Example(keys, observed))
 
-    stages = loop.drive(keys, prior, batch, method, plan, stride, call=call)
-    for count, (estimates, _) in enumerate(stages, 1):
-        # On the way, a sampler may overshoot and recover. The estimates stay on the devices.
-        if count * stride < turns and not _loudest(estimates) < 1e6:
-            raise DivergenceError(_divergence(sampler))
-        progress(share * stride / turns)
-    results = parallel.gather(estimates, len(draws))
-    ceilings = np.array([3 + seen.peak() for seen in observations])  # Audio lies within [-1, 1].
-    with np.errstate(over="ignore", invalid="ignore"):
-        if not np.all(np.einsum("bst,bst->b", results, results) < ceilings**2 * results[0].size):
-            raise DivergenceError(_divergence(sampler))
-    return results
+        stages = _split(schedule)
+        for count, levels in enumerate(stages, 1):
+            stage = Traced.of(shared._replace(levels=levels))
+            states, estimates, _ = _batched(_descend)(stage, _Example(states, observed))
+            # Only the RMS is copied to the host. The estimates stay on the devices.
+            if count < len(stages) and not _largest_rms(estimates) < _DIVERGED_RMS:
+                raise _divergence_error(sampler)
+            progress(share * len(levels.sigma) / len(schedule.sigma))
+
+    samples = parallel.gather(estimates, len(draws))
+    if not _within_range(samples, observations):
+        raise _divergence_error(sampler)
+    return samples
 
 
-def _call(traced: Traced, own: Any) -> Any:
-    part, shared, _ = traced.unwrap()
-    return loop.call(part, shared, own)
+def _make_key(_: None, example: _Example) -> _Example:
+    """Folds the integers that name a draw into a random key."""
+    parts: UInt32[Array, " part"] = example.state
+    key: Key = functools.reduce(jax.random.fold_in, parts, jax.random.key(0))
+    return _Example(key, example.observation)
 
 
-def _keyed(_: None, example: tuple[UInt32[Array, " part"], Observed]) -> tuple[Key, Observed]:
-    return functools.reduce(jax.random.fold_in, example[0], jax.random.key(0)), example[1]
+def _begin(traced: Traced, example: _Example) -> loop.State:
+    shared: _Shared = traced.unwrap()
+    key, observation = example
+    return loop.begin(key, shared.prior, observation, shared.method, shared.sigma_max)
+
+
+def _descend(traced: Traced, example: _Example) -> loop.Descent:
+    shared: _Shared = traced.unwrap()
+    state, observation = example
+    return loop.descend(state, shared.prior, observation, shared.method, shared.levels)
+
+
+def _posterior_mean(traced: Traced, observation: Observed) -> Stems:
+    shared: _Shared = traced.unwrap()
+    return loop.posterior_mean(shared.prior, observation, shared.method)
+
+
+def _split(schedule: Level) -> list[Level]:
+    """Cuts a schedule into stages of one length, so that one compiled program runs them all."""
+    count = len(schedule.sigma)
+    length = max(n for n in range(1, _LEVELS_A_CALL + 1) if count % n == 0)
+    return [_levels(schedule, start, start + length) for start in range(0, count, length)]
+
+
+def _levels(schedule: Level, start: int, stop: int) -> Level:
+    return jax.tree.map(lambda values: values[start:stop], schedule)
+
+
+def _pad(draws: list[_Draw], most: int) -> list[_Draw]:
+    """Fills a short batch up to a size that has run already, which saves compiling for it."""
+    sizes = _SIZES[draws[0].observation.shape]
+    fitting = [size for size in sizes.copy() if len(draws) <= size <= most]  # Threads share it.
+    size = min(fitting, default=len(draws))
+    sizes.add(size)
+    return draws + draws[-1:] * (size - len(draws))
 
 
 @jax.jit
-def _loudest(estimates: Float[Array, "*batch stem time"]) -> Array:
+def _largest_rms(estimates: Float[Array, "*batch stem time"]) -> Scalar:
     return (estimates**2).mean(axis=(-2, -1)).max() ** 0.5
 
 
-@jax.jit
-def _one_level(arguments: Traced) -> Array:
-    prior, observation, method, plan = arguments.unwrap()
-    return next(loop.drive(jax.random.key(0), prior, observation, method, plan, 1))[0]
+def _within_range(samples: Batch, observations: Sequence[Observed]) -> bool:
+    """Returns whether each sample is finite, with an RMS that audio within [-1, 1] could have."""
+    rms_limits = np.array([3 + observation.peak() for observation in observations])
+    with np.errstate(over="ignore", invalid="ignore"):
+        energies = np.einsum("bst,bst->b", samples, samples)
+        return bool(np.all(energies < rms_limits**2 * samples[0].size))
 
 
-def _denoise(prior: Traced, point: tuple[Array, Array]) -> Array:
-    return prior(*point)
-
-
-def _divergence(sampler: Sampler) -> str:
+def _divergence_error(sampler: Sampler) -> DivergenceError:
     if sampler.steps == 1:
-        return "the model's answer is not finite, or far too loud"
-    remedy = "raise gamma or lower churn" if sampler.posterior == "gaussian" else "lower churn"
-    remedy = remedy if sampler.churn else "guide it less"
-    return f"the sampler diverged with steps={sampler.steps}; {remedy}, or take more steps"
+        return DivergenceError("the model's answer is not finite, or far too loud")
+    if not sampler.churn:
+        remedy = "guide it less"
+    elif sampler.posterior == "gaussian":
+        remedy = "raise gamma or lower churn"
+    else:
+        remedy = "lower churn"
+    return DivergenceError(
+        f"the sampler diverged with steps={sampler.steps}; {remedy}, or take more steps"
+    )
+
+
+def batch_size(prior: Denoiser, shape: tuple[int, ...], sampler: Sampler, asked: int = 0) -> int:
+    """Returns how many chunks of this shape to sample at once, over this host's devices.
+
+    Each device takes as many as `asked`. With 0, a CPU takes one, since it gains nothing from two.
+    An accelerator takes a power of two that fits in half of the memory that is free when a program
+    is first asked about. The answer then stays, since each new size would have to be compiled.
+    """
+    devices = len(parallel.devices())
+    if asked or not parallel.memory():
+        return devices * (asked or 1)
+    shared = _Shared(prior, sampler.method(prior), levels=_levels(sampler.plan(), 0, 1))
+    silence = observe(np.zeros(shape, np.float32), [False] * shape[0])
+    arguments = Traced.of(shared), Traced.of(silence)
+    leaves, structure = jax.tree.flatten(arguments)
+    program = structure, tuple(map(jax.typeof, leaves))
+    if program not in _FITTING:
+        by_memory = parallel.memory() // (2 * _bytes_per_chunk(*arguments))
+        fits = min(by_memory, _MOST_SAMPLES // shape[1])
+        _FITTING[program] = 2 ** int(np.log2(max(fits, 1)))
+    return devices * _FITTING[program]
+
+
+def _bytes_per_chunk(shared: Traced, observation: Traced) -> int:
+    """Returns the memory that sampling one chunk takes, by the compiler's count."""
+    # This program never runs, and tuning its kernels would take most of the compiler's time.
+    untuned: Any = {"xla_gpu_autotune_level": 0}
+    compiled: Any = _one_level.lower(shared, observation).compile(untuned)
+    needs = compiled.memory_analysis()
+    return needs.temp_size_in_bytes + 4 * needs.output_size_in_bytes  # with the state between calls
+
+
+@jax.jit
+def _one_level(traced: Traced, traced_observation: Traced) -> Stems:
+    """Samples one chunk with one noise level, which takes as much memory as with all of them."""
+    shared: _Shared = traced.unwrap()
+    observation = traced_observation.unwrap()
+    if shared.method.gives_mean:
+        return loop.posterior_mean(shared.prior, observation, shared.method)
+    sigma_max = shared.levels.sigma[0]
+    state = loop.begin(jax.random.key(0), shared.prior, observation, shared.method, sigma_max)
+    return loop.descend(state, shared.prior, observation, shared.method, shared.levels).estimate
+
+
+class _Noisy(NamedTuple):
+    x: Stems
+    sigma: Sigma
+
+
+def denoise_all(prior: Denoiser, x: Batch, sigma: Float[np.ndarray, "batch *stem"]) -> Batch:
+    """Returns D(x, sigma) for each example of a batch, computed over this host's devices."""
+    batch = _Noisy(*parallel.scatter((x, sigma)))  # type: ignore[arg-type]
+    return parallel.gather(_batched(_denoise)(Traced.of(prior), batch), len(x))
+
+
+def _denoise(prior: Traced, example: _Noisy) -> Stems:
+    return prior(example.x, example.sigma)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from msdm_jax.audio.decode import Block
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.ahead import work_ahead
-from msdm_jax.inference.batches import Progress
+from msdm_jax.inference.batches import Progress, Request
 from msdm_jax.inference.engine import Engine
-from msdm_jax.inference.separation import Separation, StemBlock, Window
+from msdm_jax.inference.separation import PreparedWindow, Separation, StemBlock, Window
 
 
 @dataclasses.dataclass(eq=False)
@@ -26,8 +27,18 @@ class Job:
     dropped: bool = False  # whether nobody wants the rest of it
 
 
-Piece = tuple[Job, Window | MsdmError]
-Result = tuple[Job, StemBlock | MsdmError]
+class _Piece(NamedTuple):
+    """One window of a job, or the error that reading it raised."""
+
+    job: Job
+    window: Window | MsdmError
+
+
+class _Result(NamedTuple):
+    """The stems of one window, or the error that ends its job."""
+
+    job: Job
+    stems: StemBlock | MsdmError
 
 
 def job_for(
@@ -42,12 +53,16 @@ def job_for(
 ) -> Job:
     """Returns a job for audio that is all in memory."""
     measure = stream.measure([mixture], rate, centred=True)
-    return Job(Separation(engine, sampler, seed, rate, measure, known, shifts), [mixture], progress)
+    separation = Separation(engine, sampler, seed, rate, measure, known, shifts)
+    return Job(separation, [mixture], progress)
 
 
 def separate_whole(job: Job) -> StemBlock:
-    (stems,) = (np.concatenate(list(blocks), axis=-1) for _, blocks in separate_all([job]))
-    return stems
+    """Returns the stems of one job, in one piece."""
+    blocks: list[StemBlock] = []
+    for _, stems in separate_all([job]):
+        blocks.extend(stems)
+    return np.concatenate(blocks, axis=-1)
 
 
 def separate_all(jobs: Iterable[Job]) -> Iterator[tuple[Job, Iterator[StemBlock]]]:
@@ -56,71 +71,92 @@ def separate_all(jobs: Iterable[Job]) -> Iterator[tuple[Job, Iterator[StemBlock]
     If a job fails, its own blocks raise the error, and the later jobs go on.
     """
     jobs = iter(jobs)
-    if (first := next(jobs, None)) is None:
+    first = next(jobs, None)
+    if first is None:
         return
-    groups = _groups(itertools.chain([first], jobs))
-    done = work_ahead(_separate, groups, first.separation.engine.family.threads)
-    for job, results in itertools.groupby(itertools.chain.from_iterable(done), lambda r: r[0]):
-        yield job, stream.crossfade(map(_stems, results), job.separation.overlap)
+    batches = _batches(itertools.chain([first], jobs))
+    threads = first.separation.engine.family.threads
+    results = itertools.chain.from_iterable(work_ahead(_separate_batch, batches, threads))
+    for job, job_results in itertools.groupby(results, key=lambda result: result.job):
+        yield job, stream.crossfade(map(_stems_or_raise, job_results), job.separation.overlap)
         job.dropped = True
 
 
-def _pieces(job: Job) -> Iterator[Piece]:
+def _separate_batch(batch: list[_Piece], check_cancelled: Callable[[], None]) -> list[_Result]:
+    """Prepares each window, samples all of their chunks together, and makes stems of those."""
+
+    def advance(done: float) -> None:
+        check_cancelled()
+        for piece in batch:
+            piece.job.progress(done / piece.job.separation.window_count)
+
+    first = batch[0].job.separation
+    windows: list[PreparedWindow] = []
+    requests: list[Request] = []
+    try:
+        for job, window in batch:
+            if isinstance(window, MsdmError):
+                raise window
+            windows.append(job.separation.prepare(window))
+            requests += windows[-1].requests
+        samples = first.engine.sample(requests, first.sampler, advance)
+    except MsdmError as error:
+        return _isolate_failure(batch, error, check_cancelled)
+    if not requests:
+        advance(1)
+
+    results = []
+    start = 0
+    for piece, prepared in zip(batch, windows, strict=True):
+        stop = start + len(prepared.inputs)
+        stems = piece.job.separation.assemble(prepared, samples[start:stop])
+        results.append(_Result(piece.job, stems))
+        start = stop
+    return results
+
+
+def _isolate_failure(
+    batch: list[_Piece], error: MsdmError, check_cancelled: Callable[[], None]
+) -> list[_Result]:
+    """Runs each job of a failed batch by itself, to find which one the error belongs to."""
+    if batch[0].job is batch[-1].job:
+        return [_Result(batch[0].job, error)]
+    results = []
+    for _, pieces in itertools.groupby(batch, key=lambda piece: piece.job):
+        results += _separate_batch(list(pieces), check_cancelled)
+    return results
+
+
+def _batches(jobs: Iterable[Job]) -> Iterator[list[_Piece]]:
+    """Yields the jobs' windows in batches. All chunks of a batch have one length."""
+    batch: list[_Piece] = []
+    for job in jobs:
+        separation = job.separation
+        if batch and batch[0].job.separation.chunk != separation.chunk:
+            yield batch
+            batch = []
+        size = separation.engine.batch_size(separation.sampler, separation.chunk)
+        for piece in _pieces(job):
+            batch.append(piece)
+            if len(batch) == size:
+                yield batch
+                batch = []
+    if batch:
+        yield batch
+
+
+def _pieces(job: Job) -> Iterator[_Piece]:
+    """Yields a job's windows, until it is dropped or reading fails."""
     try:
         for window in job.separation.windows(job.blocks):
             if job.dropped:
                 return
-            yield job, window
+            yield _Piece(job, window)
     except MsdmError as error:
-        yield job, error
+        yield _Piece(job, error)
 
 
-def _groups(jobs: Iterable[Job]) -> Iterator[list[Piece]]:
-    """A batch has chunks of one length."""
-    group: list[Piece] = []
-    for job in jobs:
-        separation = job.separation
-        if group and group[0][0].separation.chunk != separation.chunk:
-            yield group
-            group = []
-        size = separation.engine.batch_size(separation.sampler, separation.chunk)
-        for piece in _pieces(job):
-            group.append(piece)
-            if len(group) == size:
-                yield group
-                group = []
-    if group:
-        yield group
-
-
-def _separate(group: list[Piece], check: Callable[[], None]) -> list[Result]:
-    def advance(done: float) -> None:
-        check()
-        for job, _ in group:
-            job.progress(done / job.separation.window_count)
-
-    try:
-        asked = [job.separation.ask(_unless_failed(window)) for job, window in group]
-        requests = [request for own, _ in asked for request in own]
-        any_job = group[0][0].separation
-        answers = iter(any_job.engine.sample(requests, any_job.sampler, advance))
-    except MsdmError as error:
-        if group[0][0] is group[-1][0]:
-            return [(group[0][0], error)]
-        by_job = itertools.groupby(group, lambda piece: piece[0])  # to find whose error it is
-        return [result for _, own in by_job for result in _separate(list(own), check)]
-    if not requests:
-        advance(1)
-    return [(job, finish(answers)) for (job, _), (_, finish) in zip(group, asked, strict=True)]
-
-
-def _unless_failed(window: Window | MsdmError) -> Window:
-    if isinstance(window, MsdmError):
-        raise window
-    return window
-
-
-def _stems(result: Result) -> StemBlock:
-    if isinstance(result[1], MsdmError):
-        raise result[1]
-    return result[1]
+def _stems_or_raise(result: _Result) -> StemBlock:
+    if isinstance(result.stems, MsdmError):
+        raise result.stems
+    return result.stems

@@ -1,9 +1,17 @@
-"""Separate the windows of a stream of any rate, level and channel count into stems."""
+"""Separate the windows of a stream of any rate, level and channel count into stems.
 
+`Separation.prepare` makes the observations of a window, the sampler draws stems for each, and
+`Separation.assemble` brings those back to the form of the input.
+
+For the paper's models, each channel is one observation. A family may instead downmix a stereo
+pair, or cut a chunk into passages. Only the song model does either.
+"""
+
+import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,39 +19,70 @@ from jaxtyping import Float
 
 from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block, fit, resample
-from msdm_jax.diffusion.observation import Observation
+from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.family import Passage, Signal
-from msdm_jax.inference.batches import Chunk, Identity, observe
+from msdm_jax.inference.batches import Chunk, Request
 from msdm_jax.inference.engine import Engine
+from msdm_jax.inference.treble import treble_shares
 
 StemBlock = Float[np.ndarray, "stem channel time"]
-Request = tuple[Identity, Observation]
 
 _MOST_SHIFTS = 16
 _SEMITONES = 2  # the widest shift
 _OVERLAP = 1 / 16
-_SMOOTHING = 128  # samples, at the model's rate, over which a stem's share of the treble is judged
 
 
 class Window(NamedTuple):
+    """A stretch of the input that becomes one chunk at the model's rate."""
+
     number: int
     audio: Block
     stems: StemBlock  # the known ones, and zeros until the rest are found
 
-    def twins(self) -> list[int]:
-        """For each channel, the first one that is identical to it."""
-        rows = [(audio, self.stems[:, channel]) for channel, audio in enumerate(self.audio)]
-        return [
-            next(i for i, other in enumerate(rows) if all(map(np.array_equal, row, other)))
-            for row in rows
-        ]
+    def first_copies(self) -> list[int]:
+        """Returns, for each channel, the first channel that is identical to it."""
+        return [self._first_copy(channel) for channel in range(len(self.audio))]
+
+    def is_silent(self, channel: int) -> bool:
+        return not (self.audio[channel].any() or self.stems[:, channel].any())
+
+    def _first_copy(self, channel: int) -> int:
+        for earlier in range(channel):
+            same_audio = np.array_equal(self.audio[channel], self.audio[earlier])
+            if same_audio and np.array_equal(self.stems[:, channel], self.stems[:, earlier]):
+                return earlier
+        return channel
+
+
+class ModelInput(NamedTuple):
+    """One chunk to sample, and the part of its window that it came from."""
+
+    request: Request
+    channels: tuple[int, ...]  # one, or a pair that was downmixed
+    shift: int  # which of the pitch shifts
+    passage: Passage  # For the paper's models, this is the whole chunk, unchanged.
+
+
+class PreparedWindow(NamedTuple):
+    """A window, with the chunks that must be sampled for it."""
+
+    window: Window
+    inputs: list[ModelInput]
+    first_copies: list[int]  # for each channel, the one whose stems it takes
+
+    @property
+    def requests(self) -> list[Request]:
+        return [model_input.request for model_input in self.inputs]
 
 
 @dataclasses.dataclass(frozen=True)
 class Separation:
-    """The model is mono. It hears the mean of a stereo pair, or else each channel on one noise."""
+    """How one stream is separated.
+
+    The model is mono. It gets the mean of a stereo pair, or else each channel with the same noise.
+    """
 
     engine: Engine
     sampler: Sampler
@@ -51,7 +90,7 @@ class Separation:
     rate: int
     measure: stream.Measure  # of the whole input, centred
     known: Mapping[str, Block]  # stems that the user has, shaped like the whole input
-    shifts: int = 1  # how many pitches it is heard at; their errors differ, and partly cancel
+    shifts: int = 1  # how many pitches it is separated at; their errors differ, and partly cancel
 
     def __post_init__(self) -> None:
         check_shifts(self.shifts)
@@ -60,15 +99,67 @@ class Separation:
             raise MsdmError("every stem is known already, so there is nothing to separate")
 
     @property
-    def _rates(self) -> list[int]:
-        """Audio at a higher rate than the model's own sounds lower to it."""
+    def chunk(self) -> int:
+        """The samples of a chunk, at the model's rate."""
+        length = -(-self.measure.frames * max(self._shifted_rates) // self.rate)
+        return self.engine.chunk_for(length, self.sampler)
+
+    @property
+    def overlap(self) -> int:
+        """The samples that neighbouring windows share, at the input's rate."""
+        return int(self._window_length * _OVERLAP)
+
+    @property
+    def window_count(self) -> int:
+        return max(1, -(-(self.measure.frames - self.overlap) // self._hop))
+
+    def windows(self, blocks: Iterable[Block]) -> Iterator[Window]:
+        """Cuts the input into overlapping windows."""
+        for number, audio in enumerate(stream.windows(blocks, self._window_length, self.overlap)):
+            yield Window(number, audio, self._known_stems(audio, start=number * self._hop))
+
+    def prepare(self, window: Window) -> PreparedWindow:
+        """Returns what to sample for a window.
+
+        Silent channels and copies of an earlier channel need no network.
+        """
+        first_copies = window.first_copies()
+        distinct = sorted(set(first_copies))
+        sounding = [channel for channel in distinct if not window.is_silent(channel)]
+        inputs = []
+        for channels in self._channel_groups(window, sounding):
+            for shift in range(self.shifts):
+                inputs += self._preprocess(window, channels, shift)
+        return PreparedWindow(window, inputs, first_copies)
+
+    def assemble(self, prepared: PreparedWindow, samples: Sequence[Chunk]) -> StemBlock:
+        """Returns a window's output stems, given one sample for each of its inputs."""
+        passages: dict[tuple[int, ...], list[list[Chunk]]]  # by channels, and then by shift
+        passages = collections.defaultdict(lambda: [[] for _ in range(self.shifts)])
+        for model_input, sample in zip(prepared.inputs, samples, strict=True):
+            stems = model_input.passage.undo(sample)
+            passages[model_input.channels][model_input.shift].append(stems)
+
+        window = prepared.window
+        for channels, by_shift in passages.items():
+            estimates = [functools.reduce(np.add, parts) for parts in by_shift]
+            self._postprocess(window, list(channels), self._average_shifts(estimates))
+        return self.engine.merge(window.stems[:, prepared.first_copies])
+
+    @property
+    def _shifted_rates(self) -> list[int]:
+        """The rate to resample to, for each shift. A higher one sounds lower to the model."""
         semitones = np.linspace(-_SEMITONES, _SEMITONES, self.shifts) if self.shifts > 1 else [0]
         return [round(self.engine.sample_rate * 2 ** (shift / 12)) for shift in semitones]
 
     @property
-    def chunk(self) -> int:
-        length = -(-self.measure.frames * max(self._rates) // self.rate)
-        return self.engine.chunk_for(length, self.sampler)
+    def _window_length(self) -> int:
+        """A window's samples, at the input's rate."""
+        return max(1, self.chunk * self.rate // max(self._shifted_rates))
+
+    @property
+    def _hop(self) -> int:
+        return self._window_length - self.overlap
 
     @property
     def _gain(self) -> np.float32:
@@ -79,140 +170,101 @@ class Separation:
         return [stem in self.known for stem in self.engine.stems]
 
     @property
-    def _lowest(self) -> int:
+    def _offset_row(self) -> int:
         """The stem that takes a DC offset, which the model never sees: the bass, if it can."""
         free = [stem for stem in self.engine.stems if stem not in self.known]
         return self.engine.stems.index("bass" if "bass" in free else free[-1])
 
-    @property
-    def _size(self) -> int:
-        """A window's samples, at the input's rate."""
-        return max(1, self.chunk * self.rate // max(self._rates))
-
-    @property
-    def overlap(self) -> int:
-        return int(self._size * _OVERLAP)
-
-    @property
-    def window_count(self) -> int:
-        return max(1, -(-(self.measure.frames - self.overlap) // (self._size - self.overlap)))
-
-    def windows(self, blocks: Iterable[Block]) -> Iterator[Window]:
-        for number, audio in enumerate(stream.windows(blocks, self._size, self.overlap)):
-            yield Window(number, audio, self._known_in(audio, number * (self._size - self.overlap)))
-
-    def ask(self, window: Window) -> tuple[list[Request], Callable[[Iterator[Chunk]], StemBlock]]:
-        """Returns what to sample for a window, and a function that makes stems of the answers.
-
-        Silent channels and copies of an earlier channel need no network.
-        """
-        twins = window.twins()
-        takes = [
-            (channels, [self._hear(window, channels, shift) for shift in range(self.shifts)])
-            for channels in self._together(window, sorted(set(twins)))
-        ]
-
-        def finish(answers: Iterator[Chunk]) -> StemBlock:
-            for channels, shifts in takes:
-                passes = [
-                    functools.reduce(np.add, [passage.undo(next(answers)) for _, passage in parts])
-                    for parts in shifts
-                ]
-                self._deliver(window, channels, self._average(passes))
-            return self.engine.merge(window.stems[:, twins])
-
-        return [ask for _, shifts in takes for parts in shifts for ask, _ in parts], finish
-
-    def _known_in(self, audio: Block, start: int) -> StemBlock:
-        known = np.zeros((len(self._given), *audio.shape), np.float32)
+    def _known_stems(self, audio: Block, start: int) -> StemBlock:
+        """Returns the known stems of the window that begins at `start`, and zeros for the rest."""
+        known = np.zeros((len(self.engine.stems), *audio.shape), np.float32)
         for stem, whole in self.known.items():
             known[self.engine.stems.index(stem)] = fit(whole[:, start:], audio.shape[1])
         return known
 
-    def _together(self, window: Window, channels: list[int]) -> list[list[int]]:
-        """Returns the groups of channels that the network hears as one."""
-        sounding = [c for c in channels if window.audio[c].any() or window.stems[:, c].any()]
-        pair = len(sounding) == len(window.audio) == 2
-        if pair and self.engine.family.should_downmix(window.audio, self.rate, self.sampler):
-            return [sounding]
-        return [[channel] for channel in sounding]
+    def _channel_groups(self, window: Window, channels: list[int]) -> list[list[int]]:
+        """Returns the groups of channels that the network gets as one."""
+        is_pair = len(channels) == len(window.audio) == 2
+        if is_pair and self.engine.family.should_downmix(window.audio, self.rate, self.sampler):
+            return [channels]
+        return [[channel] for channel in channels]
 
-    def _hear(
-        self, window: Window, channels: list[int], shift: int
-    ) -> list[tuple[Request, Passage]]:
-        """For each passage, what the network is asked, and what was done to the audio."""
-        engine, rate, given = self.engine, self._rates[shift], np.array(self._given)
-        parts = [window.audio[None, channels], window.stems[given][:, channels]]
-        audio = self._to_model(np.concatenate(parts).mean(axis=1), rate)[:, : self.chunk]
+    def _preprocess(self, window: Window, channels: list[int], shift: int) -> list[ModelInput]:
+        """Returns the inputs for the mean of these channels, at the model's rate and level."""
+        # The first row is the mixture, and the others are the known stems.
+        known = window.stems[np.array(self._given)]
+        rows = np.concatenate([window.audio[None, channels], known[:, channels]]).mean(axis=1)
+        rows = self._to_model(rows, self._shifted_rates[shift])[:, : self.chunk]
+        identity = (self.seed, shift, window.number)
 
-        def request(passage: Passage) -> Request:
-            mixture, *rows = engine.family.fill(passage.apply(audio), self.chunk)
-            known = np.zeros((len(given), self.chunk), np.float32)
-            known[given] = np.reshape(rows, (-1, self.chunk))
-            return (self.seed, shift, window.number), observe(known, self._given, mixture)
-
-        passages = engine.family.passages(audio[0], engine.level)
-        return [(request(passage), passage) for passage in passages]
+        inputs = []
+        for passage in self.engine.family.passages(rows[0], self.engine.level):
+            padded = self.engine.family.fill(passage.apply(rows), self.chunk)
+            stems = np.zeros((len(self.engine.stems), self.chunk), np.float32)
+            stems[np.array(self._given)] = padded[1:]
+            request = Request(identity, observe(stems, self._given, mixture=padded[0]))
+            inputs.append(ModelInput(request, tuple(channels), shift, passage))
+        return inputs
 
     def _to_model(self, audio: Block, rate: int) -> Block:
+        """Returns audio without its DC offset, at the training level and at this rate."""
         return resample((audio - stream.offset(audio)) * self._gain, self.rate, rate)
 
-    def _average(self, passes: list[Chunk]) -> Chunk:
+    def _average_shifts(self, estimates: list[Chunk]) -> Chunk:
+        """Undoes each estimate's pitch shift, and returns their mean."""
         if self.shifts == 1:
-            return passes[0]
-        own, pairs = self.engine.sample_rate, zip(passes, self._rates, strict=True)
-        return np.mean([resample(stems, rate, own, self.chunk) for stems, rate in pairs], axis=0)
+            return estimates[0]
+        unshifted = [
+            resample(stems, rate, self.engine.sample_rate, self.chunk)
+            for stems, rate in zip(estimates, self._shifted_rates, strict=True)
+        ]
+        return np.mean(unshifted, axis=0)
 
-    def _deliver(self, window: Window, channels: list[int], estimate: Chunk) -> None:
-        """Write the free stems of these channels into the window."""
-        free = ~np.array(self._given)
-        totals = window.audio[channels] - window.stems[~free][:, channels].sum(axis=0)
-        estimates = estimate[free, None]
-        if len(channels) == 2:
-            mixture = self._to_model(totals, self.engine.sample_rate)
-            heard = fit(estimate[free, : mixture.shape[1]], self.chunk)
-            estimates = self.engine.family.spread(heard, fit(mixture, self.chunk))
-        for index, (channel, total) in enumerate(zip(channels, totals, strict=True)):
-            stems, offset = window.stems[:, channel], stream.offset(total)
-            self._restore(
-                estimates[:, index], total - offset, list(itertools.compress(stems, free))
-            )
-            stems[self._lowest] += offset
-
-    def _restore(self, stems: Chunk, total: Signal, rows: list[Signal]) -> None:
-        """Write stems into `rows`, back at the input's rate and level, and summing to `total`.
-
-        What is left over lies mostly above the model's Nyquist frequency. It goes to the stems that
-        are brightest just below it, moment by moment. All this is fastest one row at a time.
-        """
-        own, leftover = self.engine.sample_rate, total.copy()
-        for row, stem in zip(rows, stems, strict=True):
-            row[:] = resample(stem[None] / self._gain, own, self.rate, len(total))[0]
-            leftover -= row
-        if self.rate <= min(self._rates):
-            shares: Iterable[Signal | float] = [1 / len(rows)] * len(rows)
+    def _postprocess(self, window: Window, channels: list[int], estimate: Chunk) -> None:
+        """Writes the free stems of these channels into the window."""
+        given = np.array(self._given)
+        free = ~given
+        # What the free stems must sum to, in each channel.
+        totals = window.audio[channels] - window.stems[given][:, channels].sum(axis=0)
+        if len(channels) == 1:
+            by_channel = estimate[free, None]
         else:
-            treble = np.stack([_treble(stem) for stem in stems])
-            shares = _stretch(treble / treble.sum(axis=0), _SMOOTHING * self.rate / own, len(total))
+            by_channel = self._spread_to_stereo(estimate[free], totals)
+
+        for index, channel in enumerate(channels):
+            stems = window.stems[:, channel]
+            offset = stream.offset(totals[index])
+            rows = list(itertools.compress(stems, free))
+            self._to_input(by_channel[:, index], totals[index] - offset, rows)
+            stems[self._offset_row] += offset
+
+    def _spread_to_stereo(self, stems: Chunk, pair: Block) -> StemBlock:
+        """Returns stereo stems, from the stems of a downmix and the pair that they must sum to."""
+        mixture = self._to_model(pair, self.engine.sample_rate)
+        unpadded = stems[:, : mixture.shape[1]]
+        return self.engine.family.spread(fit(unpadded, self.chunk), fit(mixture, self.chunk))
+
+    def _to_input(self, stems: Chunk, total: Signal, rows: list[Signal]) -> None:
+        """Writes stems into `rows`, back at the input's rate and level, and summing to `total`.
+
+        The residual lies mostly above the model's Nyquist frequency. It goes to the stems that are
+        brightest just below it, moment by moment. All this is fastest one row at a time.
+        """
+        model_rate = self.engine.sample_rate
+        residual = total.copy()
+        for row, stem in zip(rows, stems, strict=True):
+            row[:] = resample(stem[None] / self._gain, model_rate, self.rate, len(total))[0]
+            residual -= row
+
+        shares: Iterable[Signal | float]
+        if self.rate <= min(self._shifted_rates):
+            shares = [1 / len(rows)] * len(rows)
+        else:
+            shares = treble_shares(stems, model_rate, self.rate, len(total))
         for row, share in zip(rows, shares, strict=True):
-            row += share * leftover
+            row += share * residual
 
 
 def check_shifts(shifts: int) -> None:
     if not isinstance(shifts, int | np.integer) or not 1 <= shifts <= _MOST_SHIFTS:
         raise MsdmError(f"shifts: must be a whole number from 1 to {_MOST_SHIFTS}, not {shifts!r}")
-
-
-def _treble(stem: Signal) -> Float[np.ndarray, " frame"]:
-    frames = fit(np.diff(stem, n=4), len(stem) + -len(stem) % _SMOOTHING).reshape(-1, _SMOOTHING)
-    return np.einsum("ft,ft->f", frames, frames) + np.float32(1e-18)
-
-
-def _stretch(rows: Float[np.ndarray, "row frame"], hop: float, length: int) -> Iterator[Signal]:
-    """Straight lines between the centres of frames `hop` samples long. `np.interp` is slower."""
-    centres = np.ceil((np.arange(rows.shape[1]) + 0.5) * hop).astype(int)
-    edges = np.concatenate([[0], np.minimum(centres, length), [length]])
-    spans = np.diff(edges)
-    along = np.arange(length, dtype=np.float32) - np.repeat(edges[:-1].astype(np.float32), spans)
-    for row in np.pad(rows, ((0, 0), (1, 1)), "edge"):
-        yield np.repeat(row[:-1], spans) + np.repeat(np.diff(row) / np.float32(hop), spans) * along
