@@ -35,11 +35,16 @@ Folder = str | os.PathLike[str]
 
 
 class Model:
-    """Get one from `load`, or from `Model.of`.
+    """A trained model. Get one from `load`, or from `Model.of`.
 
     Audio is an array of [time] or [channel, time] at `sample_rate`, or the path of a file. Integer
     samples are scaled from their type's range, and results are float32. `sampler` is a `Sampler`
     or a preset's name; by default it is the one in the checkpoint's config.
+
+    Example:
+        model = msdm_jax.load()
+        song, rate = msdm_jax.example()
+        stems = model.separate(sum(song.values()), rate)
     """
 
     def __init__(self, engine: Engine) -> None:
@@ -55,9 +60,17 @@ class Model:
         *,
         level: float | None = None,
     ) -> "Model":
-        """A model of any denoiser in JAX: `(x[stem, chunk], sigma) -> [stem, chunk]`.
+        """Returns a model of any denoiser that is written in JAX. Its samplers are the paper's.
 
-        With a `level`, mixtures are brought to that RMS for it. Its samplers are the paper's.
+        Args:
+            denoise: D(x, sigma), which takes and returns [stem, chunk].
+            stems: The name of each row of x.
+            sample_rate: The rate that the denoiser works at, in Hz.
+            chunk: How many samples it takes at a time.
+            level: The RMS that mixtures are brought to for it. With None, they are left as given.
+
+        Example:
+            Model.of(lambda x, sigma: x / (1 + 100 * sigma**2), ["bass", "drums"], 8000, 1024)
         """
         if not callable(denoise):
             raise MsdmError(f"denoise: must be a function (x, sigma), not {denoise!r:.60}")
@@ -65,42 +78,67 @@ class Model:
             raise MsdmError(f"stems: must be a list of names, not {stems!r:.60}")
         if level is not None and not 0 < level < np.inf:
             raise MsdmError(f"level: must be a positive RMS, or None, not {level}")
-        rate = arguments.whole("sample_rate", sample_rate, 1)
-        return cls(
-            loading.engine_of(denoise, stems, rate, arguments.whole("chunk", chunk, 16), level)
-        )
+        sample_rate = arguments.whole("sample_rate", sample_rate, 1)
+        chunk = arguments.whole("chunk", chunk, 16)
+        return cls(loading.engine_of(denoise, stems, sample_rate, chunk, level))
 
     @property
     def stems(self) -> tuple[str, ...]:
-        """The stems that `separate` returns."""
+        """The names of the stems that `separate` returns."""
         return tuple(self._engine.outputs)
 
     @property
     def sample_rate(self) -> int:
+        """The rate that the denoiser works at, in Hz."""
         return self._engine.sample_rate
 
     @property
     def denoiser(self) -> TrainedDenoiser:
-        """The prior, as a pytree: `(x[stem, time], sigma) -> [stem, time]`, for its `.stems`."""
+        """The prior D(x, sigma), as a JAX pytree. x is [stem, time], with a row for each `.stems`.
+
+        Example:
+            x = jnp.zeros((len(model.denoiser.stems), model.chunk))
+            model.denoiser(x, 0.1)
+        """
         return self._engine.denoiser
 
     @property
     def level(self) -> float | None:
-        """The RMS that mixtures are brought to for the denoiser, unless the config forbids it."""
+        """The RMS that mixtures are brought to for the denoiser, or None if they are left alone."""
         return self._engine.level
 
     @property
     def chunk(self) -> int:
-        """The samples that the denoiser gets at a time."""
+        """The number of samples that the denoiser gets at a time."""
         return self._engine.chunk
 
     def sampler(self, preset: Sampler | str | None = None, task: str = "separate") -> Sampler:
-        """This model's form of a preset, or by default, the sampler in its config."""
+        """Returns the `Sampler` that this model would use for a task.
+
+        Args:
+            preset: A preset's name, which is given this model's form, or a `Sampler`. With None,
+                it is the sampler in the model's config.
+            task: "separate", "generate", "accompany" or "edit".
+
+        Example:
+            model.sampler("fast", "generate").steps
+        """
         parallel.check_not_forked()  # Every task begins here.
         return self._engine.sampler(task, preset)
 
     def fill(self, audio: decode.Block, length: int) -> decode.Block:
-        """[row, time] brought to this length, as `separate` pads a short chunk for this model."""
+        """Pads a short clip, as `separate` pads a short chunk for this model.
+
+        Args:
+            audio: [row, time].
+            length: The number of samples to bring it to.
+
+        Returns:
+            [row, length].
+
+        Example:
+            model.fill(np.ones((1, 100), np.float32), model.chunk)
+        """
         return self._engine.family.fill(audio, length)
 
     def separate(
@@ -114,23 +152,40 @@ class Model:
         shifts: int = 1,
         progress: bool = True,
     ) -> dict[str, Audio]:
-        """Stems shaped like `audio` that sum to it. Those in `known` help, and are kept.
+        """Separates a mixture into stems that sum to it.
 
-        More `shifts` average that many separations, each at another pitch.
+        Args:
+            audio: The mixture, as [time], [channel, time] or the path of a file.
+            sample_rate: The rate of the arrays, in Hz. A file is resampled to it, if it is given.
+            seed: Chooses the sampler's noise.
+            known: Stems that you have already, by name. They guide the rest, and are kept.
+            sampler: A `Sampler` or a preset's name. By default it is the config's.
+            shifts: How many separations to average, each at another pitch.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The stems by name, each shaped like `audio`.
+
+        Example:
+            song, rate = msdm_jax.example()
+            stems = model.separate(sum(song.values()), rate, known={"bass": song["bass"]})
         """
         seed = arguments.seed(seed)
         mixture, rate, flat = arguments.clip("audio", audio, sample_rate)
-        have = arguments.clips("known", {} if known is None else known, rate)
-        for stem, own in have.items():
-            if misfit := decode.misfit(own.block.shape[1] / rate, mixture.shape[1] / rate):
+        known_clips = arguments.clips("known", {} if known is None else known, rate)
+        for stem, clip in known_clips.items():
+            misfit = decode.misfit(clip.block.shape[1] / rate, mixture.shape[1] / rate)
+            if misfit:
                 warnings.warn(f"the known {stem} {misfit}", stacklevel=2)
-        stems, chosen = arguments.aligned(have, rate, mixture.shape), self.sampler(sampler)
-        for warning in self._engine.separation_warnings(chosen):
+        known_stems = arguments.aligned(known_clips, rate, mixture.shape)
+        sampler = self.sampler(sampler)
+        for warning in self._engine.separation_warnings(sampler):
             warnings.warn(warning, stacklevel=2)
+
         with progress_bar("separating", progress) as report:
-            job = job_for(self._engine, chosen, seed, mixture, rate, stems, shifts, report)
-            result = separate_whole(job)
-        return dict(zip(self.stems, result[:, 0] if flat else result, strict=True))
+            job = job_for(self._engine, sampler, seed, mixture, rate, known_stems, shifts, report)
+            stems = separate_whole(job)
+        return dict(zip(self.stems, stems[:, 0] if flat else stems, strict=True))
 
     def generate(
         self,
@@ -143,7 +198,23 @@ class Model:
         sampler: Sampler | str | None = None,
         progress: bool = True,
     ) -> dict[str, Audio]:
-        """New mono stems at `sample_rate`. Each of `chords` lasts a bar of `meter` beats."""
+        """Generates the stems of a new song. Only a song model takes a tempo, chords or a meter.
+
+        Args:
+            seconds: The song's length.
+            seed: Chooses the song.
+            tempo: In beats a minute.
+            chords: Such as "Am F C G". Each lasts a bar.
+            meter: The beats in a bar.
+            sampler: A `Sampler` or a preset's name. By default it is the config's.
+            progress: Whether to show a progress bar, and what the song follows.
+
+        Returns:
+            The stems by name, each as [time] at `Model.sample_rate`.
+
+        Example:
+            song = model.generate(seconds=4, seed=1)
+        """
         controls = dict(tempo=tempo, chords=chords, meter=meter)
         composition = self._composition("generate", sampler, seed, controls, progress)
         with progress_bar("generating", progress) as report:
@@ -161,8 +232,26 @@ class Model:
         sampler: Sampler | str | None = None,
         progress: bool = True,
     ) -> dict[str, Audio]:
-        """The given stems untouched, padded to one length, and new ones to go with them."""
-        given, rate, flat = _song(stems, sample_rate)
+        """Generates stems to go with the given ones. The paper calls this partial generation.
+
+        Args:
+            stems: Some of the model's stems by name, each as [time], [channel, time] or a path.
+            sample_rate: The rate of the arrays, in Hz. Files are resampled to it, if it is given.
+            seed: Chooses the new stems.
+            tempo: As for `generate`.
+            chords: As for `generate`.
+            meter: As for `generate`.
+            sampler: A `Sampler` or a preset's name. By default it is the config's.
+            progress: Whether to show a progress bar, and what the song follows.
+
+        Returns:
+            The given stems, untouched but for padding to one length, and new ones of their shape.
+
+        Example:
+            song, rate = msdm_jax.example()
+            band = model.accompany({"drums": song["drums"]}, rate)
+        """
+        given, rate, flat = arguments.song("stems", stems, sample_rate)
         controls = dict(tempo=tempo, chords=chords, meter=meter)
         composition = self._composition("accompany", sampler, seed, controls, progress)
         with progress_bar("accompanying", progress) as report:
@@ -183,27 +272,56 @@ class Model:
         sampler: Sampler | str | None = None,
         progress: bool = True,
     ) -> dict[str, Audio]:
-        """The song with the spans in `redo` made anew, and continued until it lasts `seconds`.
+        """Makes spans of a song anew (inpainting), or continues it.
 
-        `redo` gives a stem `(start, end)` in seconds, or a list of those. Every other sample comes
-        back untouched. A stem that is neither given nor redone is silent, and is not returned.
+        Args:
+            stems: The song's stems by name, each as [time], [channel, time] or a path.
+            sample_rate: The rate of the arrays, in Hz. Files are resampled to it, if it is given.
+            seed: Chooses the new audio.
+            redo: For each stem to change, `(start, end)` in seconds, or a list of those. An end
+                of None is the end of the song.
+            seconds: The length of the result. The song is continued until it lasts this long.
+            tempo: As for `generate`.
+            chords: As for `generate`.
+            meter: As for `generate`.
+            sampler: A `Sampler` or a preset's name. By default it is the config's.
+            progress: Whether to show a progress bar, and what the song follows.
+
+        Returns:
+            The stems by name. Every sample outside the spans comes back untouched. A stem that is
+            neither given nor redone is taken to be silent, and is not returned.
+
+        Example:
+            song, rate = msdm_jax.example()
+            edited = model.edit(song, rate, redo={"guitar": (2.0, 4.0)})
         """
-        given, rate, flat = _song(stems, sample_rate)
+        given, rate, flat = arguments.song("stems", stems, sample_rate)
         controls = dict(tempo=tempo, chords=chords, meter=meter)
         composition = self._composition("edit", sampler, seed, controls, progress)
         length = max((audio.shape[1] for audio in given.values()), default=0)
         edit = editing.Edit(composition, list(given), rate, length, redo or {}, seconds)
         with progress_bar("editing", progress) as report:
-            song = np.concatenate(list(edit.run([np.stack(list(given.values()))], report)), axis=-1)
+            original = np.stack(list(given.values()))
+            song = np.concatenate(list(edit.run([original], report)), axis=-1)
         return dict(zip(edit.names, song[:, 0] if flat else song, strict=True))
 
     def denoise(self, x: ArrayLike, sigma: ArrayLike) -> Float[np.ndarray, "batch stem time"]:
-        """The prior's D(x, sigma), for x of [batch, stem, time].
+        """Applies the prior D(x, sigma) to a NumPy batch.
 
-        `sigma` is one number or [batch]. It may be [batch, stem] for ISDM, and for a model that
-        was trained with `loss.independent_share`, such as "cascade".
+        Args:
+            x: The noisy stems, as [batch, stem, time].
+            sigma: The noise level, as one number or [batch]. It may be [batch, stem] for ISDM, and
+                for a model that was trained with `loss.independent_share`, such as "cascade".
+
+        Returns:
+            The estimate of the clean stems, shaped like x.
+
+        Example:
+            x = np.random.normal(0, 0.1, (2, len(model.denoiser.stems), model.chunk))
+            model.denoise(x, sigma=0.1)
         """
-        x, sigma = np.asarray(x, np.float32), np.asarray(sigma, np.float32)
+        x = np.asarray(x, np.float32)
+        sigma = np.asarray(sigma, np.float32)
         rows = len(self.denoiser.stems)
         if x.ndim != 3 or x.shape[1] not in (rows, len(self.denoiser.band)) or not x.size:
             raise MsdmError(f"x: must be [batch, {rows}, time], not {list(x.shape)}")
@@ -223,25 +341,47 @@ class Model:
         count: int | None = None,
         embed: Embed | None = None,
     ) -> dict[str, Any]:
-        """Returns what `--mode=evaluate` writes as JSON, for a folder of tracks with true stems.
+        """Scores the model on tracks with true stems.
 
-        New music is compared with theirs through `embed(audio, rate) -> [frame, feature]`.
+        Args:
+            tracks: A folder that holds a folder of stems for each track.
+            task: "separate", "generate" or "accompany".
+            seed: Chooses the sampler's noise.
+            sampler: A `Sampler` or a preset's name. By default it is the config's.
+            count: How many tracks to separate, or clips to make, as with `--count`.
+            embed: A function `(audio, rate) -> [frame, feature]`, through which new music is
+                compared with the tracks.
+
+        Returns:
+            What `--mode=evaluate` writes as JSON.
+
+        Example:
+            from msdm_jax import bundled
+
+            scores = msdm_jax.load("mini").evaluate(bundled.MINI_SONGS, count=1)
         """
         if task not in TASKS:
             raise MsdmError(f"no task {task!r} to evaluate; choose from {', '.join(TASKS)}")
-        folder, chosen = paths.local(tracks, "tracks"), self.sampler(sampler, task)
-        seed, count = arguments.seed(seed), arguments.whole("count", count, 1) if count else None
-        return protocol.evaluate(self._engine, chosen, folder, task, seed, count, embed)
+        folder = paths.local(tracks, "tracks")
+        sampler = self.sampler(sampler, task)
+        seed = arguments.seed(seed)
+        count = arguments.whole("count", count, 1) if count else None
+        return protocol.evaluate(self._engine, sampler, folder, task, seed, count, embed)
 
     def _composition(
-        self, task: str, sampler: Sampler | str | None, seed: int, controls: Controls, loud: bool
+        self,
+        task: str,
+        sampler: Sampler | str | None,
+        seed: int,
+        controls: Controls,
+        verbose: bool,
     ) -> Composition:
         def announce(_: int, summary: str) -> None:
-            if loud:
+            if verbose:
                 tqdm.write(f"Following {summary}")
 
-        chosen = self.sampler(sampler, task)
-        return Composition(self._engine, chosen, arguments.seed(seed), controls, announce)
+        sampler = self.sampler(sampler, task)
+        return Composition(self._engine, sampler, arguments.seed(seed), controls, announce)
 
 
 def load(
@@ -250,24 +390,21 @@ def load(
     *,
     network: nn.Module | None = None,
 ) -> Model:
-    """Opens a checkpoint, a workdir, an exported file or "hf://OWNER/NAME".
+    """Returns a `Model`: a shipped one, one that you trained or imported, or a shared one.
 
-    ISDM may be a list, with one of those for each stem. "bundled", the default, is the song model.
-    "cascade", "cascade-isdm" and "cascade-mixture" are the paper's three priors, trained on one
-    synthetic band. "mini", "mini-isdm" and "mini-mixture" are the same with the paper's U-Net.
-    `stems` is "all", the "band" that makes new music by default, or the names of some, and then the
-    rest are summed as "other".
-    `network` is your own, if you gave one to `train`: a checkpoint holds only its weights.
+    Args:
+        checkpoint: A checkpoint, a workdir, an exported file, "hf://OWNER/NAME", or a shipped
+            model's name. ISDM may be a list, with one of those for each stem. "bundled", the
+            default, is the song model. "cascade", "cascade-isdm" and "cascade-mixture" are the
+            paper's three priors, trained on one synthetic band. "mini", "mini-isdm" and
+            "mini-mixture" are the same with the paper's U-Net.
+        stems: "all", the "band" that makes new music by default, or the names of some stems. The
+            rest are then summed as "other".
+        network: Your own Flax module, if you gave one to `train`. A checkpoint holds only weights.
+
+    Example:
+        model = msdm_jax.load("bundled", stems=["vocals", "drums"])
     """
     specs: Any = [checkpoint] if isinstance(checkpoint, str | os.PathLike) else checkpoint or []
     checkpoints = loading.find_checkpoints(specs)
     return Model(loading.load_engine(checkpoints, network).choosing(stems))
-
-
-def _song(
-    stems: Mapping[str, Sound], rate: int | None
-) -> tuple[dict[str, decode.Block], int, bool]:
-    """Stems of one shape, their rate, and whether all of them came as [time]."""
-    clips = arguments.clips("stems", stems, rate)
-    rate = max((clip.rate for clip in clips.values()), default=0)
-    return arguments.aligned(clips, rate), rate, all(clip.flat for clip in clips.values())

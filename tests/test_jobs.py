@@ -21,7 +21,9 @@ def jobs(batch):
 
 
 def test_batches_are_filled_across_streams_and_change_nothing(monkeypatch):
-    alone, sizes, sample_all = [separate_whole(job) for job in jobs(1)], [], batches.sample_all
+    alone = [separate_whole(job) for job in jobs(1)]
+    sample_all = batches.sample_all
+    sizes = []
 
     def counted(prior, chunks, *rest):
         sizes.append(len(chunks))

@@ -13,11 +13,11 @@ from helpers import ROOT, STEMS, gaussian_denoiser
 
 from msdm_jax import GaussianMixture, MsdmError, Sampler, sample, trajectory
 from msdm_jax.devices import parallel
-from msdm_jax.diffusion.observation import Observation
+from msdm_jax.diffusion.observation import Observation, observe
 from msdm_jax.diffusion.sampler import preset
 from msdm_jax.diffusion.steps import STEPS
 from msdm_jax.evaluation.sisdr import si_sdr
-from msdm_jax.inference.batches import DivergenceError, batch_size, observe, sample_all
+from msdm_jax.inference.batches import DivergenceError, batch_size, sample_all
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -203,10 +203,8 @@ def test_averaging_samples_nears_the_posterior_mean():
 
 
 def test_a_sample_depends_on_its_seed_and_not_on_its_batch():
-    sampler, requests = (
-        Sampler(steps=50, churn=2.0),
-        [request(seed=seed, length=64) for seed in range(3)],
-    )
+    sampler = Sampler(steps=50, churn=2.0)
+    requests = [request(seed=seed, length=64) for seed in range(3)]
     alone = draw(requests, sampler)
     np.testing.assert_allclose(draw(requests[::-1], sampler, batch=3)[::-1], alone, atol=1e-6)
     assert np.abs(alone[0] - alone[1]).max() > 0.01
@@ -228,9 +226,11 @@ def test_the_batch_follows_the_devices_memory_and_the_chunks_size(monkeypatch):
 
 
 def test_only_the_last_estimates_are_copied_to_the_host(monkeypatch):
-    copies, gather = [], parallel.gather
+    gather = parallel.gather
+    copies = []
+    done = []
     monkeypatch.setattr(parallel, "gather", lambda *given: copies.append(None) or gather(*given))
-    draw([request(length=64)], Sampler(steps=50, churn=2.0), (done := []).append)
+    draw([request(length=64)], Sampler(steps=50, churn=2.0), done.append)
     assert (len(copies), len(done), sum(done)) == (1, 10, pytest.approx(1))
 
 

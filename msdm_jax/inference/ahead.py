@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 def work_ahead(
     work: Callable[[Item, Callable[[], None]], Result], items: Iterable[Item], threads: int
 ) -> Iterator[Result]:
-    """`work(item, check)` for each item in turn, computed a few items ahead by other threads.
+    """Yields `work(item, check)` for each item in turn. Other threads work a few items ahead.
 
     The first item runs alone, so that only one thread compiles. Long work should call `check`
     often. It raises once the results are no longer wanted.
@@ -26,12 +26,12 @@ def work_ahead(
             raise CancelledError
 
     pool = ThreadPoolExecutor(threads)
-    jobs = (pool.submit(work, item, check) for item in items)
+    futures = (pool.submit(work, item, check) for item in items)
     try:
-        waiting = collections.deque(itertools.islice(jobs, 1))
+        waiting = collections.deque(itertools.islice(futures, 1))
         while waiting:
             result = waiting.popleft().result()
-            waiting.extend(itertools.islice(jobs, threads + 1 - len(waiting)))
+            waiting.extend(itertools.islice(futures, threads + 1 - len(waiting)))
             yield result
     finally:
         abandoned.set()

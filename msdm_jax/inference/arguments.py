@@ -17,21 +17,32 @@ Sound = ArrayLike | str | os.PathLike[str]  # samples, or an audio file
 
 
 class Clip(NamedTuple):
+    """One piece of audio, as [channel, time]."""
+
     block: decode.Block
     rate: int
     flat: bool  # whether it came as [time], or as a mono file, and so should go back as [time]
 
 
+class Song(NamedTuple):
+    """Stems of one shape and one rate."""
+
+    stems: dict[str, decode.Block]
+    rate: int
+    flat: bool  # whether all of them came as [time]
+
+
 def clip(name: str, sound: Sound, rate: Any) -> Clip:
-    """An array is at `rate`. A file is at its own, unless `rate` asks for another."""
+    """Reads an array, which is at `rate`, or a file, which is resampled if `rate` is given."""
     if rate is not None:
         if not isinstance(rate, numbers.Real) and not hasattr(rate, "__index__"):
             raise MsdmError(f"sample_rate: must be a number of Hz, not {rate!r:.60}")
         decode.check_limits(name, rate, 1, 0)
         rate = int(rate)
     if isinstance(sound, str | os.PathLike):
-        block, own = decode.read(paths.local(sound, name))
-        return Clip(decode.resample(block, own, rate or own), rate or own, len(block) == 1)
+        block, file_rate = decode.read(paths.local(sound, name))
+        rate = rate or file_rate
+        return Clip(decode.resample(block, file_rate, rate), rate, flat=len(block) == 1)
     samples = _samples(name, sound)
     block = np.atleast_2d(samples)
     if block.ndim > 2 or not block.size or len(block) > decode.MAX_CHANNELS:
@@ -41,22 +52,33 @@ def clip(name: str, sound: Sound, rate: Any) -> Clip:
     decode.check_limits(name, rate, *block.shape)
     if not np.isfinite(block).all():
         raise MsdmError(f"{name}: holds NaN or infinite samples")
-    return Clip(block, rate, samples.ndim == 1)
+    return Clip(block, rate, flat=samples.ndim == 1)
 
 
 def clips(name: str, stems: Mapping[str, Sound], rate: Any) -> dict[str, Clip]:
+    """Reads each stem as `clip` does."""
     if not isinstance(stems, Mapping):
         raise MsdmError(f"{name}: must be a dict of audio by stem, not a {type(stems).__name__}")
     return {stem: clip(stem, sound, rate) for stem, sound in stems.items()}
 
 
+def song(name: str, stems: Mapping[str, Sound], rate: Any) -> Song:
+    """Reads stems, and brings them to one shape, at the highest of their rates."""
+    read = clips(name, stems, rate)
+    rate = max((stem.rate for stem in read.values()), default=0)
+    return Song(aligned(read, rate), rate, flat=all(stem.flat for stem in read.values()))
+
+
 def aligned(
     stems: Mapping[str, Clip], rate: int, shape: tuple[int, ...] | None = None
 ) -> dict[str, decode.Block]:
-    return decode.align({stem: (c.block, c.rate) for stem, c in stems.items()}, rate, shape)
+    """Returns the stems at this rate, and in this shape or else in a common one."""
+    blocks = {name: (stem.block, stem.rate) for name, stem in stems.items()}
+    return decode.align(blocks, rate, shape)
 
 
 def whole(name: str, number: Any, least: int, most: float = math.inf) -> int:
+    """Returns the number as an int, and refuses one that is not whole or not in the range."""
     real = isinstance(number, numbers.Real) or getattr(number, "shape", None) == ()
     if not (real and least <= number <= most and number % 1 == 0):
         span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
@@ -69,7 +91,7 @@ def seed(number: Any) -> int:
 
 
 def _samples(name: str, sound: Any) -> np.ndarray:
-    """Integers of up to 32 bits are PCM, and their full scale becomes 1."""
+    """Returns float32 samples. Integers of up to 32 bits are PCM, whose full scale becomes 1."""
     try:
         array = np.asarray(sound)
     except (TypeError, ValueError, RuntimeError) as error:  # The last is PyTorch's.
@@ -80,5 +102,7 @@ def _samples(name: str, sound: Any) -> np.ndarray:
     with np.errstate(over="ignore"):
         samples = array.astype(np.float32)
     if array.dtype.kind in "iu" and array.itemsize <= 4:
-        return samples / np.float32(2 ** (8 * array.itemsize - 1)) - (array.dtype.kind == "u")
+        samples = samples / np.float32(2 ** (8 * array.itemsize - 1))
+        if array.dtype.kind == "u":
+            return samples - 1  # Unsigned PCM has its silence in the middle of its range.
     return samples

@@ -41,25 +41,31 @@ class TrainedDenoiser:
     learnt: tuple[str, ...] = struct.field(pytree_node=False)  # all of the network's stems
     band: tuple[str, ...] = struct.field(pytree_node=False, default=())
     aware: bool = struct.field(pytree_node=False, default=False)  # whether it takes a `kind`
-    independent: bool = struct.field(pytree_node=False, default=False)
+    independent: bool = struct.field(pytree_node=False, default=False)  # whether it is ISDM
     stem_sigmas: bool = struct.field(pytree_node=False, default=False)
-    hints: Conditioning = None
+    hints: Conditioning = None  # further keyword arguments for the network
     weak_weights: Any = None  # from early in training
 
     @classmethod
     def of(
-        cls, config: ConfigDict, weights: Weights, own: CustomNetwork = None
+        cls, config: ConfigDict, weights: Weights, custom_network: CustomNetwork = None
     ) -> "TrainedDenoiser":
-        network = build_network(config, inference_precision(config), custom_network=own)
+        """Returns the denoiser of a config's network, with these weights."""
+        network = build_network(config, inference_precision(config), custom_network=custom_network)
         stems = model_stems(config)
-        band = () if config.data.target else tuple(config.data.default_stems)
-        aware = config.network.observation_aware
-        stem_sigmas = takes_stem_sigmas(config)
-        return cls(weights, network, stems, stems, band, aware, stem_sigmas=stem_sigmas)
+        return cls(
+            weights=weights,
+            network=network,
+            stems=stems,
+            learnt=stems,
+            band=() if config.data.target else tuple(config.data.default_stems),
+            aware=config.network.observation_aware,
+            stem_sigmas=takes_stem_sigmas(config),
+        )
 
     @classmethod
     def of_function(cls, denoise: Callable[..., Stems], stems: Sequence[str]) -> "TrainedDenoiser":
-        """If `denoise` is a pytree, its arrays stay arguments of whatever is compiled."""
+        """Wraps a function. If it is a pytree, its arrays stay arguments of what is compiled."""
         weak = getattr(denoise, "weak", None)
         return cls(
             weights=Traced.of(denoise),
@@ -78,32 +84,48 @@ class TrainedDenoiser:
         return dataclasses.replace(self, weights=self.weak_weights, weak_weights=None)
 
     def following(self, hints: Conditioning) -> "TrainedDenoiser":
+        """Returns the denoiser with this conditioning, such as a song's beats and chords."""
         return dataclasses.replace(self, hints=hints)
 
     def stems_of(self, shape: tuple[int, ...]) -> tuple[str, ...]:
         """Returns the stems that an x of this shape holds."""
-        for stems in filter(None, (self.stems, self.band)):
-            if shape[:-1] == (len(stems),):
+        for stems in (self.stems, self.band):
+            if stems and shape[:-1] == (len(stems),):
                 return stems
         raise MsdmError(f"x: must be [{len(self.stems)}, time], not {list(shape)}")
 
     def __call__(self, x: Stems, sigma: Sigma | float, kind: Kind | None = None) -> Stems:
         x = jnp.asarray(x, jnp.float32)
         stems = self.stems_of(x.shape)
+        # An infinite sigma stays a plain float, so that a network can skip what only noise needs.
         if not (isinstance(sigma, float) and sigma >= INFINITE_SIGMA):
             sigma = jnp.asarray(sigma, jnp.float32)
             self._check_sigma(sigma.shape, len(stems))
-        if self.independent:  # Under `vmap`, convolutions would be grouped, and have no gradient.
-            by_stem = self.weights, x[:, None], jnp.broadcast_to(sigma, len(x))
-            # Without the checkpoint, a gradient would keep every network's activations at once.
-            return jax.lax.map(jax.checkpoint(lambda one: self._apply(*one)), by_stem)[:, 0]
+        if self.independent:
+            return self._apply_to_each_stem(x, sigma)
         if stems == self.learnt:
             return self._apply(self.weights, x, sigma, kind)
+        return self._apply_to_subset(stems, x, sigma, kind)
+
+    def _apply_to_each_stem(self, x: Stems, sigma: Sigma | float) -> Stems:
+        """Runs ISDM's networks in turn.
+
+        Under `vmap`, their convolutions would be grouped, and have no gradient.
+        """
+        by_stem = self.weights, x[:, None], jnp.broadcast_to(sigma, len(x))
+        # Without the checkpoint, a gradient would keep every network's activations at once.
+        apply_one = jax.checkpoint(lambda arguments: self._apply(*arguments))
+        return jax.lax.map(apply_one, by_stem)[:, 0]
+
+    def _apply_to_subset(
+        self, stems: Sequence[str], x: Stems, sigma: Sigma | float, kind: Kind | None
+    ) -> Stems:
+        """Runs the network on some of its stems, with the others given as silence."""
         rows = np.array([self.learnt.index(stem) for stem in stems])
-        given, summed = kind or Kind.nothing(len(x))
-        kind = Kind(jnp.ones(len(self.learnt), bool).at[rows].set(given), summed)
-        x = jnp.zeros((len(self.learnt), x.shape[1])).at[rows].set(x)
-        return self._apply(self.weights, x, sigma, kind)[rows]
+        kind = kind or Kind.nothing(len(x))
+        given = jnp.ones(len(self.learnt), bool).at[rows].set(kind.given)
+        all_stems = jnp.zeros((len(self.learnt), x.shape[1])).at[rows].set(x)
+        return self._apply(self.weights, all_stems, sigma, Kind(given, kind.summed))[rows]
 
     def _check_sigma(self, shape: tuple[int, ...], stems: int) -> None:
         if shape not in ((), (stems,)):

@@ -1,6 +1,7 @@
 """A trained denoiser, with the facts about audio that its tasks need."""
 
 import dataclasses
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -11,7 +12,6 @@ from msdm_jax.audio.decode import Block
 from msdm_jax.audio.stream import Measure
 from msdm_jax.config import OWN, TASKS
 from msdm_jax.devices import parallel
-from msdm_jax.diffusion.observation import Observation
 from msdm_jax.diffusion.sampler import Sampler, preset
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.family import Family
@@ -25,9 +25,11 @@ _SHORTEST_CHUNK = 1 << 15
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
+    """What every task runs on: a denoiser, its family, and the stems that the user wants."""
+
     denoiser: TrainedDenoiser
     family: Family
-    level: float | None  # the RMS of a training mixture, or None to leave audio at its own
+    level: float | None  # the RMS of a training mixture, or None to leave audio as it is
     chosen: Mapping[str, Sequence[str]] | None = None  # the outputs, if the user has named any
 
     @property
@@ -36,6 +38,7 @@ class Engine:
 
     @property
     def stems(self) -> tuple[str, ...]:
+        """The rows that are sampled."""
         return self.denoiser.stems
 
     @property
@@ -57,7 +60,7 @@ class Engine:
         return batches.batch_size(self.denoiser, shape, sampler, self.config.inference.batch)
 
     def fingerprint(self) -> str:
-        """Changes with anything that changes its answers, but not with where it was read from."""
+        """Returns a checksum of all that changes its answers, but not of where it was read from."""
         config = self.config
         settings = config.network.to_dict(), inference_precision(config), self.sample_rate
         facts = ascii((settings, self.chunk, self.level, self.stems, dict(self.outputs)))
@@ -68,71 +71,90 @@ class Engine:
         """Returns it with "all" stems, the "band", or those named and one more for the `rest`."""
         learnt = self.denoiser.learnt
         if stems is None:
-            return self._giving(None, learnt)
-        spelt = {stem.lower(): stem for stem in learnt}
-        listed = stems.split(",") if isinstance(stems, str) else stems
-        names = [spelt.get(name.strip().lower(), name.strip().lower()) for name in listed] or [""]
+            return self._with_outputs(None, learnt)
+        names = _parse_names(stems, learnt)
         if names in ([ALL], [BAND]) and names[0] not in learnt:
-            rows = (names == [BAND] and self.denoiser.band) or learnt
-            return self._giving({stem: [stem] for stem in rows}, rows)
-        _check(names, learnt)
+            rows = self.denoiser.band if names == [BAND] and self.denoiser.band else learnt
+            return self._with_outputs({stem: [stem] for stem in rows}, rows)
+
+        _check_names(names, learnt)
         outputs = {name: [name] for name in names}
-        if others := [stem for stem in learnt if stem not in outputs]:
+        others = [stem for stem in learnt if stem not in outputs]
+        if others:
             if list(outputs) == [rest]:
                 raise MsdmError(f"stems: {rest!r} takes all that is not named, so name one more")
             outputs[rest] = outputs.pop(rest, []) + others
-        return self._giving(outputs, learnt)
+        return self._with_outputs(outputs, learnt)
 
     def for_making(self, given: Collection[str] = ()) -> "Engine":
         """Returns it for new music, which is the band's unless the user has chosen other stems.
 
         Each given stem is an output too, so that it comes back as it was.
         """
-        _check(given, self.denoiser.learnt)
+        _check_names(given, self.denoiser.learnt)
         wanted = self.chosen or self.choosing(BAND).outputs
-        apart = {stem: [stem] for stem in given if stem not in wanted}
-        rest = {name: [s for s in group if s not in apart] for name, group in wanted.items()}
-        outputs = {name: group for name, group in rest.items() if group} | apart
-        held = {stem for group in outputs.values() for stem in group}
-        order = dict.fromkeys([*self.denoiser.band, *self.denoiser.learnt])
-        return self._giving(outputs, [stem for stem in order if stem in held])
+        added = {stem: [stem] for stem in given if stem not in wanted}
+        outputs = {}
+        for name, group in wanted.items():
+            remaining = [stem for stem in group if stem not in added]
+            if remaining:
+                outputs[name] = remaining
+        outputs |= added
 
-    def _giving(self, outputs: Mapping[str, Sequence[str]] | None, rows: Sequence[str]) -> "Engine":
+        used = set(itertools.chain.from_iterable(outputs.values()))
+        order = dict.fromkeys([*self.denoiser.band, *self.denoiser.learnt])
+        return self._with_outputs(outputs, [stem for stem in order if stem in used])
+
+    def _with_outputs(
+        self, outputs: Mapping[str, Sequence[str]] | None, rows: Sequence[str]
+    ) -> "Engine":
         denoiser = dataclasses.replace(self.denoiser, stems=tuple(rows))
         return dataclasses.replace(self, denoiser=denoiser, chosen=outputs)
 
     def merge(self, rows: Float[np.ndarray, "stem *rest"]) -> Float[np.ndarray, "output *rest"]:
+        """Sums the sampled stems into the outputs."""
         if tuple(self.outputs) == self.stems:
             return rows
-        groups = [[self.stems.index(stem) for stem in group] for group in self.outputs.values()]
-        return np.stack([rows[group].sum(axis=0) for group in groups])
+        merged = []
+        for group in self.outputs.values():
+            indices = [self.stems.index(stem) for stem in group]
+            merged.append(rows[indices].sum(axis=0))
+        return np.stack(merged)
 
     def with_groups(self, given: Mapping[str, Block]) -> dict[str, Block]:
-        """A given stem that names an output, such as "other", is all of it: the rest is silent."""
+        """Returns the given stems, and silence for the other members of an output that is given.
+
+        A given stem that names an output, such as "other", stands for all of that output.
+        """
         self.check_stems(list(given))
-        rest = {stem: 0 * given[name] for name in given for stem in self.outputs.get(name, ())}
-        return rest | dict(given)
+        silent = {}
+        for name, audio in given.items():
+            for stem in self.outputs.get(name, ()):
+                silent[stem] = 0 * audio
+        return silent | dict(given)
 
     def sample(
         self,
-        chunks: Sequence[tuple[batches.Identity, Observation]],
+        chunks: Sequence[batches.Request],
         sampler: Sampler,
         progress: batches.Progress,
     ) -> list[batches.Chunk]:
+        """Returns a sample of the stems for each chunk."""
         batch = self.config.inference.batch
         return batches.sample_all(self.denoiser, chunks, sampler, progress, batch)
 
     def chunk_for(self, length: int, sampler: Sampler) -> int:
-        """A short input gets a shorter chunk, where that saves more than compiling for it costs.
+        """Returns the chunk's length for an input of `length` samples.
 
-        A network of the user's own may take only the length that it trained on.
+        A short input gets a shorter chunk, where that saves more than compiling for it costs. A
+        custom network may take only the length that it trained on.
         """
         fitted = max(_SHORTEST_CHUNK, 1 << (length - 1).bit_length())
         worthwhile = sampler.steps > 1 and self.config.network.kind != OWN
         return min(self.chunk, fitted) if worthwhile else self.chunk
 
     def gain(self, measure: Measure, share: float = 1.0) -> float:
-        """Returns what brings audio that holds this share of the stems to the training level."""
+        """Returns the gain that brings audio with this share of the stems to the training RMS."""
         return measure.gain_to(self.level * share**0.5) if self.level else 1.0
 
     def section(self, task: str) -> str:
@@ -142,8 +164,9 @@ class Engine:
         return task
 
     def sampler(self, task: str, choice: Sampler | str | None = None, **changes: object) -> Sampler:
-        """The config's sampler for a task, unless `choice` is another or names a preset."""
-        if (task := self.section(task)) not in TASKS:
+        """Returns the config's sampler for a task, unless `choice` is another or names a preset."""
+        task = self.section(task)
+        if task not in TASKS:
             raise MsdmError(f"no task {task!r}; choose from {', '.join(TASKS)}")
         if task != "generate" and len(self.stems) < 2:
             raise MsdmError(f"cannot {task} with a checkpoint that models only the {self.stems[0]}")
@@ -156,17 +179,28 @@ class Engine:
 
     def separation_warnings(self, sampler: Sampler) -> list[str]:
         """Returns what to warn of, before separating with this sampler."""
-        if found := self.family.separation_warnings(sampler):
+        warnings = self.family.separation_warnings(sampler)
+        if warnings:
             sampler.method(self.denoiser)  # A refusal comes alone, with no warning before it.
-        return found
+        return warnings
 
     def check_stems(self, names: Sequence[str]) -> None:
-        for name in set(names) & set(self.denoiser.learnt) - set(self.stems):
-            raise MsdmError(f"{name!r} is not one of the band's stems; ask for all of them")
-        _check(names, self.stems)
+        """Refuses any name that is not one of the stems that are sampled."""
+        for name in names:
+            if name in self.denoiser.learnt and name not in self.stems:
+                raise MsdmError(f"{name!r} is not one of the band's stems; ask for all of them")
+        _check_names(names, self.stems)
 
 
-def _check(names: Collection[str], stems: Sequence[str]) -> None:
+def _parse_names(stems: str | Sequence[str], learnt: Sequence[str]) -> list[str]:
+    """Returns the names in a list or in text with commas, spelt as the model spells them."""
+    spellings = {stem.lower(): stem for stem in learnt}
+    listed = stems.split(",") if isinstance(stems, str) else stems
+    names = [name.strip().lower() for name in listed]
+    return [spellings.get(name, name) for name in names] or [""]
+
+
+def _check_names(names: Collection[str], stems: Sequence[str]) -> None:
     for name in names:
         if name not in stems:
             raise MsdmError(f"unknown stem {name!r}; this model has {', '.join(stems)}")

@@ -10,12 +10,13 @@ from jaxtyping import Bool, Float
 Rows = Float[np.ndarray, "row time"]
 Signal = Float[np.ndarray, " time"]
 
-_FADE, _HISTORY = 0.01, 0.1  # seconds
-_ORDER = 32
+_FADE = 0.01  # seconds
+_HISTORY = 0.1  # seconds of kept audio that the predictor is fitted to
+_ORDER = 32  # of the predictor
 
 
 def splice(old: Rows, new: Rows, kept: Bool[np.ndarray, " time"], rate: int) -> Rows:
-    """`old` wherever it is `kept`, exactly, and `new` elsewhere. The rest of `old` is not read."""
+    """Returns `old` exactly where it is `kept`, and `new` elsewhere. No other `old` is read."""
     result = np.where(kept, old, new)
     for edge in (np.flatnonzero(kept[1:] != kept[:-1]) + 1).tolist():
         if kept[edge - 1]:
@@ -26,31 +27,39 @@ def splice(old: Rows, new: Rows, kept: Bool[np.ndarray, " time"], rate: int) -> 
 
 
 def _lead_in(audio: Rows, kept: Bool[np.ndarray, " time"], edge: int, rate: int) -> None:
-    """Smooth the start of the gap that begins at `edge`, in place, over at most half of it."""
-    history = _run(kept[edge - 1 :: -1], round(_HISTORY * rate))
-    length = _run(~kept[edge:], 2 * round(_FADE * rate)) // 2
+    """Smooths the start of the gap that begins at `edge`, in place, over at most half of it."""
+    history = _count_leading(kept[edge - 1 :: -1], round(_HISTORY * rate))
+    length = _count_leading(~kept[edge:], 2 * round(_FADE * rate)) // 2
     fade = np.cos(np.pi / 2 * np.arange(length) / max(length, 1)) ** 2
     for row in audio:
         gap = row[edge : edge + length]
         gap += fade * (_predict(row[edge - history : edge], length) - gap)
 
 
-def _run(flags: Bool[np.ndarray, " time"], most: int) -> int:
-    """How many flags are set before the first that is not."""
+def _count_leading(flags: Bool[np.ndarray, " time"], most: int) -> int:
+    """Returns how many flags are set before the first that is not."""
     return int(np.argmin(np.append(flags[:most], False)))
 
 
 def _predict(past: Signal, count: int) -> Signal:
-    """The next samples, by Burg's method, whose filter is always stable."""
+    """Returns the next samples, by Burg's method, whose filter is always stable."""
     past = past.astype(np.float64)
-    taps, forward, backward = np.ones(1), past[1:], past[:-1]
+    taps = np.ones(1)
+    forward = past[1:]  # the errors of predicting forwards
+    backward = past[:-1]  # and backwards
     for _ in range(min(_ORDER, len(past) // 2)):
         # The floor stops the fit once only rounding errors are left.
         energy = forward @ forward + backward @ backward + 1e-10 * (past @ past) + 1e-30
-        k = -2 * (forward @ backward) / energy
-        taps = np.append(taps, 0) + k * np.append(taps, 0)[::-1]
-        forward, backward = (forward + k * backward)[1:], (backward + k * forward)[:-1]
-    signal, order = np.append(past, np.zeros(count)), len(taps) - 1
+        reflection = -2 * (forward @ backward) / energy
+        taps = np.append(taps, 0)
+        taps = taps + reflection * taps[::-1]
+        next_forward = forward + reflection * backward
+        next_backward = backward + reflection * forward
+        forward = next_forward[1:]
+        backward = next_backward[:-1]
+
+    signal = np.append(past, np.zeros(count))
+    order = len(taps) - 1
     for time in range(len(past), len(signal)):
         signal[time] = -signal[time - order : time] @ taps[:0:-1]
     return signal[len(past) :]

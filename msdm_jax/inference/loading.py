@@ -33,23 +33,29 @@ from msdm_jax.networks import layouts
 
 def find_checkpoints(specs: Sequence[str | Path]) -> list[store.Checkpoint]:
     """Returns what the user has named, or else the bundled model."""
-    return [found for spec in specs or [bundled.MODEL] for found in store.find(spec)]
+    checkpoints: list[store.Checkpoint] = []
+    for spec in specs or [bundled.MODEL]:
+        checkpoints += store.find(spec)
+    return checkpoints
 
 
-def load_engine(checkpoints: Sequence[store.Checkpoint], own: CustomNetwork = None) -> Engine:
-    """Returns an engine with the first one's config."""
-    config, level = checkpoints[0].config, math.hypot(*(c.level for c in checkpoints))
-    denoiser = load_denoiser(checkpoints, own)
-    kind = family_of(config)
+def load_engine(
+    checkpoints: Sequence[store.Checkpoint], custom_network: CustomNetwork = None
+) -> Engine:
+    """Returns an engine for one checkpoint, or for ISDM's several. It has the first's config."""
+    config = checkpoints[0].config
+    mixture_rms = math.hypot(*(checkpoint.level for checkpoint in checkpoints))
+    denoiser = load_denoiser(checkpoints, custom_network)
+    family = family_of(config)
     if not denoiser.independent:
-        kind = kind.with_extras(checkpoints[0].read)
-    return Engine(denoiser, kind, level if config.inference.normalize else None)
+        family = family.with_extras(checkpoints[0].read)
+    return Engine(denoiser, family, mixture_rms if config.inference.normalize else None)
 
 
 def engine_of(
     denoise: Callable[..., Any], stems: Sequence[str], rate: int, chunk: int, level: float | None
 ) -> Engine:
-    """For any denoiser in JAX, with the paper's samplers."""
+    """Returns an engine for any denoiser in JAX, with the paper's samplers."""
     data = dict(stems=tuple(stems), sample_rate=rate, length=chunk)
     config = restore_config(dict(data=data, network=dict(kind=OWN), inference=dict(chunk=chunk)))
     check(config)
@@ -66,29 +72,33 @@ def engine_of(
 
 
 def read_for(
-    own: CustomNetwork, checkpoint: store.Checkpoint, like: Weights, tree: str = "weights"
+    custom_network: CustomNetwork,
+    checkpoint: store.Checkpoint,
+    like: Weights,
+    tree: str = "weights",
 ) -> Weights:
-    """The weights. If they do not fit the user's `own` network, the checkpoint is not to blame."""
+    """Reads weights. If they do not fit a custom network, the error blames that network."""
     try:
-        return checkpoint.read(tree, like, whole=own is not None)
+        return checkpoint.read(tree, like, whole=custom_network is not None)
     except MsdmError as error:
-        if own is None:
+        if custom_network is None:
             raise
-        blamed = str(error).replace("fit its settings", f"fit this {type(own).__name__}")
-        raise MsdmError(blamed) from error
+        name = type(custom_network).__name__
+        raise MsdmError(str(error).replace("fit its settings", f"fit this {name}")) from error
 
 
 def load_denoiser(
-    checkpoints: Sequence[store.Checkpoint], own: CustomNetwork = None
+    checkpoints: Sequence[store.Checkpoint], custom_network: CustomNetwork = None
 ) -> TrainedDenoiser:
+    """Returns the denoiser of one checkpoint, or ISDM's of several, on the devices."""
     parallel.check_not_forked()
     config = checkpoints[0].config
-    if config.network.kind == OWN and own is None:
+    if config.network.kind == OWN and custom_network is None:
         raise MsdmError(
             f"{checkpoints[0].path}: was trained with a network of your own, and a checkpoint"
             " holds no code; name it with --network=FILE.py:NAME, or with load(path, network=...)"
         )
-    denoiser = TrainedDenoiser.of(config, {}, own)
+    denoiser = TrainedDenoiser.of(config, {}, custom_network)
     if len(checkpoints) > 1:
         by_stem = _by_stem(checkpoints)
         order = dict.fromkeys([*config.data.stems, *by_stem])
@@ -97,52 +107,62 @@ def load_denoiser(
         denoiser = dataclasses.replace(
             denoiser, stems=stems, learnt=stems, aware=False, independent=True
         )
-    weights = _read_weights(checkpoints, "weights", config, own)
+    weights = _read_weights(checkpoints, "weights", config, custom_network)
     has_weak = all(WEAK in checkpoint.trees for checkpoint in checkpoints)
-    weak_weights = _read_weights(checkpoints, WEAK, config, own) if has_weak else None
+    weak_weights = _read_weights(checkpoints, WEAK, config, custom_network) if has_weak else None
     return dataclasses.replace(denoiser, weights=weights, weak_weights=weak_weights)
 
 
 def _read_weights(
-    checkpoints: Sequence[store.Checkpoint], tree: str, config: ConfigDict, own: CustomNetwork
+    checkpoints: Sequence[store.Checkpoint],
+    tree: str,
+    config: ConfigDict,
+    custom_network: CustomNetwork,
 ) -> Weights:
     """Puts one tree of weights on the devices. Those of several checkpoints are stacked."""
-    shapes = shapes_in_use(config, own)
+    shapes = shapes_in_use(config, custom_network)
     arrange = arrangement(config, parallel.platform())
     if len(checkpoints) == 1:
-        return parallel.replicate(arrange(read_for(own, checkpoints[0], shapes, tree)))
+        return parallel.replicate(arrange(read_for(custom_network, checkpoints[0], shapes, tree)))
     stacked = jax.tree.map(
         lambda like: jnp.zeros((len(checkpoints), *like.shape), like.dtype),
         jax.eval_shape(arrange, shapes),
     )
     for row, checkpoint in enumerate(checkpoints):  # one at a time and in place, to spare memory
-        stacked = _set_row(stacked, row, arrange(read_for(own, checkpoint, shapes, tree)))
+        weights = arrange(read_for(custom_network, checkpoint, shapes, tree))
+        stacked = _set_row(stacked, row, weights)
+        del weights  # before the next are read
     return parallel.replicate(stacked)
 
 
-def shapes_in_use(config: ConfigDict, own: CustomNetwork = None) -> Weights:
-    """Large matrices are rounded once, on loading, instead of at every evaluation."""
+def shapes_in_use(config: ConfigDict, custom_network: CustomNetwork = None) -> Weights:
+    """Returns the shapes and types that the weights are loaded in.
+
+    Large matrices are rounded once, on loading, instead of at every evaluation.
+    """
 
     def in_use(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         large = like.ndim > 1 and like.size >= 1 << 16
-        return jax.ShapeDtypeStruct(
-            like.shape, inference_precision(config) if large else like.dtype
-        )
+        dtype = inference_precision(config) if large else like.dtype
+        return jax.ShapeDtypeStruct(like.shape, dtype)
 
-    return jax.tree.map(in_use, weight_shapes(config, own))
+    return jax.tree.map(in_use, weight_shapes(config, custom_network))
 
 
 def arrangement(config: ConfigDict, platform: str) -> Callable[[Weights], Weights]:
-    """What puts a network's weights in the order that this platform reads them in."""
+    """Returns a function that puts weights in the layout that this platform reads them in."""
     if platform == "gpu" and config.network.kind == "wave":
         return lambda weights: layouts.for_cudnn(weights, inference_precision(config))
     return dict
 
 
 def _by_stem(checkpoints: Sequence[store.Checkpoint]) -> dict[str, store.Checkpoint]:
-    by_stem, config = {}, checkpoints[0].config
+    """Returns ISDM's checkpoints by the stem that each models, and refuses any that differ."""
+    by_stem = {}
+    config = checkpoints[0].config
     for checkpoint in checkpoints:
-        data, path = checkpoint.config.data, checkpoint.path
+        data = checkpoint.config.data
+        path = checkpoint.path
         if data.target not in data.stems or data.target in by_stem:
             raise MsdmError(f"{path}: to be used with others, it must model a stem of its own")
         difference = network_difference(checkpoint.config, config)
