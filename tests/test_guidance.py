@@ -113,3 +113,12 @@ def test_a_network_of_ones_own_always_gets_a_sigma_for_each_stem(msdm, tmp_path)
     song = model.accompany({"bass": bass}, 8000, sampler="fast:guidance=2", progress=False)
     np.testing.assert_array_equal(song["bass"], bass)
     assert np.isfinite(song["drums"]).all()
+
+
+def test_a_plain_function_denoises_a_batch_with_a_sigma_for_each_stem():
+    def white(x, sigma):
+        return x / (1 + jnp.reshape(sigma, (-1, 1)) ** 2)
+
+    model = msdm_jax.Model.of(white, ["a", "b"], 8000, 16)
+    denoised = model.denoise(np.ones((3, 2, 16)), [[1, 2], [3, 1], [2, 2]])
+    np.testing.assert_allclose(denoised[..., 0], [[0.5, 0.2], [0.1, 0.5], [0.2, 0.2]], rtol=1e-6)
