@@ -1,4 +1,4 @@
-"""Finding, overriding and checking configs. `configs/msdm.py` documents every key."""
+"""Finding, overriding and checking configs. `msdm_jax/defaults.py` documents every key."""
 
 import ast
 import difflib
@@ -11,9 +11,10 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from msdm_jax.defaults import CHOICES, POSITIVE, RANGES, default_config
+from msdm_jax.defaults import TASKS as TASKS
 from msdm_jax.errors import MsdmError, one_line
 
-TASKS = ("separate", "generate", "accompany")
 MIXTURE = "mixture"  # a value of data.target
 EACH = "each"  # a value of data.target: ISDM, before a stem has been chosen
 OWN = "own"  # a value of network.kind: the user's own network, which no checkpoint describes
@@ -21,52 +22,25 @@ OWN = "own"  # a value of network.kind: the user's own network, which no checkpo
 _PACKAGE = Path(__file__).parent
 _CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
-_CHOICES = {
-    "data.split": ("leak-free", "paper"),
-    "loss.form": ("edm", "log"),
-    "optimizer.name": ("adam", "muon"),
-    "train.precision": ("float32", "bfloat16"),
-    "inference.precision": ("auto", "float32", "bfloat16"),
-}
-_POSITIVE = 1e-30
-# The least and the largest value of each number, far beyond real use. The first match holds.
-_RANGES = {
-    r".*(_share|remix|silence|swap|solo|limit|narrow|flip)": (0, 1),
-    r"data\.sample_rate": (1_000, 192_000),
-    r"data\.length": (1, 2**24),
-    r"inference\.chunk": (16, 2**24),
-    r"inference\.batch|network\.bands\.timbres": (0, 2**14),
-    r"render\..*": (_POSITIVE, 10_000),
-    r"augment\..*": (0, 48),
-    r"network\.wave\.patch_blocks": (1, 8),
-    r"network\.cascade\.(windows|token_hop)": (16, 2**16),
-    r"network\.cascade\.(attention_stages|waveform_features)": (0, 2**14),
-    r"network\.\w+\.(blocks|multipliers|expansion|kernel_multiplier)": (1, 256),
-    r"network\.\w+\.(factors|patch_factor|heads|groups)": (1, 1024),
-    r"network\.\w+\.note_features": (4, 2**14),
-    r"network\..*": (_POSITIVE, 2**14),
-    r"loss\.log_sigma_mean": (-20, 20),
-    r"optimizer\.(beta\d|ema)": (0, 0.999_999_9),
-    r"train\.(batch_size|accumulate|validation_examples)": (_POSITIVE, 2**16),
-    r"train\.(seed|sample_every)": (0, 2**32 - 1),
-    r"train\..*": (_POSITIVE, 10**9),
-    r"optimizer\.warmup_steps": (0, 10**9),
-    r"(data|loss|optimizer)\..*": (0, 10**6),
-}
-_ZERO_IS_OFF = ("inference.chunk", "note_features")
+_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
 def load_config(name: str) -> ConfigDict:
-    """Loads a config by path or name. Text after a colon goes to its `get_config`: `isdm:bass`."""
-    spec, *argument = re.split(r":(?=\w+$)", name, maxsplit=1)
-    path = Path(spec)
-    if path.suffix != ".py" or not path.is_file():
-        path = _CONFIGS / f"{spec.removeprefix('configs/').removesuffix('.py')}.py"
-    if not path.is_file():
-        names = ", ".join(sorted(file.stem for file in _CONFIGS.glob("*.py")))
-        raise MsdmError(f"{spec}: no such config; give a .py file or one of {names}")
+    """Returns a config. It is locked, so assigning to a misspelt key is an error.
+
+    Args:
+        name: The name of a shipped config, such as "msdm", or the path of a Python file that
+            defines `get_config()`. Text after a colon is passed to that function: "isdm:bass".
+
+    Example:
+        config = load_config("mini")
+        config.train.steps = 100
+    """
+    spec, *arguments = re.split(r":(?=\w+$)", name, maxsplit=1)
+    path = _find_config(spec)
     try:
-        return runpy.run_path(str(path))["get_config"](*argument).lock()
+        get_config = runpy.run_path(str(path))["get_config"]
+        return get_config(*arguments).lock()
     except MsdmError:
         raise
     except Exception as error:  # The file is the user's own code.
@@ -75,24 +49,27 @@ def load_config(name: str) -> ConfigDict:
 
 
 def restore_config(stored: Mapping[str, Any]) -> ConfigDict:
-    """Returns today's keys, with the stored value of each, or else its default.
+    """Returns a config of the package's keys, each with its stored value or else its default.
 
     Other keys are left out: those that have since been deleted, and those of the user's own.
     """
-    config = load_config("msdm")
-    known = dict(flatten(config.to_dict()))
-    values = {key: tuple(x) if isinstance(x, list) else x for key, x in flatten(stored)}
-    config.update_from_flattened_dict({key: values[key] for key in values if key in known})
+    config = default_config().lock()
+    defaults = dict(flatten(config.to_dict()))
+    values = {}
+    for key, value in flatten(stored):
+        if key in defaults:
+            values[key] = tuple(value) if isinstance(value, list) else value
+    config.update_from_flattened_dict(values)
     return config
 
 
 def override(config: ConfigDict, overrides: Mapping[str, str]) -> ConfigDict:
-    """Applies `--config.KEY=VALUE` flags in place, and check the result."""
+    """Applies `--config.KEY=VALUE` flags in place, checks the config, and returns it."""
     current = dict(flatten(config.to_dict()))
     for key, text in overrides.items():
         if key not in current:
             close = difflib.get_close_matches(key, current, n=1)
-            hint = f"did you mean {close[0]}?" if close else "configs/msdm.py lists them"
+            hint = f"did you mean {close[0]}?" if close else "msdm_jax/defaults.py lists them"
             raise MsdmError(f"--config.{key}: no such setting; {hint}")
         try:
             config.update_from_flattened_dict({key: _parse(text, current[key])})
@@ -103,6 +80,7 @@ def override(config: ConfigDict, overrides: Mapping[str, str]) -> ConfigDict:
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yields each value of a nested mapping with its dotted key, such as "data.length"."""
     for key, value in tree.items():
         if isinstance(value, Mapping):
             yield from flatten(value, f"{prefix}{key}.")
@@ -116,7 +94,7 @@ def model_stems(config: ConfigDict) -> tuple[str, ...]:
 
 
 def source_numbers(config: ConfigDict, key: str, most: float = math.inf) -> dict[str, float]:
-    """Returns a list such as `data.weights`, by source."""
+    """Parses a list of "source=number" items, such as `data.weights`, into a dict."""
     numbers = {}
     for item in config.data[key]:
         name, _, number = item.rpartition("=")
@@ -128,58 +106,95 @@ def source_numbers(config: ConfigDict, key: str, most: float = math.inf) -> dict
 
 
 def dataset_folder(config: ConfigDict) -> Path:
+    """Returns the folder of the prepared dataset."""
     return Path(config.data.dir).expanduser() / config.data.name
 
 
 def check(config: ConfigDict) -> None:
+    """Raises an `MsdmError` that names the first setting that is out of range or in conflict."""
     config = restore_config(config.to_dict())  # The user's own keys may hold anything.
+    _check_values(config)
+    _check_stems(config)
+    _check_combinations(config)
+    source_numbers(config, "weights")
+
+
+def _find_config(spec: str) -> Path:
+    """Returns the file that `spec` is the path of, or else the shipped config of that name."""
+    path = Path(spec)
+    if path.suffix == ".py" and path.is_file():
+        return path
+    name = spec.removeprefix("configs/").removesuffix(".py")
+    path = _CONFIGS / f"{name}.py"
+    if not path.is_file():
+        names = ", ".join(sorted(file.stem for file in _CONFIGS.glob("*.py")))
+        raise MsdmError(f"{spec}: no such config; give a .py file or one of {names}")
+    return path
+
+
+def _check_values(config: ConfigDict) -> None:
     kinds = [key for key, value in config.network.items() if isinstance(value, ConfigDict)]
     choices = {
-        **_CHOICES,
+        **CHOICES,
         "data.target": ("", MIXTURE, EACH, *config.data.stems),
         "network.kind": (*kinds, OWN),
     }
     for key, value in flatten(config.to_dict()):
         if key in choices and value not in choices[key]:
-            known = ", ".join(filter(None, choices[key]))
+            known = ", ".join(choice for choice in choices[key] if choice)
             raise MsdmError(f"{key}: unknown value {value!r}; choose from {known}")
-        for item in value if isinstance(value, tuple | list) else [value]:
-            if type(item) in (int, float) and not key.startswith(TASKS):  # Samplers check theirs.
+        items = value if isinstance(value, tuple | list) else [value]
+        for item in items:
+            if key in RANGES and type(item) in (int, float):
                 _check_number(key, item)
-    stems = config.data.stems
-    plain = all(re.fullmatch(r"\w[\w -]*", stem) and stem != MIXTURE for stem in stems)
-    if not stems or not plain or len({stem.lower() for stem in stems}) < len(stems):
-        raise MsdmError(f"data.stems: {stems} must be distinct plain names, none of them 'mixture'")
-    for stem in set(config.data.default_stems) - set(stems):
-        raise MsdmError(f"data.default_stems: {stem!r} is not one of data.stems")
-    if config.data.default_stems and not config.network.observation_aware:
-        raise MsdmError("data.default_stems: needs network.observation_aware")
-    if config.loss.independent_share and config.network.kind not in ("cascade", OWN):
-        raise MsdmError(
-            f"loss.independent_share: the {config.network.kind} network takes one sigma for all"
-            " stems; use network.kind=cascade, or a network of your own"
-        )
-    if config.loss.independent_share and config.network.observation_aware:
-        raise MsdmError("loss.independent_share: cannot be used with network.observation_aware")
-    if config.network.kind == "cascade" and config.network.observation_aware:
-        raise MsdmError("network.observation_aware: the cascade is a plain prior")
-    source_numbers(config, "weights")
 
 
 def _check_number(key: str, number: float) -> None:
-    least, most = next(bounds for keys, bounds in _RANGES.items() if re.fullmatch(keys, key))
-    if not (least <= number <= most or (number == 0 and key.endswith(_ZERO_IS_OFF))):
-        lower = "positive" if least == _POSITIVE else f"at least {least}"
+    least, most, zero_is_off = RANGES[key]
+    if number == 0 and zero_is_off:
+        return
+    if not least <= number <= most:
+        lower = "positive" if least == POSITIVE else f"at least {least}"
         raise MsdmError(f"{key}: must be {lower} and at most {most:,}, not {number}")
+
+
+def _check_stems(config: ConfigDict) -> None:
+    stems = config.data.stems
+    plain = all(re.fullmatch(r"\w[\w -]*", stem) and stem != MIXTURE for stem in stems)
+    distinct = len({stem.lower() for stem in stems}) == len(stems)
+    if not (stems and plain and distinct):
+        raise MsdmError(f"data.stems: {stems} must be distinct plain names, none of them 'mixture'")
+    unknown = [stem for stem in config.data.default_stems if stem not in stems]
+    if unknown:
+        raise MsdmError(f"data.default_stems: {unknown[0]!r} is not one of data.stems")
+
+
+def _check_combinations(config: ConfigDict) -> None:
+    kind = config.network.kind
+    aware = config.network.observation_aware
+    if config.data.default_stems and not aware:
+        raise MsdmError("data.default_stems: needs network.observation_aware")
+    if config.loss.independent_share and kind not in ("cascade", OWN):
+        raise MsdmError(
+            f"loss.independent_share: the {kind} network takes one sigma for all"
+            " stems; use network.kind=cascade, or a network of your own"
+        )
+    if config.loss.independent_share and aware:
+        raise MsdmError("loss.independent_share: cannot be used with network.observation_aware")
+    if kind == "cascade" and aware:
+        raise MsdmError("network.observation_aware: the cascade is a plain prior")
 
 
 def _parse(text: str, like: Any) -> Any:
     """Reads a flag's text as the type of `like`. Lists may come with or without brackets."""
     if isinstance(like, bool):
-        return {"true": True, "1": True, "false": False, "0": False}[text.strip().lower()]
+        return _BOOLEANS[text.strip().lower()]
     if isinstance(like, tuple | list):
         items = [item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip()]
-        return tuple(_parse(item, like[0] if like else "") for item in items)
-    if isinstance(like, int) and isinstance(number := ast.literal_eval(text), float):
-        return int(number) if number.is_integer() else int(text)
+        like_item = like[0] if like else ""
+        return tuple(_parse(item, like_item) for item in items)
+    if isinstance(like, int):
+        number = ast.literal_eval(text)
+        if isinstance(number, float) and number.is_integer():  # such as 1e6
+            return int(number)
     return type(like)(text)

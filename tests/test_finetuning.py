@@ -33,9 +33,9 @@ SMALL = dict(flag.removeprefix("--config.").split("=") for flag in TINY) | {
 class Stored:
     """A checkpoint in memory, whose weights are all random, the zeros of a new network too."""
 
-    def __init__(self, config, own=None):
+    def __init__(self, config, custom_network=None):
         self.config, self.path, rng = config, Path("stored"), np.random.default_rng(0)
-        shapes = weight_shapes(config, own)
+        shapes = weight_shapes(config, custom_network)
         self.weights = jax.tree.map(lambda w: rng.normal(0, 0.1, w.shape).astype("f"), shapes)
 
     def read(self, *_, **__):

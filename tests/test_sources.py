@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 from helpers import FIXTURES, tone, write
 
-from msdm_jax import MsdmError, families
+from msdm_jax import MsdmError
 from msdm_jax.checkpoints import store
 from msdm_jax.cli import main
 from msdm_jax.config import load_config, override
 from msdm_jax.datasets.store import Split
+from msdm_jax.families import family_of
 from msdm_jax.families.recipe import Recipe
 from msdm_jax.families.weights import weight_shapes
 from msdm_jax.songs.loss import Objective
@@ -51,8 +52,8 @@ def root(tmp_path_factory):
 def examples(root, count=200, **changes):
     changes = {key.replace("__", "."): value for key, value in changes.items()}
     config = override(load_config("bundled"), SETTINGS | {"data.dir": str(root)} | changes)
-    recipe = families.recipe(config)
-    recipe.check(own_loss=False)
+    recipe = family_of(config).recipe()
+    recipe.check(custom_loss=False)
     stems, _, extras = next(recipe.examples("train").batches(count))
     batch = SimpleNamespace(stems=stems, **extras)
     return batch, 10 * np.abs(np.fft.rfft(batch.stems)).argmax(axis=-1)
@@ -71,7 +72,8 @@ def test_a_format_2_dataset_still_opens():
 def crops(root, **changes):
     settings = {"data.dir": str(root), "data.stems": "bass,drums", "data.length": "40000"}
     changes = {key.replace("__", "."): str(value) for key, value in changes.items()}
-    return families.recipe(override(load_config("msdm"), settings | changes)).examples("train")
+    config = override(load_config("msdm"), settings | changes)
+    return family_of(config).recipe().examples("train")
 
 
 RAMP = np.linspace(0.1, 0.9, 100_000, dtype="f")
@@ -135,7 +137,7 @@ def test_flipping_inverts_stems_one_by_one_and_changes_nothing_else(ramps):
 
 def test_the_papers_configs_get_the_papers_recipe():
     for name in ("msdm", "mini", "isdm:bass", "mixture", "musdb", "tones"):
-        assert type(families.recipe(load_config(name))) is Recipe
+        assert type(family_of(load_config(name)).recipe()) is Recipe
 
 
 def test_sources_are_drawn_by_weight_and_at_one_level(root):
@@ -227,8 +229,8 @@ def test_a_group_is_scored_by_its_sum_alone():
 
     def loss(*moves):
         estimate = clean + np.outer(moves, error)
-        homes = jnp.array([0, 0, 2])
-        return float(objective(jax.random.key(0), lambda *_: estimate, clean, True, homes))
+        group_index = jnp.array([0, 0, 2])
+        return float(objective(jax.random.key(0), lambda *_: estimate, clean, True, group_index))
 
     assert loss(9, -9, 0) == pytest.approx(loss(0, 0, 0), abs=1e-4)
     assert loss(9, 0, -9) > loss(0, 0, 0) + 0.5

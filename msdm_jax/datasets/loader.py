@@ -21,11 +21,29 @@ from msdm_jax.devices import parallel
 
 Numbers = Int[np.ndarray, " batch"]
 
+_LONGEST_EPOCH = 1e6  # examples
+_FLOAT_BYTES = 4
+_ALIGNMENT = 64  # bytes
+
 
 class Batch(NamedTuple):
+    """One training example, or several along a first axis."""
+
     stems: Float[np.ndarray, "*batch stem time"]
     number: Int[np.ndarray, "*batch"]  # seeds the example's noise
     extras: Mapping[str, PyTree] | None = None  # further keyword arguments for a recipe's loss
+
+
+class TrackId(NamedTuple):
+    """The position of a source in `Crops.sources`, and of a track in that source."""
+
+    source: int
+    track: int
+
+
+class _Epoch(NamedTuple):
+    order: list[int]  # each example's position in `Crops.tracks`
+    starts: list[int]  # each example's first sample
 
 
 class Crops:
@@ -33,53 +51,52 @@ class Crops:
 
     Every track is brought to `data.level`. Without one, several sources are brought to the level of
     the one that is drawn most, and a single source is left as it is.
+
+    Attributes:
+        tiles: For each source, its usable tracks, each as often as crops would tile it.
+        tracks: The track of each example in an epoch, before shuffling.
+        songs: Those of `tracks` in which every stem is known by itself.
+        level: The RMS of a typical mixture.
     """
 
     def __init__(self, sources: Mapping[str, Source], config: ConfigDict) -> None:
-        self.config, self.sources = config, list(sources.values())
-        self.length, self.seed, self.stems = (
-            config.data.length,
-            config.train.seed,
-            model_stems(config),
-        )
-        self.tiles = [  # each source's tracks, as often as crops would tile them
-            np.repeat(np.arange(len(s.samples)), -(-s.samples // self.length) * self.usable(s))
-            for s in self.sources
-        ]
-        counts = np.array([len(tiles) for tiles in self.tiles])
-        weights = [self.weight(name, n) * (n > 0) for name, n in zip(sources, counts, strict=True)]
-        shares = np.divide(weights, max(sum(weights), 1e-9))
-        # An epoch is long enough to hold every tile of every source.
-        epoch = min(np.max(counts[shares > 0] / shares[shares > 0], initial=0), 1e6)
-        self.places = [
-            (index, int(track))
-            for index, tiles in enumerate(self.tiles)
-            for track in np.resize(tiles, round(epoch * shares[index]))
-        ]
-        self.songs = [(index, t) for index, t in self.places if self.sources[index].whole[t]]
-        self.level = config.data.level or self.sources[int(np.argmax(shares))].level
+        self.config = config
+        self.sources = list(sources.values())
+        self.length = config.data.length
+        self.seed = config.train.seed
+        self.stems = model_stems(config)
         self.threads = min(max(parallel.cores(), 2), 16)  # Each holds a batch in memory.
 
-        slack = [max(self.sources[index].samples[t] - self.length, 0) for index, t in self.places]
-        self._starts = np.array(slack, int) + 1  # how many each place has to choose from
-        self._epoch = functools.lru_cache(4)(self._plan)
-        self._kept = functools.cache(self._whole_track)
-        samples = sum(np.maximum(s.samples, self.length).sum() for s in self.sources)
-        self._in_memory = 4 * len(self.stems) * samples <= config.data.memory_gb * 1e9
+        self.tiles = [self._tile(source) for source in self.sources]
+        shares = self._source_shares(list(sources))
+        self.tracks = self._fill_epoch(shares)
+        self.songs = [at for at in self.tracks if self.sources[at.source].whole[at.track]]
+        self.level = config.data.level or self.sources[int(np.argmax(shares))].level
+
+        lengths = np.array([self.sources[at.source].samples[at.track] for at in self.tracks], int)
+        self._start_counts = np.maximum(lengths - self.length, 0) + 1
+        self._epoch = functools.lru_cache(4)(self._shuffle_epoch)
+        self._cached_track = functools.cache(self._read_whole_track)
+        samples = sum(np.maximum(source.samples, self.length).sum() for source in self.sources)
+        self._in_memory = _FLOAT_BYTES * len(self.stems) * samples <= config.data.memory_gb * 1e9
 
     def __len__(self) -> int:
-        return len(self.places)
+        """Returns the number of examples in an epoch."""
+        return len(self.tracks)
 
     def usable(self, source: Source) -> Bool[np.ndarray, " track"]:
+        """Returns which tracks may be drawn: those that sound, with every stem known by itself."""
         return source.levels.any(axis=1) & source.whole
 
     def weight(self, name: str, tiles: int) -> float:
+        """Returns a source's weight: the one in `data.weights`, or else its number of tiles."""
         return source_numbers(self.config, "weights").get(name, tiles)
 
-    def gain(self, index: int, track: int) -> float:
+    def gain(self, at: TrackId) -> float:
+        """Returns the factor that brings a track to `self.level`."""
         if not self.config.data.level and len(self.sources) == 1:
             return 1.0
-        return self.level / np.linalg.norm(self.sources[index].levels[track])
+        return self.level / np.linalg.norm(self.sources[at.source].levels[at.track])
 
     def batches(
         self, size: int, first_step: int = 0, host: int = 0, hosts: int = 1
@@ -90,42 +107,74 @@ class Crops:
         return iter(batches.to_iter_dataset(grain.ReadOptions(self.threads, self.threads + 2)))
 
     def batch(self, numbers: Numbers) -> Batch:
-        stems = _aligned(len(numbers), len(self.stems), self.length)
+        """Returns the examples that have these numbers."""
+        stems = _aligned_empty(len(numbers), len(self.stems), self.length)
         for out, number in zip(stems, numbers.tolist(), strict=True):
-            place, start = self._epoch(number // len(self))[number % len(self)]
-            index, track = self.places[place]
+            epoch_number, position = divmod(number, len(self))
+            epoch = self._epoch(epoch_number)
+            at = self.tracks[epoch.order[position]]
+            start = epoch.starts[position]
             if self._in_memory:
-                out[:] = self._kept(index, track)[:, start : start + self.length]
+                out[:] = self._cached_track(at)[:, start : start + self.length]
             else:
-                self._read(index, track, start, out)
+                self._read(at, start, out)
         return Batch(stems, numbers.astype(np.uint32))
 
     def clips(self, count: int) -> Float[np.ndarray, "clip stem time"]:
         """Returns up to `count` examples with true stems, to score separation on."""
         return self.batch(np.arange(count)).stems
 
-    def _plan(self, epoch: int) -> list[tuple[int, int]]:
-        """Returns every place once, in a random order, each with a random start."""
-        rng = np.random.default_rng([self.seed, epoch])
+    def _tile(self, source: Source) -> Int[np.ndarray, " tile"]:
+        crops_per_track = -(-source.samples // self.length)
+        repeats = np.where(self.usable(source), crops_per_track, 0)
+        return np.repeat(np.arange(len(source.samples)), repeats)
+
+    def _source_shares(self, names: list[str]) -> Float[np.ndarray, " source"]:
+        """Returns the share of the examples that each source gives."""
+        weights = [
+            self.weight(name, len(tiles)) if len(tiles) else 0
+            for name, tiles in zip(names, self.tiles, strict=True)
+        ]
+        return np.divide(weights, max(sum(weights), 1e-9))
+
+    def _fill_epoch(self, shares: Float[np.ndarray, " source"]) -> list[TrackId]:
+        """Returns the tracks of an epoch that is long enough to hold every tile of every source."""
+        counts = np.array([len(tiles) for tiles in self.tiles])
+        drawn = shares > 0
+        size = min(np.max(counts[drawn] / shares[drawn], initial=0), _LONGEST_EPOCH)
+        tracks = []
+        for index, source in enumerate(self.sources):
+            ids = [TrackId(index, track) for track in range(len(source.samples))]
+            tiles = np.resize(self.tiles[index], round(size * shares[index]))
+            tracks += [ids[track] for track in tiles.tolist()]
+        return tracks
+
+    def _shuffle_epoch(self, number: int) -> _Epoch:
+        rng = np.random.default_rng([self.seed, number])
         order = rng.permutation(len(self))
-        return list(zip(order.tolist(), rng.integers(self._starts[order]).tolist(), strict=True))
+        starts = rng.integers(self._start_counts[order])
+        return _Epoch(order.tolist(), starts.tolist())
 
-    def _whole_track(self, index: int, track: int) -> Stems:
-        length = max(self.sources[index].samples[track], self.length)
-        return self._read(index, track, 0, np.empty((len(self.stems), length), np.float32))
+    def _read_whole_track(self, at: TrackId) -> Stems:
+        length = max(self.sources[at.source].samples[at.track], self.length)
+        return self._read(at, 0, np.empty((len(self.stems), length), np.float32))
 
-    def _read(self, index: int, track: int, start: int, out: Stems) -> Stems:
-        source = self.sources[index]
+    def _read(self, at: TrackId, start: int, out: Stems) -> Stems:
+        """Fills `out` with a span of the track, at the training level."""
+        source = self.sources[at.source]
         if self.stems == (MIXTURE,):
-            out[:] = source.split.read(track, start, out.shape[1]).sum(axis=0)
+            out[:] = source.split.read(at.track, start, out.shape[1]).sum(axis=0)
         else:
-            source.read(track, start, out)
-        if (gain := self.gain(index, track)) != 1:
+            source.read(at.track, start, out)
+        gain = self.gain(at)
+        if gain != 1:
             out *= np.float32(gain)
         return out
 
 
-def _aligned(*shape: int) -> np.ndarray:
+def _aligned_empty(*shape: int) -> np.ndarray:
     """Returns an empty array on a 64-byte boundary, which JAX on a CPU takes without a copy."""
-    room = np.empty(math.prod(shape) + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][: math.prod(shape)].reshape(shape)
+    size = math.prod(shape)
+    buffer = np.empty(size + _ALIGNMENT // _FLOAT_BYTES, np.float32)
+    offset = -buffer.ctypes.data % _ALIGNMENT // _FLOAT_BYTES
+    return buffer[offset : offset + size].reshape(shape)

@@ -26,6 +26,7 @@ def build_network(
     remat: bool = False,
     custom_network: CustomNetwork = None,
 ) -> nn.Module:
+    """Returns the user's network if there is one, and else the one that the config describes."""
     if custom_network is not None:
         return custom_network
     return family_of(config).network(jnp.dtype(precision), remat)
@@ -36,28 +37,32 @@ def inference_precision(config: ConfigDict) -> str:
     if config.inference.precision != "auto":
         return config.inference.precision
     exact = jax.config.values["jax_default_matmul_precision"] in ("float32", "highest")
-    rounds = config.network.kind == "wave" and not exact and parallel.has_bfloat16()
-    return "bfloat16" if rounds else "float32"
+    if config.network.kind == "wave" and not exact and parallel.has_bfloat16():
+        return "bfloat16"
+    return "float32"
 
 
 def init_weights(
     key: PRNGKeyArray, config: ConfigDict, custom_network: CustomNetwork = None
 ) -> Weights:
+    """Returns the random weights that training starts from."""
     stems = len(model_stems(config))
-    kind = [Kind.nothing(stems)] if config.network.observation_aware else []
+    observed = [Kind.nothing(stems)] if config.network.observation_aware else []
     if custom_network is not None:
         sigma = jnp.ones((stems,) if takes_stem_sigmas(config) else ())
-        return _init_own(key, custom_network, jnp.zeros((stems, config.data.length)), sigma, *kind)
-    example = jax.eval_shape(lambda: (jnp.zeros((stems, 1024)), jnp.ones(()), *kind))
-    return dict(build_network(config).lazy_init(key, *example)["params"])
+        x = jnp.zeros((stems, config.data.length))
+        return _init_custom(key, custom_network, x, sigma, *observed)
+    arguments = jax.eval_shape(lambda: (jnp.zeros((stems, 1024)), jnp.ones(()), *observed))
+    return dict(build_network(config).lazy_init(key, *arguments)["params"])
 
 
 def weight_shapes(config: ConfigDict, custom_network: CustomNetwork = None) -> Weights:
+    """Returns the shape and dtype of each weight, without computing any."""
     return jax.eval_shape(lambda: init_weights(jax.random.key(0), config, custom_network))
 
 
 def takes_stem_sigmas(config: ConfigDict) -> bool:
-    """Whether the network trains with a noise level for each stem."""
+    """Returns whether the network trains with a noise level for each stem."""
     return config.loss.independent_share > 0
 
 
@@ -68,49 +73,62 @@ def as_denoiser(
     key: PRNGKeyArray | None = None,
     stem_sigmas: bool = False,
 ) -> Callable[..., Stems]:
-    """To an observation-aware network, the prior is the posterior given nothing.
+    """Binds a network to its weights, and returns D(x, sigma, kind=None, **conditioning).
 
-    A network that takes `stem_sigmas` always gets a sigma of shape [stem].
-    In training, `key` is the network's "dropout" key.
+    Args:
+        network: The Flax module.
+        weights: Its parameters.
+        aware: Whether it is observation-aware. Called without a `kind`, it is then told that
+            nothing is observed, which makes it the prior.
+        key: Its "dropout" key, in training.
+        stem_sigmas: Whether it must always get a sigma of shape [stem].
     """
     rngs = {} if key is None else {"dropout": key}
 
-    def denoise(x: Stems, sigma: Sigma, kind: Kind | None = None, **hints: Any) -> Stems:
+    def denoise(x: Stems, sigma: Sigma, kind: Kind | None = None, **conditioning: Any) -> Stems:
         if stem_sigmas:
             sigma = jnp.broadcast_to(sigma, (len(x),))
         if aware and kind is None:
             kind = Kind.nothing(len(x))
         observed = [] if kind is None else [kind]
-        denoised: Any = network.apply({"params": weights}, x, sigma, *observed, rngs=rngs, **hints)
+        variables = {"params": weights}
+        denoised: Any = network.apply(variables, x, sigma, *observed, rngs=rngs, **conditioning)
         return denoised
 
     return denoise
 
 
 def check_answer(name: str, answer: Any, x: Any) -> None:
-    """That what a user's denoiser returns for x is an array like x."""
+    """Checks that a user's denoiser has returned an array of x's shape."""
     if getattr(answer, "shape", None) != x.shape:
         given = list(answer.shape) if hasattr(answer, "shape") else f"a {type(answer).__name__}"
         raise MsdmError(f"{name}: must return an array of x's shape, {list(x.shape)}, not {given}")
 
 
 def network_difference(stored: ConfigDict, wanted: ConfigDict) -> str:
-    """The first setting that keeps two configs from sharing weights, in words, or ""."""
-
-    def settings(config: ConfigDict) -> dict[str, Any]:
-        kind = config.network.kind
-        parts = config.network.to_dict().items()
-        network = {key: part for key, part in parts if key == kind or not isinstance(part, dict)}
-        return {"network.kind": kind, **dict(flatten(network, "network."))}
-
-    ours = settings(wanted)
-    for key, value in settings(stored).items():
-        if (tuple(ours[key]) if isinstance(ours[key], list) else ours[key]) != value:
-            return f"{key} is {value} there, but {ours[key]} here"
+    """Describes the first setting that keeps two configs from sharing weights, or returns ""."""
+    wanted_settings = _network_settings(wanted)
+    for key, there in _network_settings(stored).items():
+        here = wanted_settings[key]
+        comparable = tuple(here) if isinstance(here, list) else here
+        if comparable != there:
+            return f"{key} is {there} there, but {here} here"
     return ""
 
 
-def _init_own(key: PRNGKeyArray, custom_network: nn.Module, x: Stems, *rest: Any) -> Weights:
+def _network_settings(config: ConfigDict) -> dict[str, Any]:
+    """Returns the `network` keys, `kind` first, without the sections of other kinds."""
+    kind = config.network.kind
+    used = {
+        key: value
+        for key, value in config.network.to_dict().items()
+        if key == kind or not isinstance(value, dict)
+    }
+    return {"network.kind": kind, **dict(flatten(used, "network."))}
+
+
+def _init_custom(key: PRNGKeyArray, custom_network: nn.Module, x: Stems, *rest: Any) -> Weights:
+    """Checks that the user's network can be trained and sampled, and returns its first weights."""
     if not isinstance(custom_network, nn.Module):
         raise MsdmError(
             f"network: must be an instance of a flax.linen.Module, not {custom_network!r:.60}"

@@ -1,1 +1,4 @@
-"""The six-stem song model. It is imported only when a config names one of its networks."""
+"""The six-stem song model, and observation-aware training.
+
+Nothing that the paper's models or the cascade do imports this package.
+"""

@@ -1,20 +1,16 @@
-"""The song model's training examples: crops with their cues, augmented, and some remixed."""
+"""The song model's training examples: augmented crops with their cues, some of them remixed."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
 
-import grain
-import jax
 import numpy as np
-import soxr
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 from ml_collections import ConfigDict
 
-from msdm_jax.audio import decode
 from msdm_jax.config import MIXTURE
-from msdm_jax.datasets.loader import Batch, Crops, Numbers
+from msdm_jax.datasets.augmentation import Augmentation, AugmentedCrops, Crop
+from msdm_jax.datasets.loader import Batch, TrackId
 from msdm_jax.datasets.sources import Source
 from msdm_jax.datasets.store import Stems
 from msdm_jax.songs import mastering
@@ -23,173 +19,169 @@ from msdm_jax.songs.music.cues import Cues
 from msdm_jax.songs.music.score import Score
 from msdm_jax.songs.settings import palette_size, takes_cues
 
-Place = tuple[int, int]  # a source, and one of its tracks
+StemMask = Bool[np.ndarray, " stem"]
 
-_OVERDUB_DB = -3.5, 3.0  # the mean and deviation of its level against the rest of the mix
-_TOLD = 0.85  # the chance that the model is told when a song has only the default stems
-
-
-@dataclasses.dataclass(frozen=True)
-class Augmentation:
-    """The `augment` section of a config. The defaults change nothing."""
-
-    remix: float = 0.0
-    swap: float = 1.0
-    solo: float = 0.0
-    tone_db: float = 0.0
-    limit: float = 0.0
-    narrow: float = 0.0
-    silence: float = 0.0
-    gain_db: float = 0.0
-    semitones: float = 0.0
-    flip: float = 0.0  # the chance that each stem's polarity is inverted
+# An overdub's level against the rest of the mix is normal, in decibels.
+_OVERDUB_MEAN_DB = -3.5
+_OVERDUB_STD_DB = 3.0
+_ABSENCE_TOLD = 0.85  # the chance that the model is told when a song has only the default stems
 
 
-@dataclasses.dataclass
-class Crop:
-    stems: Stems
-    homes: Int[np.ndarray, " stem"]  # the row that holds each stem: its own, or its group's first
-    cues: Cues
+class SongCrops(AugmentedCrops):
+    """Examples whose `extras` are the further arguments of `loss.Objective`.
 
-    @property
-    def apart(self) -> Bool[np.ndarray, " stem"]:
-        """Which stems are known by themselves."""
-        return np.bincount(self.homes, minlength=len(self.homes))[self.homes] == 1
-
-
-class SongCrops(Crops):
-    """A batch's `extras` are the further arguments of `loss.Objective`."""
+    A remix is put together from several recordings, so it only teaches separation. `overdubs` gives
+    the sources of isolated recordings, each with its chance of joining a remix.
+    """
 
     def __init__(
         self,
         sources: Mapping[str, Source],
         config: ConfigDict,
         augment: Augmentation,
-        overdubs: Mapping[str, float],  # each source's chance of joining a remix
+        overdubs: Mapping[str, float],
     ) -> None:
-        self._augment, self._overdubs, self._names = augment, overdubs, list(sources)
-        super().__init__(sources, config)
-        band = config.data.default_stems
-        self._extra = ~np.isin(self.sources[0].stems, band) if band else None
-        self._order: Any = None
-        if self.places:
-            self._order = grain.MapDataset.source(self.places).shuffle(self.seed).repeat()
+        self._overdubs = overdubs
+        self._source_names = list(sources)
+        super().__init__(sources, config, augment)
+        self._optional: StemMask | None = None  # the stems outside data.default_stems
+        if config.data.default_stems:
+            self._optional = ~np.isin(self.sources[0].stems, config.data.default_stems)
 
     def usable(self, source: Source) -> Bool[np.ndarray, " track"]:
         """Remixes can also use tracks whose stems are known only in groups."""
-        return source.levels.any(axis=1) & (source.whole | (self._augment.remix > 0))
+        if self.augment.remix > 0:
+            return source.levels.any(axis=1)
+        return super().usable(source)
 
     def weight(self, name: str, tiles: int) -> float:
+        """A source of overdubs gives no examples of its own, unless `data.weights` names it."""
         return super().weight(name, 0 if name in self._overdubs else tiles)
 
-    def batch(self, numbers: Numbers) -> Batch:
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(self._example, numbers.tolist()))
-
     def clips(self, count: int) -> Float[np.ndarray, "clip stem time"]:
-        stems, _, extras = self.batch(np.arange(count))
-        if not extras or (homes := extras["groups"]) is None:
-            return stems
-        return stems[(homes == np.arange(homes.shape[1])).all(axis=1)]
+        """Leaves out the examples in which some stems are known only as a sum."""
+        batch = self.batch(np.arange(count))
+        group_index = batch.extras["groups"] if batch.extras else None
+        if group_index is None:
+            return batch.stems
+        ungrouped = (group_index == np.arange(group_index.shape[1])).all(axis=1)
+        return batch.stems[ungrouped]
 
     def palette(self, choices: int) -> timbres.Palette:
+        """Returns up to `choices` timbres of each stem, from random songs."""
         rng = np.random.default_rng(self.seed)
-        crops = (self._crop(rng, self._any_song(rng), in_tune=True) for _ in range(8 * choices))
-        band = np.ones(1, bool) if self._extra is None or self.stems == (MIXTURE,) else ~self._extra
-        return timbres.collect((self._rows(crop.stems) for crop in crops), choices, band)
+        if self._optional is None or self.stems == (MIXTURE,):
+            band = np.ones(1, bool)
+        else:
+            band = ~self._optional
+        songs = (self.model_channels(self._random_song_crop(rng).stems) for _ in range(8 * choices))
+        return timbres.collect(songs, choices, band)
 
-    def _rows(self, stems: Stems) -> Stems:
-        return stems.sum(axis=0, keepdims=True) if self.stems == (MIXTURE,) else stems
+    def example(self, number: int) -> Batch:
+        rng = np.random.default_rng([self.seed, number])
+        remixed = self._is_remix(number)
+        at = self.shuffled_tracks[number]
+        if not remixed and not self.sources[at.source].whole[at.track]:
+            at = self._random_song(rng)
+        # The prior learns to play in tune. Remixes teach separation to do without.
+        crop = self.random_crop(rng, at, in_tune=not remixed)
 
-    def _example(self, number: int) -> Batch:
-        place = self._order[number]
-        rng, augment = np.random.default_rng([self.seed, number]), self._augment
-        # Evenly spaced, so that every device gets as many remixes, which take less work.
-        remixed = math.floor((number + 1) * augment.remix) > math.floor(number * augment.remix)
-        if not (remixed or self.sources[place[0]].whole[place[1]]):
-            place = self._any_song(rng)
-        crop = self._crop(rng, place, in_tune=not remixed)
-        muted = np.zeros(len(crop.stems), bool)
-        if self._extra is not None and crop.apart.all() and rng.random() < augment.narrow:
-            muted |= self._extra
+        muted = self._narrow(rng, crop)
         if remixed:
-            self._remix(rng, crop, muted)
-        decibels = augment.gain_db * (rng.normal() + rng.normal(size=len(crop.stems)))
-        muted = muted | (rng.random(len(crop.stems)) < augment.silence) & crop.apart
-        stems = crop.stems * (10 ** (decibels / 20) * ~muted)[:, None].astype(np.float32)
-        if augment.flip:  # Its own generator leaves every other draw as it is.
-            stems[rng.spawn(1)[0].random(len(stems)) < augment.flip] *= -1
+            self._swap_stems(rng, crop)
+            self._add_overdubs(rng, crop, muted)
+        stems = self.random_gains(rng, crop, muted)
         if remixed:
             stems = self._master(rng, stems)
-        absent = None
-        if self._extra is not None:
-            lacking = crop.apart.all() and not stems[self._extra].any()
-            absent = self._extra & (lacking and rng.random() < _TOLD)
-        stems = self._rows(stems)
-        if palette_size(self.config):  # Remixes take no cues, so they are spared the work.
-            described: Any = timbres.describe(0 * stems[:, :1] if remixed else stems)
-            crop.cues = crop.cues._replace(timbres=described)
+        absent = self._absent_stems(rng, crop, stems)
+
+        stems = self.model_channels(stems)
         extras = {
             "remixed": np.asarray(remixed),
-            "groups": crop.homes if augment.remix else None,
+            "groups": crop.group_index if self.augment.remix else None,
             "absent": absent,
-            "cues": crop.cues if takes_cues(self.config) else None,
+            "cues": self._cues(at, crop, stems, remixed) if takes_cues(self.config) else None,
         }
         return Batch(stems, np.asarray(number, np.uint32), extras)
 
-    def _remix(self, rng: np.random.Generator, crop: Crop, muted: np.ndarray) -> None:
-        """Bring in stems from elsewhere. Those in groups cannot be replaced."""
-        stems = crop.stems
-        if rng.random() < self._augment.swap:
-            swapped = (rng.permutation(len(stems)) < len(stems) // 2) & crop.apart
-            stems[swapped] = self._crop(rng, self._any_song(rng), in_tune=True).stems[swapped]
-        for index, source in enumerate(self.sources):
-            if rng.random() < self._overdubs.get(self._names[index], 0) and len(self.tiles[index]):
-                track = int(rng.choice(self.tiles[index]))
-                rows = (source.levels[track] > 0) & crop.apart & ~muted & source.whole[track]
-                if rows.any():
-                    rest = max(stems[~rows].sum(axis=0).std() / self.level, 0.1)
-                    gain = rest * 10 ** (rng.normal(*_OVERDUB_DB) / 20)
-                    stems[rows] = gain * self._crop(rng, (index, track), in_tune=False).stems[rows]
+    def _is_remix(self, number: int) -> bool:
+        """Remixes take less work, so they are evenly spaced, and every device gets as many."""
+        share = self.augment.remix
+        return math.floor((number + 1) * share) > math.floor(number * share)
 
-    def _master(
-        self, rng: np.random.Generator, stems: Float[np.ndarray, "stem time"]
-    ) -> Float[np.ndarray, "stem time"]:
-        augment, rate = self._augment, self.sources[0].split.sample_rate
-        if rng.random() < augment.solo:
+    def _random_song(self, rng: np.random.Generator) -> TrackId:
+        return self.songs[rng.integers(len(self.songs))]
+
+    def _random_song_crop(self, rng: np.random.Generator) -> Crop:
+        return self.random_crop(rng, self._random_song(rng), in_tune=True)
+
+    def _narrow(self, rng: np.random.Generator, crop: Crop) -> StemMask:
+        """Returns the stems to mute, so that some examples keep only the default stems."""
+        if (
+            self._optional is not None
+            and crop.isolated.all()
+            and rng.random() < self.augment.narrow
+        ):
+            return self._optional
+        return np.zeros(len(crop.stems), bool)
+
+    def _swap_stems(self, rng: np.random.Generator, crop: Crop) -> None:
+        """May replace half of the stems with another song's. Those in groups cannot be replaced."""
+        count = len(crop.stems)
+        if rng.random() < self.augment.swap:
+            swapped = (rng.permutation(count) < count // 2) & crop.isolated
+            crop.stems[swapped] = self._random_song_crop(rng).stems[swapped]
+
+    def _add_overdubs(self, rng: np.random.Generator, crop: Crop, muted: StemMask) -> None:
+        """May replace stems with isolated recordings, at a level that suits the rest."""
+        for index, source in enumerate(self.sources):
+            joins = rng.random() < self._overdubs.get(self._source_names[index], 0)
+            if not joins or not len(self.tiles[index]):
+                continue
+            track = int(rng.choice(self.tiles[index]))
+            rows = (source.levels[track] > 0) & crop.isolated & ~muted
+            if not source.whole[track] or not rows.any():
+                continue
+            rest_rms = crop.stems[~rows].sum(axis=0).std()
+            decibels = rng.normal(_OVERDUB_MEAN_DB, _OVERDUB_STD_DB)
+            gain = max(rest_rms / self.level, 0.1) * 10 ** (decibels / 20)
+            overdub = self.random_crop(rng, TrackId(index, track), in_tune=False)
+            crop.stems[rows] = gain * overdub.stems[rows]
+
+    def _master(self, rng: np.random.Generator, stems: Stems) -> Stems:
+        """Applies `solo`, `tone_db` and `limit` to a remix."""
+        rate = self.sources[0].split.sample_rate
+        if rng.random() < self.augment.solo:
             kept = np.argmax(stems.std(axis=1) * rng.random(len(stems)))
             stems[np.arange(len(stems)) != kept] = 0
             stems *= self.level / max(stems[kept].std(), 0.1 * self.level)
-        if augment.tone_db:
-            stems = mastering.equalize(rng, stems, rate, augment.tone_db)
-        return mastering.limit(rng, stems, rate) if rng.random() < augment.limit else stems
+        if self.augment.tone_db:
+            stems = mastering.equalize(rng, stems, rate, self.augment.tone_db)
+        if rng.random() < self.augment.limit:
+            stems = mastering.limit(rng, stems, rate)
+        return stems
 
-    def _any_song(self, rng: np.random.Generator) -> Place:
-        return self.songs[rng.integers(len(self.songs))]
+    def _absent_stems(self, rng: np.random.Generator, crop: Crop, stems: Stems) -> StemMask | None:
+        """Returns the stems that the model is told are silent."""
+        if self._optional is None:
+            return None
+        only_default = crop.isolated.all() and not stems[self._optional].any()
+        if only_default and rng.random() < _ABSENCE_TOLD:
+            return self._optional
+        return np.zeros_like(self._optional)
 
-    def _crop(self, rng: np.random.Generator, place: Place, in_tune: bool) -> Crop:
-        """The prior learns to play in tune. Remixes teach separation to do without."""
-        semitones = rng.uniform(-self._augment.semitones, self._augment.semitones)
-        source, semitones = self.sources[place[0]], round(semitones) if in_tune else semitones
-        crop = _played(rng, source, place[1], self.length, semitones)
-        crop.stems *= self.gain(*place)
-        return crop
-
-
-def _played(
-    rng: np.random.Generator, source: Source, track: int, length: int, semitones: float
-) -> Crop:
-    """Returns a crop from a random place, played this much faster."""
-    entry, rate, count = source.split.tracks[track], source.split.sample_rate, len(source.stems)
-    played = round(rate * 2 ** (semitones / 12))
-    span = -(-length * played // rate)
-    start = int(rng.integers(max(0, entry.samples - span) + 1))
-    rows = [row for row, members in enumerate(source.members) if members and entry.levels[row]]
-    audio = source.split.read(track, start, span)[rows]
-    if played != rate:  # Cubic interpolation: designing a filter for each crop costs too much.
-        audio = soxr.resample(audio.T, played, rate, quality="QQ").T
-    stems, homes = np.zeros((count, length), np.float32), np.arange(count)
-    for row, signal in zip(rows, decode.fit(audio, length), strict=True):
-        members = source.members[row]
-        stems[members[0]], homes[members] = signal, members[0]
-    cues = Score(**entry.notes).cues(start / rate, length, rate**2 / played, round(semitones))
-    return Crop(stems, homes, cues._replace(tempo=cues.tempo * np.float32(played / rate)))
+    def _cues(self, at: TrackId, crop: Crop, stems: Stems, remixed: bool) -> Cues:
+        """Returns the crop's beats and chords at its new speed, and its stems' timbres."""
+        split = self.sources[at.source].split
+        rate = split.sample_rate
+        score = Score(**split.tracks[at.track].notes)
+        samples_per_track_second = rate**2 / crop.playback_rate
+        cues: Any = score.cues(
+            crop.start / rate, self.length, samples_per_track_second, round(crop.semitones)
+        )
+        cues = cues._replace(tempo=cues.tempo * np.float32(crop.playback_rate / rate))
+        if palette_size(self.config):
+            # Remixes take no cues, so one silent sample spares them the work.
+            audio = 0 * stems[:, :1] if remixed else stems
+            cues = cues._replace(timbres=timbres.describe(audio))
+        return cues

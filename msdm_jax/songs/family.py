@@ -1,8 +1,9 @@
-"""The song model's networks, and what it does around a chunk."""
+"""The families of the song model and of other observation-aware networks."""
 
 import dataclasses
+import pkgutil
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import flax.linen as nn
 import numpy as np
@@ -12,6 +13,7 @@ from msdm_jax.audio.decode import Block
 from msdm_jax.config import model_stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.families.family import (
+    SONG_RECIPE,
     Conditioning,
     Controls,
     Family,
@@ -25,9 +27,15 @@ from msdm_jax.songs.networks.bands import BandNet
 from msdm_jax.songs.networks.plain import SpectralNet
 from msdm_jax.songs.settings import palette_size, takes_cues
 
+if TYPE_CHECKING:
+    from msdm_jax.families.recipe import Recipe
+
 
 class AwareFamily(Family):
     """A model that can separate in one step. Its mono answer is then filtered into stereo."""
+
+    def recipe(self) -> "Recipe":
+        return pkgutil.resolve_name(SONG_RECIPE)(self.config)
 
     def should_downmix(
         self, pair: Float[np.ndarray, "2 time"], rate: int, sampler: Sampler
@@ -42,6 +50,8 @@ class AwareFamily(Family):
 
 
 class SpectralFamily(AwareFamily):
+    """The small spectral network of `configs/small.py`."""
+
     threads = 2  # One call of a spectral network leaves cores idle.
 
     def network(self, dtype: Any, remat: bool) -> nn.Module:
@@ -57,7 +67,8 @@ class BandsFamily(SpectralFamily):
         return BandNet(**settings.bands, sigma_data=settings.sigma_data, dtype=dtype)
 
     def with_extras(self, read: Callable[[str, PyTree], PyTree]) -> Self:
-        if not (choices := palette_size(self.config)):
+        choices = palette_size(self.config)
+        if not choices:
             return self
         like = np.zeros((len(model_stems(self.config)), choices, *timbres.SHAPE), np.float32)
         palette = np.asarray(read("palette", {"timbres": like})["timbres"])
@@ -70,6 +81,7 @@ class BandsFamily(SpectralFamily):
         return super().fill(audio, length)
 
     def passages(self, mixture: Signal, level: float | None) -> list[Passage]:
+        """Cuts out long silence, and evens out the loudness of the rest."""
         if not level:
             return super().passages(mixture, level)
         return list(loudness.passages(mixture, self.config.data.sample_rate, level))
@@ -100,19 +112,28 @@ class BandsFamily(SpectralFamily):
         """Tells the network the song's beats and chords, and each stem's timbre."""
         if not self._cued:
             return SongConditioning()
-        rate, sound = self.config.data.sample_rate, None
+        rate = self.config.data.sample_rate
         asked = plans.Controls.checked(**controls)
         score, summary = plans.plan(asked, seed, song, length / rate, given, rate)
-        if self.extras is not None:
-            sound = timbres.draw(self.extras, seed, song).copy()
-            for stem, audio in continued.items():
-                sound[model_stems(self.config).index(stem)] = timbres.describe(audio[None])[0]
+        song_timbres = self._song_timbres(seed, song, continued)
 
-        def hints(start: int, samples: int) -> Conditioning:
+        def condition_chunk(start: int, samples: int) -> Conditioning:
             cues: Any = score.cues(start / rate, samples, rate)
-            return {"cues": cues._replace(timbres=sound)}
+            return {"cues": cues._replace(timbres=song_timbres)}
 
-        return SongConditioning(hints, summary)
+        return SongConditioning(condition_chunk, summary)
+
+    def _song_timbres(
+        self, seed: int, song: int, continued: Mapping[str, Signal]
+    ) -> np.ndarray | None:
+        """Draws each stem's timbre from the palette. A continued stem keeps the one that it has."""
+        if self.extras is None:
+            return None
+        drawn = timbres.draw(self.extras, seed, song).copy()
+        stems = model_stems(self.config)
+        for stem, audio in continued.items():
+            drawn[stems.index(stem)] = timbres.describe(audio[None])[0]
+        return drawn
 
     @property
     def _cued(self) -> bool:

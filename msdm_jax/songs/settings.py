@@ -1,13 +1,16 @@
-"""What a config says of the song model."""
+"""The song model's settings that are derived from a config."""
 
 from ml_collections import ConfigDict
 
 
 def takes_cues(config: ConfigDict) -> bool:
-    """Whether the network has inputs for the beat and the chord."""
-    return bool(config.network.get(config.network.kind, {}).get("cues"))
+    """Returns whether the network has inputs for the beat and the chord."""
+    settings = config.network.get(config.network.kind, {})
+    return bool(settings.get("cues"))
 
 
 def palette_size(config: ConfigDict) -> int:
-    """How many timbres of each stem its checkpoints hold; 0 if its network takes none."""
-    return config.network[config.network.kind].timbres if takes_cues(config) else 0
+    """Returns how many timbres of each stem a checkpoint holds, or 0 if the network takes none."""
+    if not takes_cues(config):
+        return 0
+    return config.network[config.network.kind].timbres

@@ -1,13 +1,15 @@
 """What must stay the same for a run to resume: its data, its loss and its network.
 
-Data is known by its content, and the user's code by its answers, so either may move or be renamed.
+Data is known by its content, and the user's code by its outputs on fixed inputs, so either may move
+or be renamed. Checkpoints store these facts, so their names and the fixed inputs must not change.
 """
 
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,16 +18,17 @@ from ml_collections import ConfigDict
 from msdm_jax.config import flatten, model_stems
 from msdm_jax.datasets.loader import Crops
 from msdm_jax.datasets.sources import Source
-from msdm_jax.families.weights import as_denoiser, init_weights, takes_stem_sigmas
+from msdm_jax.families.weights import Weights, as_denoiser, init_weights, takes_stem_sigmas
 from msdm_jax.training.step import NO_PARTS, CustomParts, Denoise, figures_of
 
 Identity = dict[str, Any]  # a JSON value for each fact
 
-_PROBES = 16
+_PROBES = 16  # how many numbers stand for the audio, or for a piece of the user's code
 _TOLERANCE = 0.01  # allows for another device's rounding
 
 
 def settings(config: ConfigDict) -> Identity:
+    """Returns the settings, other than the network's, that a run cannot change."""
     return {
         "data.stems": ", ".join(model_stems(config)),
         "data.sample_rate": config.data.sample_rate,
@@ -34,68 +37,108 @@ def settings(config: ConfigDict) -> Identity:
     }
 
 
-def identify(config: ConfigDict, own: CustomParts, splits: Sequence[Crops]) -> Identity:
-    """Returns a digest of the data, and the answers of each part that is the user's own."""
-    tracks = [
-        sorted(row for source in crops.sources for row in _tracks(source)) for crops in splits
-    ]
-    first = splits[0].sources[0]
-    middles = [first.split.read(t, n // 2, 1).sum() for t, n in enumerate(first.samples[:_PROBES])]
-    keys = jax.random.split(jax.random.key(0), _PROBES)
-    shape = len(model_stems(config)), config.data.length
-
-    module: Any = own.network
-    function: Any = own.loss
-
-    def answers(denoise: Any) -> jax.Array:
-        denoised = denoise(0.5 * jax.random.normal(keys[0], shape), jnp.float32(0.5))
-        return denoised.ravel()[np.linspace(0, denoised.size - 1, _PROBES, dtype=int)]
-
-    def network(weights: Any) -> jax.Array:  # Noise wakes the layers that start at zero.
-        weights = jax.tree.map(lambda w: w + 0.05 * jax.random.normal(keys[1], w.shape), weights)
-        aware = config.network.observation_aware
-        return answers(as_denoiser(module, weights, aware, stem_sigmas=takes_stem_sigmas(config)))
-
-    def loss(key: jax.Array, step: jax.Array) -> jax.Array:
-        student, average, teacher = (functools.partial(_toy, n) for n in (1.0, 1.5, 2.0))
-        stems = 0.1 * jax.random.normal(keys[0], shape)
-        return figures_of(function(key, Denoise(student, average, teacher, step), stems))["loss"]
-
-    probed: Any = dict.fromkeys(("the network", "the loss", "the teacher"))
-    with jax.default_matmul_precision("highest"):
-        if own.network is not None:
-            probed["the network"] = jax.jit(network)(init_weights(keys[0], config, own.network))
-        if own.loss is not None:
-            probed["the loss"] = jax.jit(jax.vmap(loss))(keys, 3 ** np.arange(_PROBES))
-        if own.teacher is not None:
-            probed["the teacher"] = jax.jit(answers)(own.teacher)
-    return {
-        "the dataset": hashlib.sha256(str(tracks).encode()).hexdigest()[:16],
-        "the dataset's audio": np.array(middles).tolist(),  # for other songs of the same levels
-        **({} if own == NO_PARTS else {"data.length": config.data.length}),  # the probes' length
-        **jax.tree.map(lambda numbers: np.nan_to_num(np.float32(numbers)).tolist(), probed),
+def identify(config: ConfigDict, custom: CustomParts, splits: Sequence[Crops]) -> Identity:
+    """Returns fingerprints of the data, and of each part that the user supplied."""
+    identity: Identity = {
+        "the dataset": _dataset_digest(splits),
+        "the dataset's audio": _audio_probes(splits[0].sources[0]),
     }
+    if custom != NO_PARTS:
+        identity["data.length"] = config.data.length  # The probes below are this long.
+    identity |= {"the loss": None, "the network": None, "the teacher": None}
+    with jax.default_matmul_precision("highest"):
+        if custom.network is not None:
+            identity["the network"] = _as_json(_probe_network(config, custom.network))
+        if custom.loss is not None:
+            identity["the loss"] = _as_json(_probe_loss(config, custom.loss))
+        if custom.teacher is not None:
+            probe = jax.jit(functools.partial(_probe_denoiser, config))
+            identity["the teacher"] = _as_json(probe(custom.teacher))
+    return identity
 
 
-def change(there: Mapping[str, Any], here: Mapping[str, Any]) -> str:
-    """Returns the first fact of a stored run that no longer holds, in words, or ""."""
-    for name, was in there.items():
-        now = here.get(name, was)
-        if isinstance(was, list) and isinstance(now, list):
-            same = np.allclose(was, now, _TOLERANCE, _TOLERANCE * np.mean(np.abs(was)))
-        else:
-            same = was == now
-        if not same:
-            return (
-                f"{name} has changed" if " " in name else f"{name} is {was} there, but {now} here"
-            )
+def change(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
+    """Describes the first fact of a stored run that no longer holds, or returns ""."""
+    for name, was in stored.items():
+        now = current.get(name, was)
+        if _same(was, now):
+            continue
+        if " " in name:  # It is a fingerprint, whose value would tell the user nothing.
+            return f"{name} has changed"
+        return f"{name} is {was} there, but {now} here"
     return ""
 
 
-def _toy(n: float, x: jax.Array, sigma: jax.Array, *_: Any, **__: Any) -> jax.Array:
-    return x / (n + jnp.asarray(sigma)[..., None])
+def _same(was: Any, now: Any) -> bool:
+    if isinstance(was, list) and isinstance(now, list):
+        return np.allclose(was, now, rtol=_TOLERANCE, atol=_TOLERANCE * np.mean(np.abs(was)))
+    return was == now
 
 
-def _tracks(source: Source) -> list[str]:
-    """Describes each track by its length, and the level of each stem."""
-    return [" ".join(f"{x:.4g}" for x in row) for row in np.c_[source.samples, source.levels]]
+def _dataset_digest(splits: Sequence[Crops]) -> str:
+    """Hashes each track's length, and the level of each of its stems."""
+    descriptions = []
+    for crops in splits:
+        tracks = []
+        for source in crops.sources:
+            for row in np.c_[source.samples, source.levels]:
+                tracks.append(" ".join(f"{number:.4g}" for number in row))
+        descriptions.append(sorted(tracks))
+    return hashlib.sha256(str(descriptions).encode()).hexdigest()[:16]
+
+
+def _audio_probes(source: Source) -> list[float]:
+    """Returns the first tracks' middle samples, which tell apart songs of the same levels."""
+    middles = [
+        source.split.read(track, samples // 2, 1).sum()
+        for track, samples in enumerate(source.samples[:_PROBES])
+    ]
+    return np.array(middles).tolist()
+
+
+def _probe_keys() -> jax.Array:
+    return jax.random.split(jax.random.key(0), _PROBES)
+
+
+def _probe_noise(config: ConfigDict) -> jax.Array:
+    return jax.random.normal(_probe_keys()[0], (len(model_stems(config)), config.data.length))
+
+
+def _probe_denoiser(config: ConfigDict, denoise: Any) -> jax.Array:
+    denoised = denoise(0.5 * _probe_noise(config), jnp.float32(0.5))
+    return denoised.ravel()[np.linspace(0, denoised.size - 1, _PROBES, dtype=int)]
+
+
+def _probe_network(config: ConfigDict, network: nn.Module) -> jax.Array:
+    keys = _probe_keys()
+
+    def probe(weights: Weights) -> jax.Array:
+        # Without noise, the layers that start at zero would hide what comes before them.
+        weights = jax.tree.map(lambda w: w + 0.05 * jax.random.normal(keys[1], w.shape), weights)
+        aware = config.network.observation_aware
+        denoise = as_denoiser(network, weights, aware, stem_sigmas=takes_stem_sigmas(config))
+        return _probe_denoiser(config, denoise)
+
+    return jax.jit(probe)(init_weights(keys[0], config, network))
+
+
+def _probe_loss(config: ConfigDict, loss: Callable[..., Any]) -> jax.Array:
+    def probe(key: jax.Array, step: jax.Array) -> jax.Array:
+        denoise = Denoise(
+            student=functools.partial(_toy_denoiser, 1.0),
+            average=functools.partial(_toy_denoiser, 1.5),
+            teacher=functools.partial(_toy_denoiser, 2.0),
+            step=step,
+        )
+        return figures_of(loss(key, denoise, 0.1 * _probe_noise(config)))["loss"]
+
+    steps = 3 ** np.arange(_PROBES)
+    return jax.jit(jax.vmap(probe))(_probe_keys(), steps)
+
+
+def _toy_denoiser(offset: float, x: jax.Array, sigma: jax.Array, *_: Any, **__: Any) -> jax.Array:
+    return x / (offset + jnp.asarray(sigma)[..., None])
+
+
+def _as_json(probes: jax.Array) -> list[float]:
+    return np.nan_to_num(np.asarray(probes, np.float32)).tolist()

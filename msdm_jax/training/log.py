@@ -25,79 +25,96 @@ from msdm_jax.evaluation import sisdr
 from msdm_jax.families.weights import CustomNetwork, Weights
 from msdm_jax.inference.denoiser import TrainedDenoiser
 
-Readings = dict[str, float]
+Metrics = dict[str, float]  # a step's figures, once the host has read them
+Clips = Float[np.ndarray, "clip stem time"]
 
 
 class Log:
+    """A progress bar and a TensorBoard log, from `step` on. Only the first host writes them."""
+
     def __init__(self, config: ConfigDict, workdir: Path, step: int) -> None:
-        self._config, self._first = config, parallel.is_first_host()
-        folder, steps = str(workdir.absolute() / "logs"), config.train.steps
-        self._writer = SummaryWriter(folder, purge_step=step + 1, write_to_disk=self._first)
-        self._bar = tqdm(
-            desc="training", initial=step, total=steps, disable=not self._first or None
+        self._config = config
+        self._first_host = parallel.is_first_host()
+        self._writer = SummaryWriter(
+            str(workdir.absolute() / "logs"), purge_step=step + 1, write_to_disk=self._first_host
         )
-        self._recent: list[Readings] = []
+        self._bar = tqdm(
+            desc="training",
+            initial=step,
+            total=config.train.steps,
+            disable=None if self._first_host else True,  # None shows it only on a terminal.
+        )
+        self._recent: list[Metrics] = []
         self._since = time.perf_counter()
 
     def close(self) -> None:
         self._bar.close()
         self._writer.close()
 
-    def add(self, step: int, readings: Readings) -> None:
-        """Takes one step's figures, and now and then reports their means."""
+    def add(self, step: int, metrics: Metrics) -> None:
+        """Takes one step's figures, and reports their means every `train.log_every` steps."""
         self._bar.update()
-        (recent := self._recent).append(readings)
+        self._recent.append(metrics)
         settings = self._config.train
-        if step % settings.log_every == 0 or step == settings.steps:
-            speed = len(recent) * settings.batch_size / (time.perf_counter() - self._since)
-            means = {name: sum(one[name] for one in recent) / len(recent) for name in readings}
-            self.report(step, "train", means | {"examples_per_second": speed})
-            self._recent, self._since = [], time.perf_counter()
+        if step % settings.log_every != 0 and step != settings.steps:
+            return
+        count = len(self._recent)
+        seconds = time.perf_counter() - self._since
+        means = {name: sum(past[name] for past in self._recent) / count for name in metrics}
+        means["examples_per_second"] = count * settings.batch_size / seconds
+        self.report(step, "train", means)
+        self._recent = []
+        self._since = time.perf_counter()
 
-    def listen(
-        self,
-        step: int,
-        weights: Weights,
-        own: CustomNetwork,
-        clips: Float[np.ndarray, "clip stem time"],
-    ) -> None:
-        """Generates one clip and separates these, with the fast preset."""
-        weights = jax.tree.map(lambda array: array.addressable_data(0), weights)
-        prior, rate = TrainedDenoiser.of(self._config, weights, own), self._config.data.sample_rate
-        nothing = Observation.of_stems(jnp.zeros(clips.shape[1:]), [False] * clips.shape[1])
-        audio = {"generated": np.sum(_draw(prior, nothing, "generate"), axis=0)}
-        if len(prior.stems) > 1 and len(clips):
-            seen = [Observation.of_mixture(clip.sum(axis=0), len(clip)) for clip in clips]
-            estimates = [np.asarray(_draw(prior, one, "separate")) for one in seen]
-            scored = [
-                sisdr.score_windows(*pair, rate) for pair in zip(estimates, clips, strict=True)
-            ]
-            for stem, value in sisdr.summarise(scored, prior.stems)["active"].items():
-                if math.isfinite(value):
-                    self._writer.add_scalar(f"validation_si_sdri/{stem}", value, step)
-            audio |= dict(zip(prior.stems, estimates[0], strict=True), mixture=clips[0].sum(axis=0))
-        for name, clip in audio.items():
-            if np.isfinite(clip).all():  # Young weights may diverge, which is no reason to stop.
-                self._writer.file_writer.add_summary(_audio(f"audio/{name}", clip, rate), step)
-
-    def report(self, step: int, group: str, readings: Readings) -> None:
-        for name, value in readings.items():
+    def report(self, step: int, group: str, metrics: Metrics) -> None:
+        """Writes the figures to TensorBoard, and prints them with the loss first."""
+        for name, value in metrics.items():
             self._writer.add_scalar(f"{group}/{name}", value, step)
-        if self._first and readings:
-            names = sorted(readings, key=lambda name: name != "loss")
-            words = ", ".join(f"{name.replace('_', ' ')} {readings[name]:.4g}" for name in names)
+        if self._first_host and metrics:
+            names = sorted(metrics, key=lambda name: name != "loss")
+            words = ", ".join(f"{name.replace('_', ' ')} {metrics[name]:.4g}" for name in names)
             tqdm.write(f"step {step}: {group} {words}")
+
+    def add_samples(
+        self, step: int, weights: Weights, custom_network: CustomNetwork, clips: Clips
+    ) -> None:
+        """Generates one clip and separates these, with the fast preset, and logs the results."""
+        weights = jax.tree.map(lambda array: array.addressable_data(0), weights)
+        prior = TrainedDenoiser.of(self._config, weights, custom_network)
+        nothing = Observation.of_stems(jnp.zeros(clips.shape[1:]), [False] * clips.shape[1])
+        self._add_audio(step, "generated", np.sum(_sample(prior, nothing, "generate"), axis=0))
+        if len(prior.stems) > 1 and len(clips):
+            self._add_separation(step, prior, clips)
+
+    def _add_separation(self, step: int, prior: TrainedDenoiser, clips: Clips) -> None:
+        """Logs each stem's SI-SDRi over the clips, and the first clip's audio."""
+        estimates = []
+        scores = []
+        for clip in clips:
+            observation = Observation.of_mixture(clip.sum(axis=0), len(clip))
+            estimate = np.asarray(_sample(prior, observation, "separate"))
+            estimates.append(estimate)
+            scores.append(sisdr.score_windows(estimate, clip, self._config.data.sample_rate))
+        for stem, value in sisdr.summarise(scores, prior.stems)["active"].items():
+            if math.isfinite(value):
+                self._writer.add_scalar(f"validation_si_sdri/{stem}", value, step)
+        for stem, audio in zip(prior.stems, estimates[0], strict=True):
+            self._add_audio(step, stem, audio)
+        self._add_audio(step, "mixture", clips[0].sum(axis=0))
+
+    def _add_audio(self, step: int, name: str, audio: Float[np.ndarray, " time"]) -> None:
+        if not np.isfinite(audio).all():  # Young weights may diverge, which is no reason to stop.
+            return
+        rate = self._config.data.sample_rate
+        wav = io.BytesIO()
+        soundfile.write(wav, audio / max(1, np.abs(audio).max()), rate, format="WAV")
+        encoded = Summary.Audio(
+            sample_rate=rate, encoded_audio_string=wav.getvalue(), content_type="audio/wav"
+        )
+        summary = Summary(value=[Summary.Value(tag=f"audio/{name}", audio=encoded)])
+        self._writer.file_writer.add_summary(summary, step)
 
 
 @functools.partial(jax.jit, static_argnames="task")
-def _draw(prior: TrainedDenoiser, observation: Observation, task: str) -> Any:
+def _sample(prior: TrainedDenoiser, observation: Observation, task: str) -> Any:
     return sample(jax.random.key(0), prior, observation, preset("fast", task, aware=prior.aware))
-
-
-def _audio(tag: str, clip: Float[np.ndarray, " time"], rate: int) -> Summary:
-    wav = io.BytesIO()
-    soundfile.write(wav, clip / max(1, np.abs(clip).max()), rate, format="WAV")
-    audio = Summary.Audio(
-        sample_rate=rate, encoded_audio_string=wav.getvalue(), content_type="audio/wav"
-    )
-    return Summary(value=[Summary.Value(tag=tag, audio=audio)])

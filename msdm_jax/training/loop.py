@@ -2,93 +2,118 @@
 
 import collections
 import contextlib
-import itertools
 import math
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from ml_collections import ConfigDict
 
 from msdm_jax.config import flatten
-from msdm_jax.datasets.loader import Batch, Crops
 from msdm_jax.devices import hosts, parallel
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.weights import Weights
-from msdm_jax.training.log import Log, Readings
+from msdm_jax.training.log import Log, Metrics
 from msdm_jax.training.state import TrainState
-from msdm_jax.training.step import STOP, CustomParts, Figures, make_loss, make_step
+from msdm_jax.training.step import STOP, Figures, make_step
+from msdm_jax.training.validation import Validator
 from msdm_jax.training.workdir import Workdir
 
-Callback = Callable[[int, Readings], object]
+Callback = Callable[[int, Metrics], object]
 
 _AHEAD = 2  # steps that may be under way before the host reads the first one's figures
+_SAMPLE_CLIPS = 4  # how many clips the log separates
 
 
-def train(workdir: Workdir, callback: Callback | None) -> tuple[int, int]:
-    """Returns the step that it reached, and the signal that stopped this host, or 0."""
-    config, own, crops, held_out = workdir.config, workdir.own, workdir.crops, workdir.held_out
-    settings, (host, host_count) = config.train, parallel.host_and_count()
-    teacher = jax.tree.map(jnp.array, own.teacher)  # a copy, since the step donates its state
+class Outcome(NamedTuple):
+    """How training ended."""
+
+    step: int  # the last that was taken
+    stop_signal: int  # the signal that stopped this host, or 0
+
+
+class _Pending(NamedTuple):
+    """A step whose figures are still on the devices."""
+
+    step: int
+    figures: Figures
+
+
+def train(workdir: Workdir, callback: Callback | None) -> Outcome:
+    """Trains until `train.steps`, or until SIGINT or SIGTERM reaches any host."""
+    config = workdir.config
+    settings = config.train
+    custom = workdir.custom
+    host, host_count = parallel.host_and_count()
+
+    teacher = jax.tree.map(jnp.array, custom.teacher)  # a copy, since the step donates its state
     state = parallel.replicate(workdir.start()._replace(teacher=teacher))
-    step, stop = int(state.step), False
-    take_step = parallel.map_shares(make_step(config, own), donate=True)
-    validate = _validator(config, held_out, own)
-    best = workdir.best_weights() if 0 < step < settings.steps else None
-    if host_count > 1:
-        _agree(workdir, state, best)
-    if best:  # Its stored loss may be of other examples, since the seed helps to choose them.
-        workdir.least_loss = validate(state, parallel.replicate(best)).get("loss", math.inf)
-    del best
-    unread: collections.deque[tuple[int, Figures]] = collections.deque()
+    take_step = parallel.map_shares(make_step(config, custom), donate=True)
+    validate = Validator(config, workdir.held_out, custom)
+    _check_start(workdir, state, validate)
 
+    step = int(state.step)
+    stop = False
+    pending: collections.deque[_Pending] = collections.deque()
+    batches = workdir.crops.batches(settings.batch_size, step, host, host_count)
     with (
-        contextlib.closing(crops.batches(settings.batch_size, step, host, host_count)) as batches,
+        contextlib.closing(batches),
         contextlib.closing(Log(config, workdir.path, step)) as log,
-        _stop_request() as signals,
+        _collect_signals() as signals,
     ):
         while step < settings.steps and not stop:
             batch = next(batches)
-            asked = np.full(len(batch.stems), bool(signals))
-            state, figures = take_step(state, parallel.scatter((batch, asked)))
+            stop_requested = np.full(len(batch.stems), bool(signals))
+            state, figures = take_step(state, parallel.scatter((batch, stop_requested)))
             step += 1
             workdir.keep_weak(step, state)
-            unread.append((step, figures))
-            saving = step % settings.save_every == 0 or step == settings.steps
+            pending.append(_Pending(step, figures))
+
             # Figures are read late, so that the devices never wait. Before a save, all are read.
-            while len(unread) > (0 if saving or stop else _AHEAD):
-                taken, figures = jax.device_get(unread.popleft())
-                stop |= bool(figures.pop(STOP))
-                log.add(taken, readings := _finite(figures, taken))
-                if taken == step:
-                    scores = {} if stop else _finite(validate(state, state.average), step)
+            save_due = step % settings.save_every == 0 or step == settings.steps
+            while pending and (save_due or stop or len(pending) > _AHEAD):
+                finished = jax.device_get(pending.popleft())
+                if finished.figures.pop(STOP):
+                    stop = True
+                metrics = _finite_metrics(finished.figures, finished.step)
+                log.add(finished.step, metrics)
+                if not pending:  # Only a save or a stop catches up with the newest step.
+                    scores = {}
+                    if not stop:
+                        scores = _finite_metrics(validate(state.average, state.teacher), step)
                     log.report(step, "validation", scores)
                     workdir.save(state, scores.get("loss"))
-                    readings = readings | {f"validation_{name}": x for name, x in scores.items()}
+                    metrics = metrics | {f"validation_{name}": x for name, x in scores.items()}
                 if callback:
-                    callback(taken, readings)
-            if settings.sample_every and step % settings.sample_every == 0 and not (host or stop):
-                log.listen(step, state.average, own.network, (held_out or crops).clips(4))
-    return step, signals[0] if signals else 0
+                    callback(finished.step, metrics)
+
+            sample_due = settings.sample_every and step % settings.sample_every == 0
+            if sample_due and host == 0 and not stop:
+                clips = (workdir.held_out or workdir.crops).clips(_SAMPLE_CLIPS)
+                log.add_samples(step, state.average, custom.network, clips)
+    return Outcome(step, signals[0] if signals else 0)
 
 
-def _finite(figures: Mapping[str, Any], step: int) -> Readings:
-    if not math.isfinite(figures.get("loss", 0) + figures.get("gradient_norm", 0)):
-        raise MsdmError(
-            f"the loss or its gradient is not finite at step {step}, so nothing more was saved."
-            " Try a lower optimizer.learning_rate, or set optimizer.clip_norm"
-        )
-    return {name: float(value) for name, value in figures.items()}
+def _check_start(workdir: Workdir, state: TrainState, validate: Validator) -> None:
+    """Checks that the hosts start alike, and on resuming, validates the best weights again."""
+    resuming = 0 < int(state.step) < workdir.config.train.steps
+    best = workdir.best_weights() if resuming else None
+    _, host_count = parallel.host_and_count()
+    if host_count > 1:
+        _check_hosts_agree(workdir, state, best)
+    if best:  # Its stored loss may be of other examples, since the seed helps to choose them.
+        scores = validate(parallel.replicate(best), state.teacher)
+        workdir.best_loss = scores.get("loss", math.inf)
 
 
-def _agree(workdir: Workdir, state: TrainState, best: Weights | None) -> None:
+def _check_hosts_agree(workdir: Workdir, state: TrainState, best: Weights | None) -> None:
     """Hosts average only their gradients, so any other difference between them would last."""
-    sections = {n: workdir.config[n].to_dict() for n in ("train", "optimizer", "loss", "augment")}
-    del sections["train"]["init"]  # a path
+    names = ("train", "optimizer", "loss", "augment")
+    sections = {name: workdir.config[name].to_dict() for name in names}
+    del sections["train"]["init"]  # It is a path, which may differ between hosts.
     facts = {
         "the step": int(state.step),
         **dict(flatten(sections)),
@@ -98,45 +123,32 @@ def _agree(workdir: Workdir, state: TrainState, best: Weights | None) -> None:
     hosts.agree(facts, "nothing was changed. Give them one workdir, config and dataset")
 
 
-def _validator(
-    config: ConfigDict, crops: Crops, own: CustomParts
-) -> Callable[[TrainState, Weights], Readings]:
-    """Always the same examples, noise and step's number, so that its losses can be compared."""
-    loss, size = make_loss(config, own, False), config.train.batch_size // config.train.accumulate
-    count = -(-min(config.train.validation_examples, 4 * len(crops)) // size)
-
-    def evaluate(state: TrainState, batch: Batch) -> Figures:
-        return parallel.mean(loss(state.average, state, batch)[1])
-
-    mapped = parallel.map_shares(evaluate)
-    final: Any = np.int32(config.train.steps - 1)
-
-    def validate(state: TrainState, weights: Weights) -> Readings:
-        if not crops:
-            return {}
-        last = TrainState(final, {}, weights, (), state.teacher)
-        with contextlib.closing(crops.batches(size, 0, *parallel.host_and_count())) as batches:
-            shares = map(parallel.scatter, itertools.islice(batches, count))
-            figures = [jax.device_get(mapped(last, share)) for share in shares]
-        return jax.tree.map(lambda *values: float(np.mean(values)), *figures)
-
-    return validate
+def _finite_metrics(figures: Mapping[str, Any], step: int) -> Metrics:
+    """Returns the figures as floats, unless training has diverged."""
+    if not math.isfinite(figures.get("loss", 0) + figures.get("gradient_norm", 0)):
+        raise MsdmError(
+            f"the loss or its gradient is not finite at step {step}, so nothing more was saved."
+            " Try a lower optimizer.learning_rate, or set optimizer.clip_norm"
+        )
+    return {name: float(value) for name, value in figures.items()}
 
 
 @contextlib.contextmanager
-def _stop_request() -> Iterator[list[int]]:
+def _collect_signals() -> Iterator[list[int]]:
     """Collects SIGINT and SIGTERM instead of obeying them. A second Ctrl-C interrupts at once."""
-    requested: list[int] = []
+    received: list[int] = []
 
-    def request(number: int, _: object) -> None:
-        if requested and number == signal.SIGINT:
+    def collect(number: int, _: object) -> None:
+        if received and number == signal.SIGINT:
             raise KeyboardInterrupt
-        requested.append(number)
+        received.append(number)
 
-    main = threading.current_thread() is threading.main_thread()
-    previous = {n: signal.signal(n, request) for n in (signal.SIGINT, signal.SIGTERM) if main}
+    previous = {}
+    if threading.current_thread() is threading.main_thread():  # No other may set a handler.
+        for stop_signal in (signal.SIGINT, signal.SIGTERM):
+            previous[stop_signal] = signal.signal(stop_signal, collect)
     try:
-        yield requested
+        yield received
     finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+        for stop_signal, handler in previous.items():
+            signal.signal(stop_signal, handler)

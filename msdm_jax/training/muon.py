@@ -50,6 +50,7 @@ class _Stacks:
     def __init__(self, weights: Weights) -> None:
         self._structure: Any = jax.tree.structure(weights)
         self._names = weights.keys()
+        # For each dtype and shape, the positions of those weights among the leaves.
         self._members: dict[str, list[int]] = collections.defaultdict(list)
         for index, leaf in enumerate(jax.tree.leaves(weights)):
             self._members[f"{leaf.dtype}{leaf.shape}"].append(index)
@@ -67,11 +68,10 @@ class _Stacks:
 
     def unstack(self, tree: PyTree) -> PyTree:
         def convert(stacks: dict[str, Any]) -> Weights:
-            leaves = {
-                index: jax.tree.map(operator.itemgetter(row), stacks[name])
-                for name, members in self._members.items()
-                for row, index in enumerate(members)
-            }
+            leaves = {}
+            for name, members in self._members.items():
+                for row, index in enumerate(members):
+                    leaves[index] = jax.tree.map(operator.itemgetter(row), stacks[name])
             return self._structure.unflatten(leaves[index] for index in sorted(leaves))
 
         return _map_dicts(convert, tree, self._members.keys())

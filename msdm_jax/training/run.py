@@ -1,4 +1,4 @@
-"""Training from Python or by command, with our network and loss or with the user's own."""
+"""Training from Python or by command, with the config's network and loss or with the user's."""
 
 import contextlib
 import copy
@@ -27,32 +27,50 @@ def train(
     teacher: Any = None,
     callback: loop.Callback | None = None,
 ) -> int:
-    """Trains in `config.workdir`, or resumes there, as `--mode=train` does. Returns the last step.
+    """Trains in `config.workdir`, or resumes there, as `--mode=train` does.
 
-    `network` is a Flax module whose call `(x, sigma)` is the denoiser, for x of [stem, time].
-    `loss` is `(key, denoise, stems)`, for one example, like `denoising_loss`. It may also use
-    `denoise.average`, `denoise.teacher` and `denoise.step`, and return `(value, figures)`.
-    `teacher` is a `Model`, or any denoiser. `callback(step, figures)` is told of every step.
     Ctrl-C and SIGTERM save a checkpoint, and then have their usual effect.
+
+    Args:
+        config: A config from `load_config`, or its name. Its dataset must have been prepared.
+        network: A Flax module to train in place of the config's network. Its call `(x, sigma)` is
+            the denoiser, for x of [stem, time].
+        loss: A function `(key, denoise, stems)` to use in place of the config's loss. Like
+            `denoising_loss`, it is for one example of [stem, time]. It may also use
+            `denoise.average`, `denoise.teacher` and `denoise.step`, and may return
+            `(value, figures)`, where `figures` is a dict of further numbers to log.
+        teacher: A `Model`, or any denoiser, which `loss` calls as `denoise.teacher`.
+        callback: Is called as `callback(step, figures)` for every step, with a dict of floats.
+
+    Returns:
+        The number of the last step.
+
+    Example:
+        # First: msdm --config=mini --mode=prepare --input=songs
+        config = load_config("mini")
+        config.train.steps = 100
+        train(config, callback=lambda step, figures: print(step, figures["loss"]))
     """
-    config = load_config(config) if isinstance(config, str) else config
+    if isinstance(config, str):
+        config = load_config(config)
     if not isinstance(config, ConfigDict):
         raise MsdmError(f"config: must be a name, or come from load_config, not {config!r:.60}")
-    own = CustomParts(network, loss, None if teacher is None else _frozen(teacher, config, loss))
+    if teacher is not None:
+        teacher = _freeze_teacher(teacher, config, loss)
     with hosts.failing_together():
-        step, stopped_by = run(config, own, callback)
-    if stopped_by:
-        signal.raise_signal(stopped_by)
-    return step
+        outcome = run(config, CustomParts(network, loss, teacher), callback)
+    if outcome.stop_signal:
+        signal.raise_signal(outcome.stop_signal)
+    return outcome.step
 
 
 def run(
-    config: ConfigDict, own: CustomParts, callback: loop.Callback | None = None
-) -> tuple[int, int]:
-    """Returns the step that it reached, and the signal that stopped this host, or 0."""
+    config: ConfigDict, custom: CustomParts, callback: loop.Callback | None = None
+) -> loop.Outcome:
+    """Checks the arguments, locks the workdir, and trains."""
     parallel.check_not_forked()
     config = copy.deepcopy(config)
-    if own.network is not None:
+    if custom.network is not None:
         config.network.kind = OWN
     check(config)
     if config.train.batch_size % (parallel.device_count() * config.train.accumulate):
@@ -60,20 +78,27 @@ def run(
             f"train.batch_size: {config.train.batch_size} is not a multiple of"
             f" {parallel.device_count()} devices times train.accumulate = {config.train.accumulate}"
         )
-    for name, part in {"loss": own.loss, "callback": callback}.items():
-        if part is not None and not callable(part):
-            raise MsdmError(f"{name}: must be a function, not {part!r:.60}")
-    workdir, first = Workdir(config, own), parallel.is_first_host()
-    with exclusive(workdir.path, "training") if first else contextlib.nullcontext():
+    _check_function("loss", custom.loss)
+    _check_function("callback", callback)
+    workdir = Workdir(config, custom)
+    first_host = parallel.is_first_host()
+    with exclusive(workdir.path, "training") if first_host else contextlib.nullcontext():
         return loop.train(workdir, callback)
 
 
-def _frozen(teacher: Any, config: ConfigDict, loss: object) -> Traced:
-    rate, denoiser = config.data.sample_rate, getattr(teacher, "denoiser", teacher)
+def _check_function(name: str, function: object) -> None:
+    if function is not None and not callable(function):
+        raise MsdmError(f"{name}: must be a function, not {function!r:.60}")
+
+
+def _freeze_teacher(teacher: Any, config: ConfigDict, loss: object) -> Traced:
+    """Checks that the teacher suits the config, and returns its denoiser as a pytree."""
+    denoiser = getattr(teacher, "denoiser", teacher)
     if loss is None or not callable(denoiser):
         raise MsdmError(
             "teacher: must be a Model or a denoiser, and only a loss of your own uses it"
         )
+    rate = config.data.sample_rate
     if getattr(teacher, "sample_rate", rate) != rate:
         raise MsdmError(f"teacher: works at {teacher.sample_rate} Hz, but the config at {rate}")
     if hasattr(denoiser, "band") and model_stems(config) not in (denoiser.stems, denoiser.band):

@@ -12,6 +12,8 @@ from msdm_jax.training.muon import muon
 
 
 class TrainState(NamedTuple):
+    """The state of a run. Every device holds a copy."""
+
     step: Int[Array, ""]
     weights: Weights
     average: Weights  # the exponential moving average, which inference uses
@@ -20,9 +22,11 @@ class TrainState(NamedTuple):
 
 
 def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
-    settings, steps = config.optimizer, config.train.steps
+    """Returns AdamW or Muon, with the config's clipping, linear warm-up and linear decay."""
+    settings = config.optimizer
+    steps = config.train.steps
 
-    def rate(step: Int[Array, ""]) -> Array:
+    def learning_rate(step: Int[Array, ""]) -> Array:
         warmup = (step + 1) / max(settings.warmup_steps, 1)
         decay = (steps - step) / max(settings.decay_share * steps, 1)
         return settings.learning_rate * jnp.minimum(jnp.minimum(warmup, decay), 1)
@@ -30,7 +34,7 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
     if settings.name == "muon":
         update = muon(
             settings.flatten_kernels,
-            learning_rate=rate,
+            learning_rate=learning_rate,
             beta=settings.beta1,
             weight_decay=settings.weight_decay,
             adam_b1=settings.beta1,
@@ -39,13 +43,17 @@ def make_optimizer(config: ConfigDict) -> optax.GradientTransformation:
         )
     else:
         update = optax.adamw(
-            rate, settings.beta1, settings.beta2, weight_decay=settings.weight_decay
+            learning_rate, settings.beta1, settings.beta2, weight_decay=settings.weight_decay
         )
     clip = optax.clip_by_global_norm(settings.clip_norm) if settings.clip_norm else optax.identity()
     return optax.chain(clip, update)
 
 
 def initial_state(weights: Weights, config: ConfigDict) -> TrainState:
+    """Returns the state before the first step."""
     return TrainState(
-        jnp.zeros((), jnp.int32), weights, weights, make_optimizer(config).init(weights)
+        step=jnp.zeros((), jnp.int32),
+        weights=weights,
+        average=weights,
+        optimizer=make_optimizer(config).init(weights),
     )

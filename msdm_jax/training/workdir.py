@@ -7,14 +7,15 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
-from msdm_jax import families
 from msdm_jax.checkpoints import store
 from msdm_jax.checkpoints.checkpoint import WEAK
 from msdm_jax.config import dataset_folder, restore_config
 from msdm_jax.devices import parallel
 from msdm_jax.errors import MsdmError, warn
+from msdm_jax.families import family_of
 from msdm_jax.families.weights import Weights, init_weights, network_difference, weight_shapes
 from msdm_jax.inference.loading import read_for
 from msdm_jax.storage import files, paths
@@ -24,62 +25,76 @@ from msdm_jax.training.step import CustomParts
 
 
 class Workdir:
-    """Opening one changes nothing on the disk, and refuses a run that cannot go on."""
+    """A run's folder. Opening one changes nothing on the disk, and refuses a run that cannot go on.
 
-    def __init__(self, given: ConfigDict, own: CustomParts) -> None:
+    Attributes:
+        config: The run's config, without any keys of the user's own.
+        custom: The parts that the user supplied.
+        crops: The training examples.
+        held_out: The validation examples, of which there may be none.
+        identity: The fingerprints that must match for a later run to resume this one.
+        best_loss: The validation loss of the weights in best/.
+    """
+
+    def __init__(self, given: ConfigDict, custom: CustomParts) -> None:
         self._given = given.to_dict()  # Checkpoints also record any keys of the user's own.
-        self.config = config = restore_config(self._given)
-        self.path, self.own = paths.local(config.workdir, "workdir"), own
+        config = restore_config(self._given)
+        self.config = config
+        self.custom = custom
+        self.path = paths.local(config.workdir, "workdir")
         if (self.path / store.MANIFEST).exists():
             raise MsdmError(
                 f"{self.path}: is a finished or imported checkpoint; to fine-tune it,"
                 " pass it as --checkpoint and choose another --workdir"
             )
-        self._found = [
+        self._found_at_start = [
             *store.numbered(self.path / "checkpoints"),
             *store.numbered(self.path / "best"),
         ]
         self._saved = store.latest(self.path / "checkpoints", "weights", "state")
-        self._origin = self._saved or finetune.origin(config.train.init, config.data.target)
-        if self._origin and own.loss is None:  # The user's loss may pick stems by their rows.
+        self._origin = self._saved or finetune.find_checkpoint(
+            config.train.init, config.data.target
+        )
+        if self._origin and custom.loss is None:  # The user's loss may pick stems by their rows.
             finetune.keep_order(config, self._origin.config)
 
-        recipe = families.recipe(config)
-        recipe.check(own_loss=own.loss is not None)
-        self.crops, self.held_out = recipe.examples("train"), recipe.examples("validation")
+        recipe = family_of(config).recipe()
+        recipe.check(custom_loss=custom.loss is not None)
+        self.crops = recipe.examples("train")
+        self.held_out = recipe.examples("validation")
         if not self.crops.songs:
-            folder, stems = dataset_folder(config), " or ".join(self.crops.stems)
-            raise MsdmError(f"{folder}: no training track has {stems}, with every stem known apart")
-        self.identity = identity.identify(config, own, (self.crops, self.held_out))
+            raise MsdmError(
+                f"{dataset_folder(config)}: no training track has {' or '.join(self.crops.stems)},"
+                " with every stem known apart"
+            )
+        self.identity = identity.identify(config, custom, (self.crops, self.held_out))
         if self._saved:
+            self._check_same_init(self._saved)
+            config.train.init = self._saved.config.train.init  # Checkpoints say where it began.
             self._check_same_run(self._saved)
+
+        self.best_loss = math.inf
         self._extras = recipe.extras(self.crops)
-        self._last = self._saved.path if self._saved else None  # the newest that is whole
-        self.least_loss = math.inf  # that of best/
-        self._weak: Weights | None = None
+        self._newest_complete = self._saved.path if self._saved else None
+        self._weak: Weights | None = None  # the early weights that autoguidance uses
 
     def start(self) -> TrainState:
         """Returns the latest saved state, or else a first one: random, or from `train.init`."""
-        config, network = self.config, self.own.network
         if self._saved:
-            shapes = weight_shapes(config, network)
-            average = read_for(network, self._saved, shapes)
-            if WEAK in self._saved.trees and self._saved.step >= _weak_step(self._saved.config):
-                self._weak = jax.device_get(self._saved.read(WEAK, shapes))
-            like = jax.eval_shape(lambda weights: initial_state(weights, config), shapes)
-            if parallel.is_first_host():
-                print(f"Resuming {self.path} from its step {self._saved.step}")
-            return self._saved.read("state", like._replace(average={}))._replace(average=average)
+            return self._resume(self._saved)
+        config = self.config
         if self._origin:
-            weights = finetune.carry_over(self._origin, config, network)
+            weights = finetune.carry_over(self._origin, config, self.custom.network)
         else:
-            weights = init_weights(jax.random.key(config.train.seed), config, network)
+            weights = init_weights(jax.random.key(config.train.seed), config, self.custom.network)
         # The step donates its state, so no two leaves may share a buffer.
         return jax.jit(lambda w: jax.tree.map(jnp.copy, initial_state(w, config)))(weights)
 
     def best_weights(self) -> Weights | None:
+        """Returns the weights in best/, or None if there are none that can be read."""
+        network = self.custom.network
         try:
-            best, network = store.latest(self.path / "best", "weights"), self.own.network
+            best = store.latest(self.path / "best", "weights")
             return read_for(network, best, weight_shapes(self.config, network)) if best else None
         except MsdmError as error:
             warn(f"{error}; the next validation will replace it")
@@ -91,53 +106,82 @@ class Workdir:
             self._weak = jax.tree.map(lambda array: parallel.to_host(array).copy(), state.average)
 
     def save(self, state: TrainState, loss: float | None) -> None:
-        """An older checkpoint goes only once its successor is whole."""
+        """Writes a checkpoint to resume from, and best/ too if this validation loss is lowest."""
         if not parallel.is_first_host():
             return
-        step, record = int(state.step), ConfigDict(self._given)
-        record.update(self.config)
-        plain = json.loads(json.dumps(record.to_dict() | {"identity": self.identity}, default=str))
-        record = ConfigDict(plain, allow_dotted_keys=True)
+        step = int(state.step)
         extras = dict(self._extras)
         if self._weak or self.config.train.weak_share:
             extras[WEAK] = self._weak or state.average  # Until then, guidance changes nothing.
 
-        def write(shelf: str, kept: Path | None, **trees: object) -> Path:
-            folder = self.path / shelf / f"{step:08d}"
-            files.remove(folder)  # a damaged one, which this run has fallen back from
-            checkpoint = store.Checkpoint(folder, record, self.crops.level, step, loss)
-            checkpoint.write(weights=state.average, **trees, **extras)
-            for old in set(store.numbered(folder.parent)) - {folder, kept}:
-                if int(old.name) < step or old in self._found:  # Any other is another run's.
-                    old.replace(old.with_name(f".{old.name}.partial"))
-            for litter in folder.parent.glob(".*.partial"):
-                files.empty(litter)
-                files.remove(litter)
-            return folder
+        if loss is not None and loss < self.best_loss:
+            folder = self._write("best", step, loss, weights=state.average, **extras)
+            self._remove_older(folder, keep=None)
+            self.best_loss = loss
+        rest = state._replace(average={}, teacher=None)
+        folder = self._write("checkpoints", step, loss, weights=state.average, state=rest, **extras)
+        self._remove_older(folder, keep=self._newest_complete)
+        self._newest_complete = folder
 
-        if loss is not None and loss < self.least_loss:
-            write("best", None)
-            self.least_loss = loss
-        self._last = write(
-            "checkpoints", self._last, state=state._replace(average={}, teacher=None)
-        )
+    def _resume(self, saved: store.Checkpoint) -> TrainState:
+        shapes = weight_shapes(self.config, self.custom.network)
+        average = read_for(self.custom.network, saved, shapes)
+        if WEAK in saved.trees and saved.step >= _weak_step(saved.config):
+            self._weak = jax.device_get(saved.read(WEAK, shapes))
+        like = jax.eval_shape(lambda weights: initial_state(weights, self.config), shapes)
+        if parallel.is_first_host():
+            print(f"Resuming {self.path} from its step {saved.step}")
+        state = saved.read("state", like._replace(average={}))
+        return state._replace(average=average)
 
-    def _check_same_run(self, saved: store.Checkpoint) -> None:
-        init, first = self.config.train.init, saved.config.train.init
-        known = init and Path(init).resolve().is_relative_to(self.path.resolve())
-        if init and not known and not (first and Path(first).resolve() == Path(init).resolve()):
+    def _write(self, subfolder: str, step: int, loss: float | None, **trees: PyTree) -> Path:
+        """Writes one checkpoint, and returns its folder."""
+        folder = self.path / subfolder / f"{step:08d}"
+        files.remove(folder)  # Any that is there is damaged, and this run has fallen back from it.
+        store.Checkpoint(folder, self._stored_config(), self.crops.level, step, loss).write(**trees)
+        return folder
+
+    def _stored_config(self) -> ConfigDict:
+        """Returns the config with the user's own keys and the identity, as JSON can hold it."""
+        config = ConfigDict(self._given)
+        config.update(self.config)
+        text = json.dumps(config.to_dict() | {"identity": self.identity}, default=str)
+        return ConfigDict(json.loads(text), allow_dotted_keys=True)
+
+    def _remove_older(self, newest: Path, keep: Path | None) -> None:
+        """Removes the checkpoints beside `newest`, which must be complete, except for `keep`."""
+        for old in set(store.numbered(newest.parent)) - {newest, keep}:
+            # A later one that has appeared since the start belongs to another run.
+            if int(old.name) < int(newest.name) or old in self._found_at_start:
+                old.replace(old.with_name(f".{old.name}.partial"))
+        for partial in newest.parent.glob(".*.partial"):
+            files.empty(partial)
+            files.remove(partial)
+
+    def _check_same_init(self, saved: store.Checkpoint) -> None:
+        """Refuses a `train.init` that is neither part of this run nor where it began."""
+        init = self.config.train.init
+        if not init or Path(init).resolve().is_relative_to(self.path.resolve()):
+            return
+        stored_init = saved.config.train.init
+        if not stored_init or Path(stored_init).resolve() != Path(init).resolve():
             raise MsdmError(
                 f"{self.path}: holds a run that did not start from {init}; choose another"
                 " --workdir to fine-tune that, or leave out --checkpoint to resume"
             )
-        self.config.train.init = first  # Later checkpoints say where it began.
-        there = files.read_json(saved.path / store.MANIFEST)["config"].get("identity")
-        if there is None:  # Before release 0.3, only its level tells of a run's data.
-            same = math.isclose(saved.level, self.crops.level, rel_tol=1e-3)
-            there = {} if same else {"the dataset": None}
-        if difference := network_difference(saved.config, self.config) or identity.change(
-            identity.settings(saved.config) | there, identity.settings(self.config) | self.identity
-        ):
+
+    def _check_same_run(self, saved: store.Checkpoint) -> None:
+        """Refuses to resume with another network, loss, optimizer, teacher or dataset."""
+        stored = files.read_json(saved.path / store.MANIFEST)["config"].get("identity")
+        if stored is None:  # Before release 0.3, only its level tells of a run's data.
+            same_level = math.isclose(saved.level, self.crops.level, rel_tol=1e-3)
+            stored = {} if same_level else {"the dataset": None}
+        stored = identity.settings(saved.config) | stored
+        current = identity.settings(self.config) | self.identity
+        difference = network_difference(saved.config, self.config)
+        if not difference:
+            difference = identity.change(stored, current)
+        if difference:
             raise MsdmError(
                 f"{self.path}: cannot resume: {difference}. Choose another --workdir, and to"
                 f" fine-tune this run there, add --checkpoint={shlex.quote(str(self.path))}"
