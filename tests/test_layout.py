@@ -29,7 +29,7 @@ from msdm_jax.cli import main
 
 assert main(["--mode=train", "--workdir=run", *sys.argv[1:]]) == 0
 model = msdm_jax.load("run")
-sampler = msdm_jax.Sampler(steps=2, corrections=0)
+sampler = msdm_jax.Sampler(steps=10, churn=0.0, corrections=0)
 mixture = 0.1 * np.sin(np.arange(64.0))
 model.separate(mixture, model.sample_rate, sampler=sampler)
 model.generate(64 / model.sample_rate, sampler=sampler)

@@ -50,9 +50,7 @@ class SongCrops(AugmentedCrops):
 
     def usable(self, source: Source) -> Bool[np.ndarray, " track"]:
         """Remixes can also use tracks whose stems are known only in groups."""
-        if self.augment.remix > 0:
-            return source.levels.any(axis=1)
-        return super().usable(source)
+        return source.levels.any(axis=1) & (source.whole | (self.augment.remix > 0))
 
     def weight(self, name: str, tiles: int) -> float:
         """A source of overdubs gives no examples of its own, unless `data.weights` names it."""
