@@ -3,8 +3,6 @@
     python data/corpus/songs.py data/midi
     python run.py --config=configs/small.py --mode=prepare --input=data/midi
     JAX_NUM_CPU_DEVICES=2 python run.py --config=configs/small.py --mode=train
-
-Release 0.1.0 bundled it.
 """
 
 from ml_collections import ConfigDict

@@ -22,7 +22,11 @@ def test_the_api_page_lists_every_public_name_with_its_arguments():
     for name, arguments in listed.items():
         thing = functools.reduce(getattr, name.split("."), msdm_jax)
         if arguments:
-            names = [name for name in inspect.signature(thing).parameters if name != "self"]
+            parameters = inspect.signature(thing).parameters
+            names = [name for name in parameters if name != "self"]
+            keywords = [n for n in names if parameters[n].kind is inspect.Parameter.KEYWORD_ONLY]
+            if keywords:
+                names.insert(names.index(keywords[0]), "*")
             assert arguments == f"({', '.join(names)})"
 
 
