@@ -22,7 +22,7 @@ MINI_PACKAGES := libfluidsynth3 fluid-soundfont-gm libjemalloc2
 MINI_SONGS ?= 900
 MINI_CONFIGS ?= mini $(addprefix mini_isdm:,bass drums guitar piano) mini_mixture
 # For `make cascade`. Tuning Triton's kernels would take longer than it saves.
-CASCADE_SONGS ?= --songs=1600 --varied=800
+CASCADE_SONGS ?= --songs=1200 --varied=600
 CASCADE_CONFIGS ?= cascade $(addprefix cascade_isdm:,bass drums guitar piano) cascade_mixture
 CASCADE_ENV ?= XLA_FLAGS=--xla_gpu_enable_triton_gemm=false
 # Two devices of one core each. On glibc's allocator they can run at half the speed. jemalloc
@@ -31,12 +31,19 @@ TRAIN_ENV ?= JAX_NUM_CPU_DEVICES=2 OPENBLAS_NUM_THREADS=1 LD_PRELOAD=libjemalloc
 	MALLOC_CONF=thp:always,metadata_thp:always,dirty_decay_ms:60000,oversize_threshold:0 \
 	XLA_FLAGS="--xla_cpu_prefer_vector_width=512 --xla_cpu_multi_thread_eigen=false"
 
-.PHONY: demo test test-pages test-slow test-torch test-lowest test-newest test-gpu torch benchmark \
+.PHONY: demo demo-separate demo-generate \
+	test test-pages test-slow test-torch test-lowest test-newest test-gpu torch benchmark \
 	packages band-packages corpus model mini cascade
 
 demo: .venv/.installed
-	$(BIN)/python run.py --mode=separate
-	$(BIN)/python run.py --mode=separate --checkpoint=mini
+	$(MAKE) --no-print-directory --jobs=2 --output-sync demo-separate demo-generate
+
+# The paper's two samplers, side by side, since compiling one uses only one core.
+demo-separate:
+	$(BIN)/python run.py --mode=separate --checkpoint=cascade
+
+demo-generate:
+	$(BIN)/python run.py --mode=generate --checkpoint=cascade --preset=paper --seconds=4
 
 test: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,6 @@
 """The coherence and the levels of new songs, and of one new stem for a given band.
 
-    python benchmarks/music.py --input=data/mini-varied-audio --presets default paper
+    python benchmarks/music.py --presets default paper
 
 These are the figures of `--mode=evaluate`, without the accompaniments of two and three stems.
 """
@@ -25,7 +25,10 @@ def measure(
 ) -> list[dict[str, Any]]:
     """Returns a row for whole songs, and one for each of the `new` stems."""
     rows = []
-    for task, subsets in ("generate", []), ("accompany", [(stem,) for stem in new]):
+    tasks: dict[str, list[tuple[str, ...]]] = {"generate": []}
+    if new:
+        tasks["accompany"] = [(stem,) for stem in new]
+    for task, subsets in tasks.items():
         sampler = engine.sampler(task, None if preset == "default" else preset)
         sets = reference.made_by(engine, sampler, task, SEED, Journal(), subsets)
         figures = reference.figures(sets, lambda _: None, engine.stems)
@@ -41,7 +44,7 @@ def main() -> None:
     parser.add_argument("--input", type=Path, default=bundled.MINI_SONGS)
     parser.add_argument("--count", type=int, default=16, help="of clips")
     parser.add_argument("--presets", nargs="+", default=["default"])
-    parser.add_argument("--new", nargs="+", help="the stems to accompany with; by default, each")
+    parser.add_argument("--new", nargs="*", default=["guitar"], help="stems to accompany with")
     args = parser.parse_args()
     engine = loading.load_engine(loading.find_checkpoints([args.checkpoint]))
     stems, rate = engine.stems, engine.sample_rate
@@ -49,7 +52,7 @@ def main() -> None:
     clips = data.random_clips(tracks, stems, rate, engine.chunk, args.count, SEED)
     reference = Reference(clips, rate)
     for preset in args.presets:
-        print(table(measure(engine, reference, preset, args.new or list(stems))), flush=True)
+        print(table(measure(engine, reference, preset, args.new)), flush=True)
 
 
 if __name__ == "__main__":

@@ -25,8 +25,9 @@ from timing.schedule import Schedule
 _ROOM_FOR_ALL = 70_000  # MiB of a card's memory. With less, the tasks go one after another.
 _ON_A_CARD = dict(
     tasks=TASKS,
-    forms=["eager", "compiled", "float32", "bfloat16"],
-    skip=["separate:compiled", "separate:float32", "train:eager", "train:float32"],
+    # Tuning float32 convolutions can take 56 GB, which the other cases would then lack.
+    forms=["eager", "compiled", "bfloat16"],
+    skip=["separate:compiled", "train:eager"],
     batches=[16],
     song=240.0,
     steps=150,

@@ -8,6 +8,7 @@ Until it has trained, this config uses the weights in the package. docs/cascade.
 
 from ml_collections import ConfigDict
 
+from msdm_jax import Sampler
 from msdm_jax.config import load_config
 
 
@@ -27,7 +28,7 @@ def get_config() -> ConfigDict:
         ema=0.998,
     )
     config.train.update(
-        steps=13_000,
+        steps=6_000,
         batch_size=32,
         weak_share=0.05,
         save_every=2_000,
@@ -35,4 +36,7 @@ def get_config() -> ConfigDict:
         sample_every=0,
         validation_examples=192,
     )
+    # Without autoguidance, new music is too sparse and about 5 dB too quiet.
+    for task in "generate", "accompany":
+        config[task].update(vars(Sampler.preset("sde:sigma_max=8,guidance=1.7", task)))
     return config

@@ -17,7 +17,9 @@ def get_config(stem: str = "") -> ConfigDict:
         windows=(2048, 256, 1024), features=96, blocks=1, attention_stages=1
     )
     config.loss.independent_share = 0.0
-    config.train.update(steps=7_000, batch_size=64, weak_share=0.0)
+    config.train.update(steps=4_000, batch_size=64, weak_share=0.0)
     config.optimizer.learning_rate = 7e-3
     config.separate.churn = 40.0
+    config.generate.guidance = 1.0  # It keeps no weak weights, which would double its size.
+    config.accompany.guidance = 1.0
     return config

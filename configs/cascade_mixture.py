@@ -17,4 +17,5 @@ def get_config() -> ConfigDict:
     # Four stems add up to twice the level of one.
     config.network.sigma_data *= 2
     config.loss.log_sigma_mean += math.log(2)
+    config.train.steps = 3_000
     return config

@@ -1,8 +1,8 @@
 """An observation-aware spectral network for four stems, which trains on a CPU.
 
-    python data/corpus/songs.py data/midi
-    python run.py --config=configs/small.py --mode=prepare --input=data/midi
-    JAX_NUM_CPU_DEVICES=2 python run.py --config=configs/small.py --mode=train
+python data/corpus/songs.py data/midi
+python run.py --config=configs/small.py --mode=prepare --input=data/midi
+JAX_NUM_CPU_DEVICES=2 python run.py --config=configs/small.py --mode=train
 """
 
 from ml_collections import ConfigDict

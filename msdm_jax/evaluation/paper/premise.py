@@ -100,7 +100,9 @@ def _likelihoods(study: Study, model: str, sets: np.ndarray) -> Float[np.ndarray
     shape = sets.shape[:3]
     jobs = [_Job(*index) for index in np.ndindex(shape)]
     inputs = {job: (job.group, sets[job]) for job in jobs}
-    journal = fingerprints.journal_of(study.journal, engine, engine.sampler("generate"), "likely")
+    journal = fingerprints.journal_of(
+        study.journal, engine, engine.sampler("generate", "paper"), "likely"
+    )
     results = journal.about(study.seed, _ODE).run(inputs, compute, f"{model}, likelihoods")
     return np.reshape([float(result["nats"]) for result in results.values()], shape)
 
