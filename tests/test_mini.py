@@ -35,9 +35,11 @@ def test_mini_beats_the_best_fixed_wiener_filter(msdm, preset):
 
 
 def test_minis_music_is_about_as_loud_as_its_bands():
-    made = sum(msdm_jax.load("mini").generate(1, progress=False).values())
-    real = read_stems(bundled.MINI_EXAMPLE, suffix=".flac").sum(axis=0)
-    assert abs(20 * np.log10(made.std() / real.std())) < 6
+    """At a temperature of 1 it would be over 3 dB too quiet."""
+    model = msdm_jax.load("mini")
+    made = [sum(model.generate(1, seed, progress=False).values()) for seed in range(4)]
+    real = [read_stems(song, suffix=".flac").sum(axis=0) for song in bundled.MINI_SONGS.iterdir()]
+    assert abs(20 * np.log10(np.std(made) / np.std(real))) < 2
 
 
 @pytest.mark.parametrize(
