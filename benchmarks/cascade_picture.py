@@ -17,6 +17,7 @@ from msdm_jax.bundled import MINI_SONGS
 Song = Mapping[str, np.ndarray]
 
 SECONDS = 8
+_FLOOR = 1e-7  # of noise, since exact silence has no logarithm
 
 
 def draw(songs: Mapping[str, Song], rate: int, path: Path) -> None:
@@ -27,7 +28,7 @@ def draw(songs: Mapping[str, Song], rate: int, path: Path) -> None:
     grid = figure.subplots(len(stems), len(songs), sharex="col", sharey=True, width_ratios=lengths)
     for column, (title, song) in zip(grid.T, songs.items(), strict=True):
         for axis, stem in zip(column, stems, strict=True):
-            audio = song[stem] + 1e-9
+            audio = song[stem] + _FLOOR * np.random.default_rng(0).normal(size=len(song[stem]))
             axis.specgram(audio, NFFT=512, noverlap=448, Fs=rate, cmap="magma", vmin=-92, vmax=-35)
             axis.set(ylim=(0, 2000))
         column[0].set(title=title)

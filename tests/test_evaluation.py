@@ -443,6 +443,10 @@ def test_sub_distances_cover_all_fourteen_subsets_whatever_the_batch(msdm, track
     assert len({row["generated"] for row in rows}) == 14
     distances = [float(row["log_mel_distance"]) for row in rows]
     assert min(distances) > 0
+    coherence = json.loads(Path("output/distances.json").read_text())["coherence"]
+    assert list(coherence) == [row["generated"] for row in rows]
+    levels = {name for name in coherence["bass+piano"] if name.endswith("_db")}
+    assert levels == {"bass_db", "piano_db"}
     msdm(*command, "--config.inference.batch=3", "--output=3", warns="a caveat")
     batched = [float(row["log_mel_distance"]) for row in read_csv("3/distances.csv")]
     assert batched == pytest.approx(distances, rel=1e-3)

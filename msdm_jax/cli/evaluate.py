@@ -157,7 +157,6 @@ def _report_generation(output: Path, figures: dict[str, Any]) -> None:
             "Onsets and chroma say how much better stems agree within a clip than across"
             " clips. Levels are in dB against the real stems. Intervals are 95%."
         )
-        rows = [row | more for row, more in zip(rows, coherence_rows, strict=True)]
     _write_figures(output, "distances", figures, rows)
 
 
