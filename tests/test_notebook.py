@@ -169,8 +169,10 @@ def test_the_reproduction_goes_on_after_a_disconnect(drive, tmp_path, monkeypatc
 
 @pytest.mark.slow
 def test_training_goes_on_after_a_disconnect(server, tmp_path, monkeypatch, capsys):
-    run_in(tmp_path / "first", "train", [*TINY, "--config.train.steps=2"], monkeypatch)
+    quick = "inference.chunk=4096", "separate.steps=2", "separate.posterior=projected"
+    tiny = [*TINY, *(f"--config.{setting}" for setting in quick)]
+    run_in(tmp_path / "first", "train", [*tiny, "--config.train.steps=2"], monkeypatch)
     disconnect(tmp_path / "first", tmp_path / "second")
-    run_in(tmp_path / "second", "train", [*TINY, "--config.train.steps=3"], monkeypatch)
+    run_in(tmp_path / "second", "train", [*tiny, "--config.train.steps=3"], monkeypatch)
     assert "from its step 2" in capsys.readouterr().out
     assert Path("kept/colab/checkpoints/00000003").is_dir()
