@@ -290,3 +290,13 @@ def test_the_example_in_the_docs_runs():
     np.testing.assert_array_equal(made["filled"][made["known"]], made["truth"][made["known"]])
     errors = np.std(made["path"].denoised - made["truth"], axis=(1, 2))
     assert errors[-1] < np.sqrt(2) * np.std(made["truth"])  # the error of a blind draw
+
+
+def test_every_product_of_a_projection_asks_for_full_precision():
+    """In a card's default TF32, conjugate gradients would run on rounding errors."""
+    matrix = np.random.default_rng(0).normal(size=(6, 4)).astype("f")
+    seen = Measurement(lambda x: jnp.dot(matrix, x), np.ones((6, 8)), (4, 8))
+    program = jax.jit(seen.project).lower(jnp.zeros((4, 8))).as_text()
+    products = [line for line in program.splitlines() if "dot_general" in line]
+    assert len(products) >= 3
+    assert all("HIGHEST" in line for line in products)
