@@ -11,8 +11,9 @@ from helpers import ROOT, gaussian_denoiser
 from msdm_jax import GaussianMixture, MsdmError, Observation, Sampler, sample, trajectory
 from msdm_jax.diffusion import kit
 from msdm_jax.diffusion.measurement import Measurement
+from msdm_jax.diffusion.observation import observe_mask
 from msdm_jax.evaluation.calibration import sliced_wasserstein
-from msdm_jax.inference.batches import observe_mask, sample_all
+from msdm_jax.inference.batches import sample_all
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 

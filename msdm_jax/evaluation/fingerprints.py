@@ -12,11 +12,11 @@ import numpy as np
 
 from msdm_jax.diffusion.cost import StandIn
 from msdm_jax.diffusion.measurement import Observed
+from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.diffusion.sampling import sample
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.evaluation.journal import Journal, digest
-from msdm_jax.inference.batches import observe
 from msdm_jax.inference.engine import Engine
 
 

@@ -13,6 +13,7 @@ from msdm_jax.audio import decode, stream
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.diffusion.measurement import Measurement, Observed
+from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.evaluation import calibration, sisdr, tasks
 from msdm_jax.evaluation.calibration import Draws
@@ -77,7 +78,7 @@ class Problem:
         """Draws clips from an exact prior."""
         _, stems, size = self.prior.means.shape
         silence = np.zeros((stems, _EXACT_FRAMES * size), np.float32)
-        nothing_known = batches.observe(silence, [False] * stems)
+        nothing_known = observe(silence, [False] * stems)
         return list(self.exact_draws(nothing_known, 0, count))
 
     def exact_draws(self, observation: Observed, key_index: int, count: int = 0) -> Any:

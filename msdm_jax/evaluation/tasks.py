@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from msdm_jax.diffusion.measurement import Measurement, Observed
-from msdm_jax.diffusion.observation import Scalar, Stems, mix
-from msdm_jax.inference.batches import Chunk, observe, observe_mask
+from msdm_jax.diffusion.observation import Scalar, Stems, mix, observe, observe_mask
+from msdm_jax.inference.batches import Chunk
 
 Rng = np.random.Generator
 Forward = Callable[[Stems], Array]

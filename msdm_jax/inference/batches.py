@@ -12,9 +12,7 @@ from jaxtyping import Array, Float, UInt32
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion import loop
 from msdm_jax.diffusion.measurement import Observed
-from msdm_jax.diffusion.observation import Denoiser, Key, Scalar, Sigma, Stems
-from msdm_jax.diffusion.observation import observe as observe
-from msdm_jax.diffusion.observation import observe_mask as observe_mask
+from msdm_jax.diffusion.observation import Denoiser, Key, Scalar, Sigma, Stems, observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.diffusion.stepper import Level
 from msdm_jax.diffusion.traced import Traced
