@@ -89,7 +89,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def model_stems(config: ConfigDict) -> tuple[str, ...]:
-    """Returns the names of the network's channels."""
+    """Returns the names of the stems that the network models."""
     return (config.data.target,) if config.data.target else tuple(config.data.stems)
 
 
@@ -183,6 +183,12 @@ def _check_combinations(config: ConfigDict) -> None:
         raise MsdmError("loss.independent_share: cannot be used with network.observation_aware")
     if kind == "cascade" and aware:
         raise MsdmError("network.observation_aware: the cascade is a plain prior")
+    is_plain_prior = kind in ("wave", "cascade", OWN) and not aware
+    plain_priors = "the U-Net, the cascade or a network of your own, without observation_aware"
+    if config.data.channels > 1 and not is_plain_prior:
+        raise MsdmError(f"data.channels: stereo needs {plain_priors}")
+    if config.network.condition_size and not is_plain_prior:
+        raise MsdmError(f"network.condition_size: conditions need {plain_priors}")
 
 
 def _parse(text: str, like: Any) -> Any:

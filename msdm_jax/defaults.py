@@ -29,7 +29,8 @@ def default_config() -> ConfigDict:
         stems=("bass", "drums", "guitar", "piano"),
         target="",  # learn just this stem, or the "mixture"; empty for all stems together
         sample_rate=22_050,
-        length=262_144,  # samples in a training crop
+        channels=1,  # 2 for a model of stereo stems
+        length=262_144,  # samples in a training crop, of each channel
         split="leak-free",  # or "paper", for Slakh's original split by track number
         default_stems=(),  # the band that `generate` makes and --stems=band gives; empty for all
         weights=(),  # of several sources, as ("slakh=3", "mine=1"); empty to go by their lengths
@@ -65,6 +66,7 @@ def default_config() -> ConfigDict:
         kind="wave",  # the paper's U-Net; or "cascade", "spectral" or "bands"
         observation_aware=False,  # whether the network is told what has been observed
         sigma_data=0.2,  # the RMS of a typical stem, for the preconditioning and the loss
+        condition_size=0,  # the length of each track's condition.npy, which `train` fills in
         wave=dict(  # the fields of msdm_jax.UNet
             channels=256,
             patch_blocks=1,
@@ -111,6 +113,7 @@ def default_config() -> ConfigDict:
         log_sigma_mean=-3.0,  # the mean of ln(sigma), which is normal
         log_sigma_std=1.0,  # its standard deviation
         independent_share=0.0,  # examples that draw a sigma for each stem
+        unconditional_share=0.1,  # examples whose condition is dropped, if the tracks have one
         one_step_share=0.5,  # observation-aware only: examples that separate from infinite noise
         louder_share=0.0,  # observation-aware only: those where a stem's noise exceeds sigma
     )
@@ -185,6 +188,7 @@ _STEPS = Range(POSITIVE, 10**9)
 # The limits lie far beyond real use. A `Sampler` checks the sections that `TASKS` names.
 RANGES = {
     "data.sample_rate": Range(1_000, 192_000),
+    "data.channels": Range(1, 2),
     "data.length": Range(1, 2**24),
     "data.level": _NOT_NEGATIVE,
     "data.memory_gb": _NOT_NEGATIVE,
@@ -201,6 +205,7 @@ RANGES = {
     "augment.gain_db": Range(0, 48),
     "augment.semitones": Range(0, 48),
     "network.sigma_data": Range(POSITIVE, 2**14),
+    "network.condition_size": Range(0, 2**16),
     "network.wave.channels": _WIDTH,
     "network.wave.patch_blocks": Range(1, 8),
     "network.wave.patch_factor": Range(1, 1024),
@@ -231,6 +236,7 @@ RANGES = {
     "loss.log_sigma_mean": Range(-20, 20),
     "loss.log_sigma_std": _NOT_NEGATIVE,
     "loss.independent_share": _SHARE,
+    "loss.unconditional_share": _SHARE,
     "loss.one_step_share": _SHARE,
     "loss.louder_share": _SHARE,
     "optimizer.learning_rate": _NOT_NEGATIVE,

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from msdm_jax.audio import decode
 from msdm_jax.config import TASKS
+from msdm_jax.datasets.conditions import Vector
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Scalar, Stems
 from msdm_jax.diffusion.sampler import Sampler
@@ -93,8 +94,17 @@ class Model:
         return self._engine.sample_rate
 
     @property
+    def channels(self) -> int:
+        """1 for a mono model, and 2 for a stereo one."""
+        return self._engine.channels
+
+    @property
     def denoiser(self) -> TrainedDenoiser:
         """The prior D(x, sigma), as a JAX pytree. x is [stem, time], with a row for each `.stems`.
+
+        In stereo, a row holds the left channel and then the right, so that every sampler runs on it
+        unchanged. For a conditional model, `model.denoiser.conditioned(vector)` is the prior under
+        that condition.
 
         Example:
             x = jnp.zeros((len(model.denoiser.stems), model.chunk))
@@ -109,7 +119,7 @@ class Model:
 
     @property
     def chunk(self) -> int:
-        """The number of samples that the denoiser gets at a time."""
+        """The number of samples that the denoiser gets at a time, in each channel."""
         return self._engine.chunk
 
     def sampler(self, preset: Sampler | str | None = None, task: str = "separate") -> Sampler:
@@ -148,6 +158,7 @@ class Model:
         seed: int = 0,
         *,
         known: Mapping[str, Sound] | None = None,
+        condition: Vector | None = None,
         sampler: Sampler | str | None = None,
         shifts: int = 1,
         progress: bool = True,
@@ -159,6 +170,7 @@ class Model:
             sample_rate: The rate of the arrays, in Hz. A file is resampled to it, if it is given.
             seed: Chooses the sampler's noise.
             known: Stems that you have already, by name. They guide the rest, and are kept.
+            condition: A vector or a .npy file, for a model that was trained with conditions.
             sampler: A `Sampler` or a preset's name. By default it is the config's.
             shifts: How many separations to average, each at another pitch.
             progress: Whether to show a progress bar.
@@ -179,11 +191,12 @@ class Model:
                 warnings.warn(f"the known {stem} {misfit}", stacklevel=2)
         known_stems = arguments.aligned(known_clips, rate, mixture.shape)
         sampler = self.sampler(sampler)
-        for warning in self._engine.separation_warnings(sampler):
+        engine = self._engine.conditioned(condition)
+        for warning in engine.separation_warnings(sampler):
             warnings.warn(warning, stacklevel=2)
 
         with progress_bar("separating", progress) as report:
-            job = job_for(self._engine, sampler, seed, mixture, rate, known_stems, shifts, report)
+            job = job_for(engine, sampler, seed, mixture, rate, known_stems, shifts, report)
             stems = separate_whole(job)
         return dict(zip(self.stems, stems[:, 0] if flat else stems, strict=True))
 
@@ -195,6 +208,7 @@ class Model:
         tempo: float | None = None,
         chords: str | Sequence[str] | None = None,
         meter: int | None = None,
+        condition: Vector | None = None,
         sampler: Sampler | str | None = None,
         progress: bool = True,
     ) -> dict[str, Audio]:
@@ -206,19 +220,22 @@ class Model:
             tempo: In beats a minute.
             chords: Such as "Am F C G". Each lasts a bar.
             meter: The beats in a bar.
+            condition: A vector or a .npy file, for a model that was trained with conditions. A
+                sampler's `guidance` above 1 follows it more strongly.
             sampler: A `Sampler` or a preset's name. By default it is the config's.
             progress: Whether to show a progress bar, and what the song follows.
 
         Returns:
-            The stems by name, each as [time] at `Model.sample_rate`.
+            The stems by name, at `Model.sample_rate`. Each is [time], or in stereo [2, time].
 
         Example:
             song = model.generate(seconds=4, seed=1)
         """
         controls = dict(tempo=tempo, chords=chords, meter=meter)
-        composition = self._composition("generate", sampler, seed, controls, progress)
+        composition = self._composition("generate", sampler, seed, controls, condition, progress)
         with progress_bar("generating", progress) as report:
-            return composition.generate([0], seconds, report)[0]
+            (song,) = composition.generate([0], seconds, report)
+        return {stem: audio[0] if self.channels == 1 else audio for stem, audio in song.items()}
 
     def accompany(
         self,
@@ -229,6 +246,7 @@ class Model:
         tempo: float | None = None,
         chords: str | Sequence[str] | None = None,
         meter: int | None = None,
+        condition: Vector | None = None,
         sampler: Sampler | str | None = None,
         progress: bool = True,
     ) -> dict[str, Audio]:
@@ -241,6 +259,7 @@ class Model:
             tempo: As for `generate`.
             chords: As for `generate`.
             meter: As for `generate`.
+            condition: As for `generate`.
             sampler: A `Sampler` or a preset's name. By default it is the config's.
             progress: Whether to show a progress bar, and what the song follows.
 
@@ -253,7 +272,7 @@ class Model:
         """
         given, rate, flat = arguments.song("stems", stems, sample_rate)
         controls = dict(tempo=tempo, chords=chords, meter=meter)
-        composition = self._composition("accompany", sampler, seed, controls, progress)
+        composition = self._composition("accompany", sampler, seed, controls, condition, progress)
         with progress_bar("accompanying", progress) as report:
             song = composition.accompany(given, rate, report)
         return {stem: audio[0] if flat else audio for stem, audio in song.items()}
@@ -269,6 +288,7 @@ class Model:
         tempo: float | None = None,
         chords: str | Sequence[str] | None = None,
         meter: int | None = None,
+        condition: Vector | None = None,
         sampler: Sampler | str | None = None,
         progress: bool = True,
     ) -> dict[str, Audio]:
@@ -284,6 +304,7 @@ class Model:
             tempo: As for `generate`.
             chords: As for `generate`.
             meter: As for `generate`.
+            condition: As for `generate`.
             sampler: A `Sampler` or a preset's name. By default it is the config's.
             progress: Whether to show a progress bar, and what the song follows.
 
@@ -297,7 +318,7 @@ class Model:
         """
         given, rate, flat = arguments.song("stems", stems, sample_rate)
         controls = dict(tempo=tempo, chords=chords, meter=meter)
-        composition = self._composition("edit", sampler, seed, controls, progress)
+        composition = self._composition("edit", sampler, seed, controls, condition, progress)
         length = max((audio.shape[1] for audio in given.values()), default=0)
         edit = editing.Edit(composition, list(given), rate, length, redo or {}, seconds)
         with progress_bar("editing", progress) as report:
@@ -305,13 +326,16 @@ class Model:
             song = np.concatenate(list(edit.run([original], report)), axis=-1)
         return dict(zip(edit.names, song[:, 0] if flat else song, strict=True))
 
-    def denoise(self, x: ArrayLike, sigma: ArrayLike) -> Float[np.ndarray, "batch stem time"]:
+    def denoise(
+        self, x: ArrayLike, sigma: ArrayLike, *, condition: Vector | None = None
+    ) -> Float[np.ndarray, "batch stem *channel time"]:
         """Applies the prior D(x, sigma) to a NumPy batch.
 
         Args:
-            x: The noisy stems, as [batch, stem, time].
+            x: The noisy stems, as [batch, stem, time], or in stereo [batch, stem, 2, time].
             sigma: The noise level, as one number or [batch]. It may be [batch, stem] for ISDM, and
                 for a model that was trained with `loss.independent_share`, such as "cascade".
+            condition: As for `generate`.
 
         Returns:
             The estimate of the clean stems, shaped like x.
@@ -323,13 +347,18 @@ class Model:
         x = np.asarray(x, np.float32)
         sigma = np.asarray(sigma, np.float32)
         rows = len(self.denoiser.stems)
-        if x.ndim != 3 or x.shape[1] not in (rows, len(self.denoiser.band)) or not x.size:
-            raise MsdmError(f"x: must be [batch, {rows}, time], not {list(x.shape)}")
+        channels = [] if self.channels == 1 else [self.channels]
+        shapes = [(rows, *channels), (len(self.denoiser.band), *channels)]
+        if x.shape[1:-1] not in shapes or not x.size:
+            wanted = ", ".join(map(str, shapes[0]))
+            raise MsdmError(f"x: must be [batch, {wanted}, time], not {list(x.shape)}")
         if sigma.shape not in ((), x.shape[:1], x.shape[:2]) or not (sigma > 0).all():
             raise MsdmError(
                 f"sigma: must be one positive number, or {len(x)} of them, or {list(x.shape[:2])}"
             )
-        return denoise_all(self.denoiser, x, np.broadcast_to(sigma, sigma.shape or len(x)))
+        denoiser = self._engine.conditioned(condition).denoiser
+        sigmas = np.broadcast_to(sigma, sigma.shape or len(x))
+        return denoise_all(denoiser, x.reshape(*x.shape[:2], -1), sigmas).reshape(x.shape)
 
     def evaluate(
         self,
@@ -374,6 +403,7 @@ class Model:
         sampler: Sampler | str | None,
         seed: int,
         controls: Controls,
+        condition: Vector | None,
         verbose: bool,
     ) -> Composition:
         def announce(_: int, summary: str) -> None:
@@ -381,7 +411,8 @@ class Model:
                 tqdm.write(f"Following {summary}")
 
         sampler = self.sampler(sampler, task)
-        return Composition(self._engine, sampler, arguments.seed(seed), controls, announce)
+        engine = self._engine.conditioned(condition)
+        return Composition(engine, sampler, arguments.seed(seed), controls, announce)
 
 
 def load(

@@ -23,7 +23,7 @@ def run(args: Namespace) -> None:
         with progress_bar(f"generating {first:03d}") as progress:
             songs = composition.generate(batch, seconds, progress)
         for number, stems in zip(batch, songs, strict=True):
-            block = np.stack(list(stems.values()))[:, None]  # [stem, channel, time]
+            block = np.stack(list(stems.values()))  # [stem, channel, time]
             shape = encode.Shape(engine.sample_rate, *block.shape[1:])
             folder = output / f"{number:03d}"
             common.deliver_with_mixture(args, folder, list(stems), [block], shape)

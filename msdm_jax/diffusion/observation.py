@@ -15,6 +15,7 @@ from msdm_jax.errors import MsdmError
 Stems = Float[Array, "stem time"]
 Scalar = Float[Array, ""]
 Sigma = Float[Array, "*stem"]  # one noise level for all the stems, or one for each
+Condition = Float[Array, " feature"]  # a track's vector, such as a label's one-hot; zeros for none
 Key = PRNGKeyArray
 
 # The noise level that stands for infinity: nothing is left but what was observed.
@@ -65,7 +66,8 @@ class Observation(NamedTuple):
         stems: [stem, time]. It is read where `kind` gives a whole stem, where `known` is true, and
             in the first `context` samples. The rest of it is ignored.
         mixture: The sum of the stems, as [time]. It is ignored unless `kind` gives it.
-        context: How many samples at the start lead into a continuation.
+        context: How many samples at the start lead into a continuation. Where channels lie end
+            to end it is [time], and gives each sample the end of its own channel's lead-in.
         hints: Further inputs, for a prior that has a method `following(hints)`.
         known: Which single samples are given, as [stem, time], or None.
 
@@ -77,7 +79,7 @@ class Observation(NamedTuple):
     kind: Kind
     stems: Stems
     mixture: Float[Array, " time"]
-    context: Int[Array, ""] | int = 0
+    context: Int[Array | np.ndarray, "*time"] | int = 0
     hints: PyTree = None
     known: Bool[Array, "stem time"] | None = None
 

@@ -94,7 +94,7 @@ class Family:
         _check_wave(settings.wave)
         return WaveUNet(
             **settings.wave,
-            stems=len(model_stems(self.config)),
+            stems=len(model_stems(self.config)) * self.config.data.channels,
             sigma_data=settings.sigma_data,
             dtype=dtype,
             remat=remat,
@@ -173,7 +173,13 @@ class CascadeFamily(Family):
     def network(self, dtype: Any, remat: bool) -> nn.Module:
         settings = self.config.network
         _check_cascade(settings.cascade)
-        return Cascade(**settings.cascade, sigma_data=settings.sigma_data, dtype=dtype, remat=remat)
+        return Cascade(
+            **settings.cascade,
+            stereo=self.config.data.channels == 2,
+            sigma_data=settings.sigma_data,
+            dtype=dtype,
+            remat=remat,
+        )
 
 
 def _check_cascade(cascade: ConfigDict) -> None:

@@ -7,15 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import stream
-from msdm_jax.audio.decode import Block, downmix, fit, resample
+from msdm_jax.audio.decode import Block, fit, resample
 from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.family import Controls, Signal, SongConditioning
 from msdm_jax.inference.batches import Progress, Request
+from msdm_jax.inference.channels import as_channels, as_rows, by_stem, end_to_end
 from msdm_jax.inference.engine import Engine
 
-Songs = Float[np.ndarray, "song stem time"]
+Songs = Float[np.ndarray, "song stem*channel time"]
 
 MAX_SECONDS = 3600
 _OVERLAP = 1 / 4
@@ -42,22 +43,23 @@ class Composition:
 
     def generate(
         self, songs: Sequence[int], seconds: float, progress: Progress
-    ) -> list[dict[str, Signal]]:
-        """Returns the stems of the songs with these numbers."""
+    ) -> list[dict[str, Block]]:
+        """Returns the stems of the songs with these numbers, with the model's channels."""
         if not 0 < seconds <= MAX_SECONDS:
             raise MsdmError(f"seconds: must be above 0 and at most {MAX_SECONDS}, not {seconds}")
         band = self.around(())
         engine = band.engine
         stems = len(engine.stems)
         length = max(1, round(seconds * engine.sample_rate))
-        silence = np.zeros((len(songs), stems, length), np.float32)
+        silence = np.zeros((len(songs), stems * engine.channels, length), np.float32)
         made = band.compose(songs, silence, [False] * stems, progress)
-        return [dict(zip(engine.outputs, engine.merge(song), strict=True)) for song in made]
+        merged = [engine.merge(by_stem(song, engine.channels)) for song in made]
+        return [dict(zip(engine.outputs, song, strict=True)) for song in merged]
 
     def accompany(
         self, stems: Mapping[str, Block], rate: int, progress: Progress
     ) -> dict[str, Block]:
-        """Returns every stem, shaped like the given ones. New stems are alike in all channels."""
+        """Returns every stem, shaped like the given ones."""
         band = self.around(stems)
         engine = band.engine
         model_rate = engine.sample_rate
@@ -68,22 +70,21 @@ class Composition:
         check_length(frames, rate)
 
         length = -(-frames * model_rate // rate)
-        known = np.zeros((len(engine.stems), length), np.float32)
+        known = np.zeros((len(engine.stems), engine.channels, length), np.float32)
         for stem, audio in stems.items():
-            mono = downmix(audio - stream.offset(audio))[None]
-            known[engine.stems.index(stem)] = resample(mono, rate, model_rate, length)[0]
+            centred = as_channels(audio - stream.offset(audio), engine.channels)
+            known[engine.stems.index(stem)] = resample(centred, rate, model_rate, length)
         measure = stream.measure([known.sum(axis=0)], model_rate)
         gain = np.float32(engine.gain(measure, share=len(stems) / len(known)))
         given = [stem in stems for stem in engine.stems]
-        song = band.compose([0], known[None] * gain, given, progress)[0] / gain
+        rows = band.compose([0], known.reshape(1, -1, length) * gain, given, progress)[0] / gain
 
-        rows = [
-            stems[stem] if stem in stems else np.tile(row, (channels, 1))
-            for stem, row in zip(
-                engine.stems, resample(song, model_rate, rate, frames), strict=True
-            )
+        made = by_stem(resample(rows, model_rate, rate, frames), engine.channels)
+        song = [
+            stems[stem] if stem in stems else as_channels(audio, channels)
+            for stem, audio in zip(engine.stems, made, strict=True)
         ]
-        return dict(zip(engine.outputs, engine.merge(np.stack(rows)), strict=True))
+        return dict(zip(engine.outputs, engine.merge(np.stack(song)), strict=True))
 
     def compose(
         self, songs: Sequence[int], known: Songs, given: Sequence[bool], progress: Progress
@@ -104,9 +105,11 @@ class Composition:
         progress: Progress,
     ) -> Iterator[Songs]:
         """Yields overlapping chunks of all the songs, from left to right."""
+        channels = self.engine.channels
         conditionings = []
         for song, rows in zip(songs, known, strict=True):
-            given_stems = {self.engine.stems[row]: rows[row] for row in np.flatnonzero(given)}
+            mono = by_stem(rows, channels).mean(axis=1)
+            given_stems = {self.engine.stems[row]: mono[row] for row in np.flatnonzero(given)}
             conditionings.append(self.condition_song(song, known.shape[-1], given_stems, {}))
         windows = list(stream.windows([known], chunk, overlap))
 
@@ -120,12 +123,15 @@ class Composition:
             if previous is not None:
                 stems[..., :overlap] = previous[..., -overlap:]
                 context = overlap
+            channel_starts = np.repeat(chunk * np.arange(channels, dtype=np.int32), chunk)
             requests = []
             for song, rows, conditioning in zip(songs, stems, conditionings, strict=True):
                 hints = conditioning.hints(number * (chunk - overlap), chunk)
-                observation = observe(rows, given)._replace(context=context, hints=hints)
+                observation = observe(end_to_end(rows, channels), given)
+                observation = observation._replace(context=channel_starts + context, hints=hints)
                 requests.append(Request((self.seed, song, number), observation))
-            previous = np.stack(self.engine.sample(requests, self.sampler, advance))
+            samples = self.engine.sample(requests, self.sampler, advance)
+            previous = np.stack([as_rows(sample, channels) for sample in samples])
             yield previous[..., : window.shape[-1]]
 
     def condition_song(

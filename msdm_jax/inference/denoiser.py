@@ -12,17 +12,18 @@ from flax import struct
 from ml_collections import ConfigDict
 
 from msdm_jax.config import model_stems
+from msdm_jax.datasets.conditions import Vector, as_condition
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Sigma, Stems
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.family import Conditioning
 from msdm_jax.families.weights import (
     CustomNetwork,
+    NetworkInputs,
     Weights,
     as_denoiser,
     build_network,
     inference_precision,
-    takes_stem_sigmas,
 )
 from msdm_jax.networks import layouts
 
@@ -33,6 +34,7 @@ class TrainedDenoiser:
 
     The rows of x are `stems`, or the fewer stems of `band`. If the network has learnt others, it is
     told that they are silent. `sigma` is one number, or with `stem_sigmas`, one for each stem.
+    In stereo, a row holds the stem's left channel and then its right.
     """
 
     weights: Any  # for ISDM, stacked by stem; with no network, a function that is a pytree
@@ -43,6 +45,8 @@ class TrainedDenoiser:
     aware: bool = struct.field(pytree_node=False, default=False)  # whether it takes a `kind`
     independent: bool = struct.field(pytree_node=False, default=False)  # whether it is ISDM
     stem_sigmas: bool = struct.field(pytree_node=False, default=False)
+    channels: int = struct.field(pytree_node=False, default=1)
+    condition_size: int = struct.field(pytree_node=False, default=0)
     hints: Conditioning = None  # further keyword arguments for the network
     weak_weights: Any = None  # from early in training
 
@@ -59,8 +63,7 @@ class TrainedDenoiser:
             stems=stems,
             learnt=stems,
             band=() if config.data.target else tuple(config.data.default_stems),
-            aware=config.network.observation_aware,
-            stem_sigmas=takes_stem_sigmas(config),
+            **NetworkInputs.of(config)._asdict(),
         )
 
     @classmethod
@@ -78,7 +81,13 @@ class TrainedDenoiser:
 
     @property
     def weak(self) -> "TrainedDenoiser | None":
-        """The denoiser that autoguidance moves away from, if training kept its weights."""
+        """The denoiser that guidance moves away from, if there is one.
+
+        With a condition, it is the unconditioned denoiser, which makes the guidance classifier-free
+        (Ho and Salimans 2022). Otherwise it has the weights from early in training.
+        """
+        if self.condition_size and self.hints:
+            return dataclasses.replace(self, hints=None)
         if self.weak_weights is None:
             return None
         return dataclasses.replace(self, weights=self.weak_weights, weak_weights=None)
@@ -87,12 +96,25 @@ class TrainedDenoiser:
         """Returns the denoiser with this conditioning, such as a song's beats and chords."""
         return dataclasses.replace(self, hints=hints)
 
+    def conditioned(self, condition: Vector) -> "TrainedDenoiser":
+        """Returns the denoiser with this vector as its condition."""
+        if not self.condition_size:
+            raise MsdmError("condition: this model was trained on tracks with no condition.npy")
+        vector = as_condition("condition", condition)
+        if len(vector) != self.condition_size:
+            raise MsdmError(
+                f"condition: must have {self.condition_size} numbers, as in training,"
+                f" not {len(vector)}"
+            )
+        return self.following({"condition": vector})
+
     def stems_of(self, shape: tuple[int, ...]) -> tuple[str, ...]:
         """Returns the stems that an x of this shape holds."""
         for stems in (self.stems, self.band):
-            if stems and shape[:-1] == (len(stems),):
+            if stems and shape[:-1] == (len(stems),) and shape[-1] % self.channels == 0:
                 return stems
-        raise MsdmError(f"x: must be [{len(self.stems)}, time], not {list(shape)}")
+        time = "time" if self.channels == 1 else "2 * time, with the channels end to end"
+        raise MsdmError(f"x: must be [{len(self.stems)}, {time}], not {list(shape)}")
 
     def __call__(self, x: Stems, sigma: Sigma | float, kind: Kind | None = None) -> Stems:
         x = jnp.asarray(x, jnp.float32)
@@ -141,7 +163,6 @@ class TrainedDenoiser:
     ) -> Stems:
         if self.network is None:
             return weights(x, sigma)
-        denoise = as_denoiser(
-            self.network, layouts.as_stored(weights), self.aware, stem_sigmas=self.stem_sigmas
-        )
+        inputs = NetworkInputs(self.aware, self.stem_sigmas, self.channels, self.condition_size)
+        denoise = as_denoiser(self.network, layouts.as_stored(weights), inputs)
         return denoise(x, sigma, kind, **self.hints or {})

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from msdm_jax.audio import stream
-from msdm_jax.audio.decode import Block, downmix, resample
+from msdm_jax.audio.decode import Block, resample
 from msdm_jax.diffusion.observation import observe_mask
 from msdm_jax.errors import MsdmError
-from msdm_jax.inference.batches import Chunk, Progress, Request
+from msdm_jax.inference.batches import Progress, Request
+from msdm_jax.inference.channels import as_channels, as_rows, by_stem, end_to_end
 from msdm_jax.inference.composition import MAX_SECONDS, Composition, check_length
 from msdm_jax.inference.joins import splice
 
@@ -42,9 +43,9 @@ class _Piece(NamedTuple):
 
 
 class _Placement(NamedTuple):
-    """How to put new mono audio in the channels of a stem."""
+    """How to put the model's audio in the channels of a stem."""
 
-    pan: Float[np.ndarray, "channel 1"]  # each channel's gain
+    pan: Float[np.ndarray, "channel model_channel"]  # a mixing matrix
     offset: Float[np.ndarray, "channel 1"]  # each channel's DC offset
 
 
@@ -146,25 +147,25 @@ class Edit:
             kept[gap.stem][max(gap.start - first, 0) : max(gap.stop - first, 0)] = False
 
         length = -(-frames * model_rate // rate)
-        stems = np.zeros((len(engine.stems), length), np.float32)
-        known = np.ones(stems.shape, bool)
+        stems = np.zeros((len(engine.stems), engine.channels, length), np.float32)
+        known = np.ones((len(engine.stems), length), bool)
         placements = {}
         for stem, audio in zip(self.names, song, strict=True):
             row = engine.stems.index(stem)
-            mono, placements[stem] = _as_mono(audio, kept[stem], rate)
-            stems[row] = resample(mono, rate, model_rate, length)[0]
+            heard, placements[stem] = _for_model(audio, kept[stem], rate, engine.channels)
+            stems[row] = resample(heard, rate, model_rate, length)
             known[row] = _resample_mask(kept[stem], model_rate / rate, length)
 
         measure = stream.measure([stems.sum(axis=0)], model_rate)
-        gain = np.float32(engine.gain(measure, share=stems.any(axis=1).mean()))
+        gain = np.float32(engine.gain(measure, share=stems.any(axis=(1, 2)).mean()))
         given = -(-(self._length - first) * model_rate // rate)
         filled = _fill_in(self._composition, gain * stems, known, given, first, progress) / gain
 
         for stem, audio in zip(self.names, song, strict=True):
             if not kept[stem].all():
-                new = resample(filled[engine.stems.index(stem), None], model_rate, rate, frames)
+                new = resample(filled[engine.stems.index(stem)], model_rate, rate, frames)
                 pan, offset = placements[stem]
-                audio[:] = splice(audio, pan * new + offset, kept[stem], rate)
+                audio[:] = splice(audio, pan @ new + offset, kept[stem], rate)
 
 
 def _cut(blocks: Iterable[Song], edges: Sequence[int]) -> Iterator[_Piece]:
@@ -208,14 +209,21 @@ def _parse_gaps(stem: str, spans: Any, rate: int, frames: int) -> Iterator[_Gap]
         yield _Gap(stem, int(first), int(last))
 
 
-def _as_mono(audio: Block, kept: Bool[np.ndarray, " time"], rate: int) -> tuple[Block, _Placement]:
+def _for_model(
+    audio: Block, kept: Bool[np.ndarray, " time"], rate: int, channels: int
+) -> tuple[Block, _Placement]:
     """Returns a stem's kept audio as the model gets it, and how it lay in its channels."""
     offset = stream.offset(audio[:, kept]) if kept.any() else 0 * audio[:, :1]
     centred = splice(audio - offset, np.zeros_like(audio), kept, rate)
-    mono = downmix(centred)[None]
-    energy = np.sum(mono**2)
-    pan = centred @ mono.T / energy if energy else np.ones_like(offset)
-    return mono, _Placement(pan, offset)
+    heard = as_channels(centred, channels)
+    energy = np.sum(heard**2)
+    if len(audio) == channels:
+        pan = np.eye(channels, dtype=np.float32)
+    elif energy:
+        pan = centred @ heard.T / energy
+    else:
+        pan = np.full((len(audio), channels), 1 / channels, np.float32)
+    return heard, _Placement(pan, offset)
 
 
 def _resample_mask(kept: Bool[np.ndarray, " time"], ratio: float, length: int) -> np.ndarray:
@@ -228,20 +236,20 @@ def _resample_mask(kept: Bool[np.ndarray, " time"], ratio: float, length: int) -
 
 
 def _fill_in(
-    composition: Composition, song: Chunk, known: Mask, given: int, place: int, progress: Progress
-) -> Chunk:
+    composition: Composition, song: Song, known: Mask, given: int, place: int, progress: Progress
+) -> Song:
     """Fills in the samples that are not known, from left to right, at the model's rate and level.
 
     The first `given` samples were there before. Each `place` in a longer song has its own noise.
     """
     engine = composition.engine
-    length = song.shape[1]
+    length = song.shape[-1]
     chunk = engine.chunk_for(length, composition.sampler)
     windows = list(_windows(np.logical_and.reduce(known), chunk))
 
     given_stems = {}
     continued_stems = {}
-    for stem, audio, mask in zip(engine.stems, song, known, strict=True):
+    for stem, audio, mask in zip(engine.stems, song.mean(axis=1), known, strict=True):
         if audio.any():
             given_stems[stem] = audio[:given]
         if audio[mask].any():
@@ -256,13 +264,16 @@ def _fill_in(
         # Past the song's end, a stem is known only if it is known throughout.
         mask = np.tile(known[:, here].all(axis=1, keepdims=True), chunk)
         mask[:, : length - start] = known[:, here]
-        observation = observe_mask(engine.family.fill(song[:, here], chunk) * mask, mask)
+        rows = engine.family.fill(np.concatenate(song[..., here]), chunk)
+        mask = np.tile(mask, engine.channels)
+        observation = observe_mask(end_to_end(rows, engine.channels) * mask, mask)
         observation = observation._replace(hints=conditioning.hints(start, chunk))
         request = Request((composition.seed, place, number), observation)
         (sample,) = engine.sample([request], composition.sampler, advance)
+        made = by_stem(as_rows(sample, engine.channels), engine.channels)
         for row in np.flatnonzero(~known[:, start:stop].all(axis=1)):
-            old = song[row, None, start:stop]
-            new = sample[row, None, : stop - start]
+            old = song[row, :, start:stop]
+            new = made[row, :, : stop - start]
             old[:] = splice(old, new, known[row, start:stop], engine.sample_rate)
         known[:, start:stop] = True
     return song

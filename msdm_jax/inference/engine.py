@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from msdm_jax.audio.decode import Block
 from msdm_jax.audio.stream import Measure
 from msdm_jax.config import OWN, TASKS
+from msdm_jax.datasets.conditions import Vector
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.sampler import Sampler, preset
 from msdm_jax.errors import MsdmError
@@ -54,9 +55,14 @@ class Engine:
     def chunk(self) -> int:
         return self.config.inference.chunk or self.config.data.length
 
+    @property
+    def channels(self) -> int:
+        """1 for a mono model, and 2 for a stereo one."""
+        return self.denoiser.channels
+
     def batch_size(self, sampler: Sampler, chunk: int) -> int:
         """Returns how many chunks to sample at once, over this host's devices."""
-        shape = len(self.stems), chunk
+        shape = len(self.stems), self.channels * chunk
         return batches.batch_size(self.denoiser, shape, sampler, self.config.inference.batch)
 
     def fingerprint(self) -> str:
@@ -85,6 +91,12 @@ class Engine:
                 raise MsdmError(f"stems: {rest!r} takes all that is not named, so name one more")
             outputs[rest] = outputs.pop(rest, []) + others
         return self._with_outputs(outputs, learnt)
+
+    def conditioned(self, condition: Vector | None) -> "Engine":
+        """Returns it with a condition for all that it samples. With None, it is unchanged."""
+        if condition is None:
+            return self
+        return dataclasses.replace(self, denoiser=self.denoiser.conditioned(condition))
 
     def for_making(self, given: Collection[str] = ()) -> "Engine":
         """Returns it for new music, which is the band's unless the user has chosen other stems.

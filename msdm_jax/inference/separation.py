@@ -3,8 +3,8 @@
 `Separation.prepare` makes the observations of a window, the sampler draws stems for each, and
 `Separation.assemble` brings those back to the form of the input.
 
-For the paper's models, each channel is one observation. A family may instead downmix a stereo
-pair, or cut a chunk into passages. Only the song model does either.
+For a mono model each channel is one observation, and for a stereo model a pair is. A family may
+instead downmix a stereo pair, or cut a chunk into passages. Only the song model does either.
 """
 
 import collections
@@ -24,6 +24,7 @@ from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.family import Passage, Signal
 from msdm_jax.inference.batches import Chunk, Request
+from msdm_jax.inference.channels import as_rows, by_stem, end_to_end
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.treble import treble_shares
 
@@ -60,7 +61,7 @@ class ModelInput(NamedTuple):
     """One chunk to sample, and the part of its window that it came from."""
 
     request: Request
-    channels: tuple[int, ...]  # one, or a pair that was downmixed
+    channels: tuple[int, ...]  # one, or a pair
     shift: int  # which of the pitch shifts
     passage: Passage  # For the paper's models, this is the whole chunk, unchanged.
 
@@ -79,10 +80,7 @@ class PreparedWindow(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Separation:
-    """How one stream is separated.
-
-    The model is mono. It gets the mean of a stereo pair, or else each channel with the same noise.
-    """
+    """How one stream is separated. Channels that are separated apart all get the same noise."""
 
     engine: Engine
     sampler: Sampler
@@ -121,13 +119,13 @@ class Separation:
     def prepare(self, window: Window) -> PreparedWindow:
         """Returns what to sample for a window.
 
-        Silent channels and copies of an earlier channel need no network.
+        Silence and copies of an earlier channel need no network.
         """
         first_copies = window.first_copies()
-        distinct = sorted(set(first_copies))
-        sounding = [channel for channel in distinct if not window.is_silent(channel)]
+        if len(window.audio) == self.engine.channels:  # The model takes them all at once.
+            first_copies = list(range(len(window.audio)))
         inputs = []
-        for channels in self._channel_groups(window, sounding):
+        for channels in self._channel_groups(window, sorted(set(first_copies))):
             for shift in range(self.shifts):
                 inputs += self._preprocess(window, channels, shift)
         return PreparedWindow(window, inputs, first_copies)
@@ -137,7 +135,7 @@ class Separation:
         passages: dict[tuple[int, ...], list[list[Chunk]]]  # by channels, and then by shift
         passages = collections.defaultdict(lambda: [[] for _ in range(self.shifts)])
         for model_input, sample in zip(prepared.inputs, samples, strict=True):
-            stems = model_input.passage.undo(sample)
+            stems = model_input.passage.undo(as_rows(sample, self.engine.channels))
             passages[model_input.channels][model_input.shift].append(stems)
 
         window = prepared.window
@@ -183,24 +181,32 @@ class Separation:
         return known
 
     def _channel_groups(self, window: Window, channels: list[int]) -> list[list[int]]:
-        """Returns the groups of channels that the network gets as one."""
-        is_pair = len(channels) == len(window.audio) == 2
-        if is_pair and self.engine.family.should_downmix(window.audio, self.rate, self.sampler):
+        """Returns the groups of these channels that the network gets as one."""
+        sounding = [channel for channel in channels if not window.is_silent(channel)]
+        if sounding and len(window.audio) == self.engine.channels:
             return [channels]
-        return [[channel] for channel in channels]
+        is_pair = len(sounding) == len(window.audio) == 2
+        if is_pair and self.engine.family.should_downmix(window.audio, self.rate, self.sampler):
+            return [sounding]
+        return [[channel] for channel in sounding]
 
     def _preprocess(self, window: Window, channels: list[int], shift: int) -> list[ModelInput]:
-        """Returns the inputs for the mean of these channels, at the model's rate and level."""
-        # The first row is the mixture, and the others are the known stems.
+        """Returns the inputs for these channels, at the model's rate, level and channel count."""
+        model_channels = self.engine.channels
+        # The first is the mixture, and the others are the known stems.
         known = window.stems[np.array(self._given)]
-        rows = np.concatenate([window.audio[None, channels], known[:, channels]]).mean(axis=1)
+        audio = np.concatenate([window.audio[None, channels], known[:, channels]])
+        if len(channels) != model_channels:
+            audio = audio.mean(axis=1, keepdims=True).repeat(model_channels, axis=1)
+        rows = audio.reshape(-1, audio.shape[-1])
         rows = self._to_model(rows, self._shifted_rates[shift])[:, : self.chunk]
         identity = (self.seed, shift, window.number)
 
         inputs = []
         for passage in self.engine.family.passages(rows[0], self.engine.level):
             padded = self.engine.family.fill(passage.apply(rows), self.chunk)
-            stems = np.zeros((len(self.engine.stems), self.chunk), np.float32)
+            padded = end_to_end(padded, model_channels)
+            stems = np.zeros((len(self.engine.stems), padded.shape[1]), np.float32)
             stems[np.array(self._given)] = padded[1:]
             request = Request(identity, observe(stems, self._given, mixture=padded[0]))
             inputs.append(ModelInput(request, tuple(channels), shift, passage))
@@ -226,9 +232,10 @@ class Separation:
         free = ~given
         # What the free stems must sum to, in each channel.
         totals = window.audio[channels] - window.stems[given][:, channels].sum(axis=0)
-        if len(channels) == 1:
-            by_channel = estimate[free, None]
-        else:
+        by_channel = by_stem(estimate, self.engine.channels)[free]
+        if len(channels) < self.engine.channels:
+            by_channel = by_channel.mean(axis=1, keepdims=True)
+        elif len(channels) > self.engine.channels:
             by_channel = self._spread_to_stereo(estimate[free], totals)
 
         for index, channel in enumerate(channels):

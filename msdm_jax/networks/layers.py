@@ -37,10 +37,11 @@ class Dense(nn.Module):
     features: int
     dtype: Any = jnp.float32
     use_bias: bool = True
+    kernel_init: Any = _kernel_init
 
     @nn.compact
     def __call__(self, x: Float[Array, "*rows _"]) -> Float[Array, "*rows features"]:
-        kernel = self.param("kernel", _kernel_init, (x.shape[-1], self.features))
+        kernel = self.param("kernel", self.kernel_init, (x.shape[-1], self.features))
         y = convolution.matmul(x, kernel, self.dtype)
         if not self.use_bias:
             return y

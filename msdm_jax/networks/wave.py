@@ -1,5 +1,6 @@
 """The paper's network: a 1-D U-Net over waveforms, as in audio-diffusion-pytorch 0.0.43."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from msdm_jax.diffusion.observation import Kind, Scalar, Stems
+from msdm_jax.diffusion.observation import Condition, Kind, Scalar, Stems
 from msdm_jax.diffusion.preconditioning import precondition
 from msdm_jax.networks.layers import (
     Attention,
@@ -47,7 +48,7 @@ class UNet(nn.Module):
             of a transposed convolution.
         scale_skips: Whether skip connections are scaled by 1 / sqrt(2).
         bottleneck_attention: Whether there is attention between the two middle blocks.
-        stems: The number of output channels.
+        stems: The number of output rows: one for each stem, or two in stereo.
         dtype: What the operands of products are rounded to. The output is always float32.
         remat: Whether to compute each block again in the backward pass, which saves memory.
 
@@ -83,7 +84,13 @@ class UNet(nn.Module):
         return self.patch_factor**self.patch_blocks * math.prod(self.factors)
 
     @nn.compact
-    def __call__(self, x: Channels, noise: Scalar, kind: Kind | None = None) -> Stems:
+    def __call__(
+        self,
+        x: Channels,
+        noise: Scalar,
+        kind: Kind | None = None,
+        condition: Condition | None = None,
+    ) -> Stems:
         """Returns the network's output for one example, as [stem, time].
 
         Args:
@@ -91,10 +98,11 @@ class UNet(nn.Module):
                 padded with zeros, and the output is cut back to it.
             noise: The noise level as `precondition` encodes it, which is EDM's c_noise.
             kind: What was observed, for an observation-aware network.
+            condition: A vector to add to the noise level's embedding, through a linear layer.
         """
         length = x.shape[-1]
         levels = range(len(self.factors))
-        embedding = self._embed(jnp.asarray(noise), kind)
+        embedding = self._embed(jnp.asarray(noise), kind, condition)
         padded = jnp.pad(x, ((0, 0), (0, -length % self.stride)))
         patched = self._patch(padded.T, embedding)
 
@@ -113,7 +121,7 @@ class UNet(nn.Module):
         output = self._unpatch(h + patched, embedding)
         return output.T[:, :length]
 
-    def _embed(self, noise: Scalar, kind: Kind | None) -> Embedding:
+    def _embed(self, noise: Scalar, kind: Kind | None, condition: Condition | None) -> Embedding:
         """Returns the noise level's embedding: learned Fourier features, then three layers."""
         frequencies = self.param("frequencies", nn.initializers.normal(1.0), (self.channels // 2,))
         angles = 2 * jnp.pi * noise * frequencies
@@ -122,6 +130,10 @@ class UNet(nn.Module):
             h = jnp.concatenate([h, kind.features()])
         for layer in range(3):
             h = Dense(4 * self.channels, name=f"embed{layer}")(h)
+            if layer == 2 and condition is not None:
+                # It starts at zero, so that fine-tuning with conditions starts from the same model.
+                embed = Dense(len(h), use_bias=False, kernel_init=nn.zeros, name="embed_condition")
+                h += embed(condition)
             h = gelu(h)
         return h
 
@@ -232,13 +244,16 @@ class WaveUNet(UNet):
 
     sigma_data: float = 0.2
 
-    def __call__(self, x: Stems, sigma: Scalar, kind: Kind | None = None) -> Stems:
+    def __call__(
+        self, x: Stems, sigma: Scalar, kind: Kind | None = None, condition: Condition | None = None
+    ) -> Stems:
         """Returns an estimate of the clean stems, as [stem, time].
 
         Args:
             x: The noisy stems of one example, as [stem, time].
             sigma: The standard deviation of their noise.
             kind: What was observed, for an observation-aware denoiser.
+            condition: The track's vector, for a conditional denoiser.
         """
-        network = super().__call__
+        network = functools.partial(super().__call__, condition=condition)
         return precondition(network, x, jnp.asarray(sigma), kind, self.sigma_data)

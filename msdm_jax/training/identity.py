@@ -18,7 +18,7 @@ from ml_collections import ConfigDict
 from msdm_jax.config import flatten, model_stems
 from msdm_jax.datasets.loader import Crops
 from msdm_jax.datasets.sources import Source
-from msdm_jax.families.weights import Weights, as_denoiser, init_weights, takes_stem_sigmas
+from msdm_jax.families.weights import NetworkInputs, Weights, as_denoiser, init_weights
 from msdm_jax.training.step import NO_PARTS, CustomParts, Denoise, figures_of
 
 Identity = dict[str, Any]  # a JSON value for each fact
@@ -115,8 +115,7 @@ def _probe_network(config: ConfigDict, network: nn.Module) -> jax.Array:
     def probe(weights: Weights) -> jax.Array:
         # Without noise, the layers that start at zero would hide what comes before them.
         weights = jax.tree.map(lambda w: w + 0.05 * jax.random.normal(keys[1], w.shape), weights)
-        aware = config.network.observation_aware
-        denoise = as_denoiser(network, weights, aware, stem_sigmas=takes_stem_sigmas(config))
+        denoise = as_denoiser(network, weights, NetworkInputs.of(config))
         return _probe_denoiser(config, denoise)
 
     return jax.jit(probe)(init_weights(keys[0], config, network))

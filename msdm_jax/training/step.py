@@ -19,10 +19,10 @@ from msdm_jax.errors import MsdmError
 from msdm_jax.families import family_of
 from msdm_jax.families.weights import (
     CustomNetwork,
+    NetworkInputs,
     Weights,
     as_denoiser,
     build_network,
-    takes_stem_sigmas,
 )
 from msdm_jax.training.state import TrainState, make_optimizer
 
@@ -85,12 +85,7 @@ def make_loss(
     An example's noise depends on its number alone, not on the device that gets it.
     """
     network = build_network(config, config.train.precision, config.train.remat, custom.network)
-    denoiser = functools.partial(
-        as_denoiser,
-        network,
-        aware=config.network.observation_aware,
-        stem_sigmas=takes_stem_sigmas(config),
-    )
+    denoiser = functools.partial(as_denoiser, network, inputs=NetworkInputs.of(config))
     recipe = family_of(config).recipe()
 
     def loss(weights: Weights, state: TrainState, batch: Batch) -> tuple[Scalar, Figures]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from msdm_jax.diffusion.observation import Sigma, Stems
+from msdm_jax.diffusion.observation import Condition, Sigma, Stems
 from msdm_jax.networks.cascade.blocks import Embedding, Trunk, linear
 from msdm_jax.networks.cascade.stages import (
     Noisy,
@@ -40,6 +40,7 @@ class Cascade(nn.Module):
         band_features: The width of the layer that looks at each band of eight bins.
         waveform_features: The width of the stage that reads and writes samples, which comes
             halfway through the others. 0 leaves it out.
+        stereo: Whether x has two rows for each stem, the left and then the right.
         sigma_data: The RMS of a typical stem.
         dtype: The type of the matrix products. Audio and spectra stay float32.
         remat: Whether a gradient computes each stage again, instead of storing its activations.
@@ -58,18 +59,22 @@ class Cascade(nn.Module):
     attention_stages: int = 3
     band_features: int = 48
     waveform_features: int = 48
+    stereo: bool = False
     sigma_data: float = 0.2
     dtype: Any = jnp.float32
     remat: bool = False
 
     @nn.compact
-    def __call__(self, x: Stems, sigma: Sigma | float) -> Stems:
-        """Denoises x of [stem, time], of any length. `sigma` is one number, or one a stem."""
+    def __call__(self, x: Stems, sigma: Sigma | float, condition: Condition | None = None) -> Stems:
+        """Denoises x of [stem, time], of any length. `sigma` is one number, or one a row.
+
+        A `condition` is added to the noise level's embedding, through a linear layer.
+        """
         stems, length = x.shape
         stride = max(self.token_hop, max(self.windows) // 2)
         x = jnp.pad(x, ((0, 0), (0, -length % stride)))
         sigmas = jnp.broadcast_to(jnp.asarray(sigma, jnp.float32), (stems,))[:, None]
-        noisy = Noisy(x, sigmas, self._embed(sigmas))
+        noisy = Noisy(x, sigmas, self._embed(sigmas, condition))
 
         spectrogram = log_power(analyse(x / sigmas, 2 * self.token_hop))
         tokens = linear(self.features, self.dtype, "tokenize")(spectrogram).astype(jnp.float32)
@@ -79,15 +84,21 @@ class Cascade(nn.Module):
             estimate, tokens = stage(noisy, estimate, tokens)
         return estimate[:, :length]
 
-    def _embed(self, sigma: Float[Array, "stem 1"]) -> Embedding:
+    def _embed(self, sigma: Float[Array, "stem 1"], condition: Condition | None) -> Embedding:
         # The tanh keeps a sigma far outside the training range close to one that was seen.
         level = jnp.tanh(jnp.log(sigma / self.sigma_data) / 6)
         angles = level * np.arange(1, 9, dtype=np.float32)
         waves = jnp.concatenate([jnp.sin(angles), jnp.cos(angles)], axis=-1)
         shape = len(sigma), 1, _EMBEDDING_FEATURES  # With three axes, Muon leaves it to Adam.
         identity = self.param("stem_embedding", nn.initializers.normal(1.0), shape)[:, 0]
-        hidden = nn.silu(linear(_EMBEDDING_FEATURES, jnp.float32, "sigma0")(waves) + identity)
-        return nn.silu(linear(_EMBEDDING_FEATURES, jnp.float32, "sigma1")(hidden))
+        hidden = linear(_EMBEDDING_FEATURES, jnp.float32, "sigma0")(waves) + identity
+        if condition is not None:
+            # It starts at zero, so that fine-tuning with conditions starts from the same model.
+            embed = nn.Dense(
+                _EMBEDDING_FEATURES, False, kernel_init=nn.zeros, name="embed_condition"
+            )
+            hidden += embed(condition)
+        return nn.silu(linear(_EMBEDDING_FEATURES, jnp.float32, "sigma1")(nn.silu(hidden)))
 
     def _stages(self, mixes_stems: bool) -> list[nn.Module]:
         windows: list[int | None] = list(self.windows)
@@ -103,6 +114,7 @@ class Cascade(nn.Module):
             common = dict(
                 token_hop=self.token_hop,
                 trunk=trunk,
+                stereo=self.stereo,
                 sigma_data=self.sigma_data,
                 dtype=self.dtype,
                 name=f"stage{index}",

@@ -51,13 +51,15 @@ class SpectralStage(nn.Module):
     """Under one STFT, moves a share of each bin of the residual into the estimate.
 
     It also rescales each bin of the estimate. The first stage has no estimate yet, so it is a
-    learned Wiener filter.
+    learned Wiener filter. In stereo, a share of the other channel's residual moves too, as in a
+    multichannel Wiener filter. That is what lets both channels of a stem hold one waveform.
     """
 
     window: int
     token_hop: int
     band_features: int
     trunk: Trunk
+    stereo: bool
     sigma_data: float
     dtype: Any
 
@@ -76,30 +78,37 @@ class SpectralStage(nn.Module):
             features += _compare(explained, residual, log_snr)
 
         tokens += self._to_tokens(jnp.concatenate(features[:2], axis=-1), tokens)
+        stereo_features = []
+        if self.stereo:
+            partner = rms_norm(other_channel(tokens))
+            tokens += linear(tokens.shape[-1], self.dtype, "other_channel", zero=True)(partner)
+            stereo_features = _mid_and_side(residual)
         tokens = self.trunk(tokens, noisy.embedding)
-        share_logit, scale_logit = self._logits(features, tokens, noisy.embedding)
+        logits = self._logits(features + stereo_features, tokens, noisy.embedding)
+        share_logit, scale_logit, *coherence_logit = logits
 
         # The added terms are the filter that an untrained stage applies.
         share_logit += jnp.minimum(log_snr, 0)
         if estimate is None:
-            share = nn.sigmoid(share_logit + 1.5 * features[0] - 1.5)
-            return sigma * self._synthesise(share * residual), tokens
-        share = nn.sigmoid(share_logit + features[-1] - 3)
+            moved = _filter(residual, share_logit + 1.5 * features[0] - 1.5, *coherence_logit)
+            return sigma * self._synthesise(moved), tokens
+        moved = _filter(residual, share_logit + features[-1] - 3, *coherence_logit)
         rescale = 3 * nn.sigmoid(scale_logit - math.log(2)) - 1  # from -1 to 2, and 0 at first
         rescale *= jax.lax.rsqrt(1 + power(explained) / _LARGEST_CHANGE**2)
-        return estimate + sigma * self._synthesise(share * residual + rescale * explained), tokens
+        return estimate + sigma * self._synthesise(moved + rescale * explained), tokens
 
     def _synthesise(self, spectrum: Spectrum) -> Stems:
         hop = self.window // 2
         return istft(spectrum[..., : hop + 1], hop, hop * (spectrum.shape[1] - 1))
 
     def _logits(self, features: list[Bins], tokens: Tokens, embedding: Embedding) -> list[Bins]:
-        """Returns two numbers for each bin, from the tokens and from the bins around it."""
+        """Returns two numbers a bin, or three in stereo, from the tokens and the nearby bins."""
         stems, frames, bins = features[0].shape
-        proposed = self._to_frames(rms_norm(tokens), frames, 2 * bins)
+        count = 3 if self.stereo else 2
+        proposed = self._to_frames(rms_norm(tokens), frames, count * bins)
         # The axis of length 1 leaves this to Adam when Muon trains the matrices.
-        proposed += 4 * self.param("bin_bias", nn.zeros, (stems, 1, 2 * bins))
-        proposals = jnp.split(proposed, 2, axis=-1)
+        proposed += 4 * self.param("bin_bias", nn.zeros, (stems, 1, count * bins))
+        proposals = jnp.split(proposed, count, axis=-1)
 
         def by_band(parts: list[Bins]) -> Float[Array, "stem frame band feature"]:
             bands = [part.astype(self.dtype).reshape(stems, frames, -1, BAND) for part in parts]
@@ -108,10 +117,11 @@ class SpectralStage(nn.Module):
         local = jnp.concatenate([with_neighbours(by_band(features)), by_band(proposals)], axis=-1)
         hidden = linear(self.band_features, self.dtype, "local")(local)
         hidden += linear(self.band_features, self.dtype, "film", True)(embedding)[:, None, None]
-        corrections = linear(2 * BAND, self.dtype, "correct", zero=True)(nn.silu(hidden))
+        corrected = linear(count * BAND, self.dtype, "correct", zero=True)(nn.silu(hidden))
+        corrections = jnp.split(corrected, count, axis=-1)
         return [
             2 * (proposal + correction.reshape(proposal.shape))
-            for proposal, correction in zip(proposals, jnp.split(corrections, 2, -1), strict=True)
+            for proposal, correction in zip(proposals, corrections, strict=True)
         ]
 
     def _to_tokens(self, frames: Frames, like: Tokens) -> Tokens:
@@ -139,6 +149,7 @@ class WaveformStage(nn.Module):
     features: int
     token_hop: int
     trunk: Trunk
+    stereo: bool
     sigma_data: float
     dtype: Any
 
@@ -153,6 +164,8 @@ class WaveformStage(nn.Module):
         patch = self.token_hop // FOLD**2
         margin = self.token_hop // 2  # The first token is centred on the first sample.
         samples = jnp.stack([estimate / self.sigma_data, (noisy.x - estimate) / noisy.sigma], -1)
+        if self.stereo:
+            samples = jnp.concatenate([samples, other_channel(samples)], axis=-1)
         samples = jnp.pad(samples, ((0, 0), (margin, margin), (0, 0)))
 
         fine = dense("patch", _fold(samples, patch), self.features)
@@ -171,6 +184,31 @@ class WaveformStage(nn.Module):
         change = patches.reshape(len(estimate), -1)[:, margin:-margin]
         c_out = noisy.sigma * self.sigma_data / jnp.hypot(noisy.sigma, self.sigma_data)
         return estimate + 0.1 * c_out * change, tokens
+
+
+def other_channel(rows: Array) -> Array:
+    """Swaps the left and the right row of each stem."""
+    return rows.reshape(-1, 2, *rows.shape[1:])[:, ::-1].reshape(rows.shape)
+
+
+def _mid_and_side(spectrum: Spectrum) -> list[Bins]:
+    """Returns the levels of the channels' sum and difference, which show how far they agree."""
+    other = other_channel(spectrum)
+    return [log_power((spectrum + other) * 0.5**0.5), log_power((spectrum - other) * 0.5**0.5)]
+
+
+def _filter(residual: Spectrum, share_logit: Bins, coherence_logit: Bins | None = None) -> Spectrum:
+    """Returns the part of the residual that moves into the estimate.
+
+    In stereo, each bin's filter is a 2 x 2 matrix with the channels' shares on its diagonal. At a
+    coherence of 1 that matrix has rank one, as the Wiener filter of a panned source has.
+    """
+    moved = nn.sigmoid(share_logit) * residual
+    if coherence_logit is None:
+        return moved
+    log_share = nn.log_sigmoid(share_logit)
+    geometric_mean = jnp.exp((log_share + other_channel(log_share)) / 2)
+    return moved + jnp.tanh(coherence_logit) * geometric_mean * other_channel(residual)
 
 
 def _compare(explained: Spectrum, residual: Spectrum, log_snr: Array) -> list[Bins]:
