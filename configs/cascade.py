@@ -36,6 +36,8 @@ def get_config() -> ConfigDict:
         sample_every=0,
         validation_examples=192,
     )
+    # The network takes any length, and a song that is made in one piece has no seam.
+    config.inference.composition_chunk = 131_072
     # Without autoguidance, new music is too sparse and about 5 dB too quiet.
     for task in "generate", "accompany":
         config[task].update(vars(Sampler.preset("sde:sigma_max=8,guidance=1.7", task)))

@@ -146,6 +146,7 @@ def default_config() -> ConfigDict:
 
     config.inference = dict(
         chunk=0,  # samples at a time; 0 for data.length
+        composition_chunk=0,  # the same for generating and accompanying; 0 for `chunk`
         batch=0,  # chunks that each device takes at once; 0 for as many as its memory holds
         precision="auto",  # "bfloat16" for the U-Net on a GPU that has it, and else "float32"
         normalize=True,  # bring the input to the training data's level, and the result back
@@ -257,5 +258,6 @@ RANGES = {
     "train.sample_every": Range(0, 2**32 - 1),
     "train.validation_examples": _EXAMPLES,
     "inference.chunk": Range(16, 2**24, zero_is_off=True),
+    "inference.composition_chunk": Range(16, 2**24, zero_is_off=True),
     "inference.batch": Range(0, 2**14),
 }

@@ -21,7 +21,7 @@ from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import protocol
 from msdm_jax.evaluation.embeddings import Embed
 from msdm_jax.families.family import Controls
-from msdm_jax.inference import arguments, editing, loading
+from msdm_jax.inference import arguments, editing, loading, pytorch_prior
 from msdm_jax.inference.arguments import Sound
 from msdm_jax.inference.batches import denoise_all
 from msdm_jax.inference.composition import Composition
@@ -61,10 +61,11 @@ class Model:
         *,
         level: float | None = None,
     ) -> "Model":
-        """Returns a model of any denoiser that is written in JAX. Its samplers are the paper's.
+        """Returns a model of any denoiser in JAX or in PyTorch. Its samplers are the paper's.
 
         Args:
-            denoise: D(x, sigma), which takes and returns [stem, chunk].
+            denoise: D(x, sigma), which takes and returns [stem, chunk]. A `torch.nn.Module` gets
+                x of [batch, stem, chunk] and sigma of [batch], and is put in evaluation mode.
             stems: The name of each row of x.
             sample_rate: The rate that the denoiser works at, in Hz.
             chunk: How many samples it takes at a time.
@@ -81,6 +82,8 @@ class Model:
             raise MsdmError(f"level: must be a positive RMS, or None, not {level}")
         sample_rate = arguments.whole("sample_rate", sample_rate, 1)
         chunk = arguments.whole("chunk", chunk, 16)
+        if pytorch_prior.is_torch_module(denoise):
+            denoise = pytorch_prior.as_prior(denoise, (len(stems), chunk))
         return cls(loading.engine_of(denoise, stems, sample_rate, chunk, level))
 
     @property

@@ -29,7 +29,9 @@ def ship(name: str, runs: Path) -> None:
         (checkpoint,) = store.find(workdir / "best")
         checkpoint.config.update({key: recipe[key] for key in (*TASKS, "inference")})
         # Paths mean nothing on another machine.
-        checkpoint.config.train.init, checkpoint.config.data.dir = "", recipe.data.dir
+        checkpoint.config.train.init = ""
+        checkpoint.config.data.dir = recipe.data.dir
+        checkpoint.config.workdir = str("runs" / workdir.relative_to(runs))
         shapes = weight_shapes(checkpoint.config)
         trees = {tree: checkpoint.read(tree, shapes) for tree in checkpoint.trees}
         folder = bundled.MODEL.parent / workdir.relative_to(runs)

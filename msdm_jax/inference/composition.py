@@ -90,7 +90,8 @@ class Composition:
         self, songs: Sequence[int], known: Songs, given: Sequence[bool], progress: Progress
     ) -> Songs:
         """Fills in the stems that are not given, at the model's rate and level."""
-        chunk = self.engine.chunk_for(known.shape[-1], self.sampler)
+        longest = self.engine.config.inference.composition_chunk
+        chunk = self.engine.chunk_for(known.shape[-1], self.sampler, longest)
         overlap = int(chunk * _OVERLAP)
         chunks = self._sample_chunks(songs, known, given, chunk, overlap, progress)
         return np.concatenate(list(stream.crossfade(chunks, overlap)), axis=-1)

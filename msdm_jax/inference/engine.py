@@ -155,15 +155,16 @@ class Engine:
         batch = self.config.inference.batch
         return batches.sample_all(self.denoiser, chunks, sampler, progress, batch)
 
-    def chunk_for(self, length: int, sampler: Sampler) -> int:
-        """Returns the chunk's length for an input of `length` samples.
+    def chunk_for(self, length: int, sampler: Sampler, longest: int = 0) -> int:
+        """Returns the chunk's length for an input of `length` samples, up to `longest` or `chunk`.
 
         A short input gets a shorter chunk, where that saves more than compiling for it costs. A
         custom network may take only the length that it trained on.
         """
         fitted = max(_SHORTEST_CHUNK, 1 << (length - 1).bit_length())
         worthwhile = sampler.steps > 1 and self.config.network.kind != OWN
-        return min(self.chunk, fitted) if worthwhile else self.chunk
+        longest = longest or self.chunk
+        return min(longest, fitted) if worthwhile else longest
 
     def gain(self, measure: Measure, share: float = 1.0) -> float:
         """Returns the gain that brings audio with this share of the stems to the training RMS."""
