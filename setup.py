@@ -28,7 +28,7 @@ setup(
     install_requires=[  # `make test-lowest` runs on exactly these versions.
         "array-record>=0.8.1" + NOT_WINDOWS,
         "av>=18.1",
-        "charset-normalizer>=3.4",
+        "beautifulsoup4>=4.13",
         "filelock>=4.7",
         "flax>=0.12",
         "gdown>=7",
@@ -38,7 +38,7 @@ setup(
         "jax>=0.10",
         "jaxtyping>=0.3",
         "jinja2>=3.1",
-        "joblib>=1.4",
+        "joblib>=1.5",
         "lazy-loader>=0.4",
         "librosa>=0.11",
         "matplotlib>=3.9",
