@@ -290,6 +290,31 @@ def test_beat_files_as_trackers_and_spreadsheets_write_them(tmp_path, text):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "0 2 Am 0.93\n3 4 F♯m 0.5",
+        "0 2 Am\n3 4 F♯m the last chorus",
+        "1\t0\t2\tAm\n2\t3\t4\tF♯m",
+        "0,2,verse,Am\n3,4,chorus,F♯m",
+        "My Song\nKey: Am\n0 2 Am\n3 4 F♯m",
+        "start,end,chord,confidence\n0,2,Am,0.9\n3,4,F♯m,0.8",
+        "start;end;key;chord;remark\n0;2;C;Am;\n3;4;A;F♯m;with a capo",
+        "time,duration,value,confidence\n0,2,Am,1\n3,1,F♯m,1",
+        "Take 2\nbar,chord,start,end\n1,Am,0,2\n2,F♯m,3,4",
+    ],
+)
+def test_a_chord_table_may_have_other_columns(tmp_path, text):
+    (tmp_path / "chords.lab").write_text(text, encoding="utf-8")
+    assert read_score(tmp_path).chords == [(0, 2, "Am"), (3, 4, "F♯m")]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_lone_sign_in_a_chord_file_keeps_its_meaning(tmp_path, encoding):
+    (tmp_path / "chords.lab").write_text("0 2 Am\n2 4 F♯m\n4 6 G\n6 8 C\n", encoding=encoding)
+    assert [name for _, _, name in read_score(tmp_path).chords] == ["Am", "F♯m", "G", "C"]
+
+
+@pytest.mark.parametrize(
     ("name", "text", "cause"),
     [
         ("beats.txt", "500 1\n1000 2", "must be in seconds"),
@@ -297,7 +322,21 @@ def test_beat_files_as_trackers_and_spreadsheets_write_them(tmp_path, text):
         ("beats.txt", "1.0 1\nNaN 2", "line 2 is not seconds"),
         ("beats.txt", "1.0 1\n0.5 2", "line 2: the beat is no later"),
         ("beats.txt", "0.5 1\n1.0 0\n1.5 0", "no column counts"),
-        ("chords.lab", "start,duration,chord\n1,2,C", "line 2 is not start, end and chord"),
+        ("beats.txt", "O.5 1\n1.0 2\n1.5 3", "line 1 does not begin with a time"),
+        ("beats.txt", "Beats\n0.5s\n1.0\n1.5", "line 2 does not begin with a time"),
+        ("beats.txt", "NaN\n1.0\n1.5", "line 1 does not begin with a time"),
+        ("beats.txt", "soon 1\n1.0 2\n1.5 3", "line 1 does not begin with a time"),
+        ("beats.txt", "time,beat\n?,1\n1.0,2\n1.5,3", "line 2 is not seconds"),
+        ("chords.lab", "start 2 Am\n2 4 F", "line 1 does not begin with a time"),
+        ("chords.lab", "zero Am\n2 F\n4 G", "line 1 does not begin with a time"),
+        ("chords.lab", "0..0 2 Am", "line 1 does not begin with a time"),
+        ("chords.lab", "chord,start,end\nAm,x,2\nF,2,4", "line 2 is not start, end and chord"),
+        ("chords.lab", "0 2 A min\n2 4 F maj", "'min' may belong to the chord"),
+        ("chords.lab", "0 2 Am\n2 4 F G\n4 6 C", "'G' may belong to the chord"),
+        ("chords.lab", "0 2 Am A\n2 4 F B", "several columns hold chords"),
+        ("chords.lab", "0 Am 2\n3 F 4", "column 3 may hold the ends"),
+        ("chords.lab", "0 0.5 Am\n1 2.5 F\n2 4.5 G", "unclear which columns"),
+        ("chords.lab", "start,end,key,chord\n0,2,C,vi\n2,4,C,IV", "'vi' is not a chord"),
         ("beats.txt", "time,beat\n0.5,1\n,2", "line 3 has other columns"),
         ("beats.txt", "one\ntwo", "no line begins with a time"),
         ("chords.lab", "4 2 C", "ends before it starts"),

@@ -1,16 +1,15 @@
 """A track's `beats.txt` and `chords.lab`, as trackers, editors and spreadsheets write them."""
 
-import contextlib
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from msdm_jax.errors import MsdmError
-from msdm_jax.songs.music.chords import is_no_chord, parse_chord, spell_out
-from msdm_jax.songs.music.columns import TIME, Row, read_rows
+from msdm_jax.songs.music.chord_tables import read_chords
+from msdm_jax.songs.music.columns import Table, errors_at, read_table, seconds
 from msdm_jax.songs.music.score import BAR, Score
 from msdm_jax.storage import files
 
@@ -20,10 +19,6 @@ CHORDS = "chords.lab"
 _LONGEST_BAR = 32  # beats
 _SHORTEST_BEAT = 0.1  # seconds
 _LONGEST_BEAT = 4  # seconds
-# These are patterns for the names in a header.
-_START = "start|begin|onset|from|^time(?!s$)|^sec|beat.?time$|^t$"
-_END = "end|stop|offset|^to$"
-_NAME = "chord|label|name|value"
 # These are the two ways to write a beat's number: as `BAR.BEAT`, and alone.
 _BAR_AND_BEAT = r"\d+[.,:]0?([1-9]\d?)"
 _BEAT_ALONE = r"([1-9]\d?)(?:[.,]0*)?(?:e\+00)?"
@@ -32,7 +27,7 @@ _BEAT_ALONE = r"([1-9]\d?)(?:[.,]0*)?(?:e\+00)?"
 def read_score(folder: Path) -> Score:
     """Returns a track's score. Either file may be absent, be in capitals, or end in `.csv`."""
     chords_path = _find(folder, CHORDS)
-    chords = _read_chords(chords_path) if chords_path else []
+    chords = read_chords(chords_path) if chords_path else []
     chord_starts = [start for start, _, _ in chords]
     beats_path = _find(folder, BEATS)
     beats = _read_beats(beats_path, chord_starts) if beats_path else []
@@ -56,11 +51,14 @@ def _find(folder: Path, name: str) -> Path | None:
 
 def _read_beats(path: Path, chord_starts: Sequence[float]) -> list[tuple[float, int]]:
     """Returns each beat's time and its number in the bar."""
-    rows = read_rows(path, [_START])
-    if not rows:
+    table = read_table(path)
+    if not table.rows:
         return []
-    times = _beat_times(path, rows)
-    time_column, *other_columns = zip(*(row.cells for row in rows), strict=True)
+    table.check_widths()
+    times = _beat_times(table)
+    time_column = table.cells(table.time_column)
+    other_columns = [table.cells(column) for column in table.other_columns]
+    other_columns = [labels for labels in other_columns if any(labels)]
     for labels in reversed(other_columns):
         numbers = _beat_numbers(labels)
         if numbers:
@@ -75,12 +73,13 @@ def _read_beats(path: Path, chord_starts: Sequence[float]) -> list[tuple[float, 
     return [(time, (index - downbeat) % BAR + 1) for index, time in enumerate(times)]
 
 
-def _beat_times(path: Path, rows: Sequence[Row]) -> list[float]:
+def _beat_times(table: Table) -> list[float]:
     """Returns the rows' times, having checked that they rise and seem to be seconds."""
+    path = table.path
     times: list[float] = []
-    for row in rows:
-        with _errors_at(path, row, "seconds, and perhaps the beat's number in its bar"):
-            time = _seconds(row.cells[0])
+    for row in table.rows:
+        with errors_at(path, row, "seconds, and perhaps the beat's number in its bar"):
+            time = seconds(row.cells[table.time_column])
             if times and time <= times[-1]:
                 raise MsdmError("the beat is no later than the one before")
         times.append(time)
@@ -100,58 +99,3 @@ def _beat_numbers(labels: Sequence[str]) -> list[int]:
         if all(matches) and in_order and 1 < max(numbers) <= _LONGEST_BAR:
             return numbers
     return []
-
-
-def _read_chords(path: Path) -> list[tuple[float, float, str]]:
-    """Returns each chord's start, end and name, in order of time."""
-    rows = read_rows(path, [_START, _END, _NAME])
-    intervals = []
-    names = []
-    for index, row in enumerate(rows):
-        with _errors_at(path, row, "start, end and chord"):
-            start = _seconds(row.cells[0])
-            end = _chord_end(rows, index)
-            if end < start:
-                raise MsdmError("the chord ends before it starts")
-            name = row.cells[-1]
-            if is_no_chord(name) or name.upper() == "X":  # X is a chord that nobody could name.
-                continue
-            parse_chord(name)  # It raises an error for a bad name.
-        intervals.append((start, end))
-        names.append(name)
-    try:
-        names = spell_out(names)
-    except MsdmError as error:
-        raise MsdmError(f"{path}: {error}") from error
-    return sorted({(start, end, name) for (start, end), name in zip(intervals, names, strict=True)})
-
-
-def _chord_end(rows: Sequence[Row], index: int) -> float:
-    """Returns a chord's end. In a file of only starts and names, that is the next one's start."""
-    cells = rows[index].cells
-    if len(cells) != 2:
-        _, end, _ = cells
-        return _seconds(end)
-    if index + 1 < len(rows):
-        return _seconds(rows[index + 1].cells[0])
-    # The last chord lasts as long as the one before.
-    return 2 * _seconds(cells[0]) - _seconds(rows[-2].cells[0])
-
-
-@contextlib.contextmanager
-def _errors_at(path: Path, row: Row, form: str) -> Iterator[None]:
-    """Adds the file and line to any error in reading a row, which should hold `form`."""
-    try:
-        yield
-    except MsdmError as error:
-        raise MsdmError(f"{path}: line {row.line}: {error}") from error
-    except (IndexError, ValueError) as error:
-        raise MsdmError(f"{path}: line {row.line} is not {form}: {row.text!r}") from error
-
-
-def _seconds(text: str) -> float:
-    """Reads `75.5`, `75,5` or `1:15.5`."""
-    if not TIME.fullmatch(text):
-        raise ValueError(text)
-    parts = reversed(text.replace(",", ".").split(":"))
-    return sum(float(part) * 60**place for place, part in enumerate(parts))

@@ -1,8 +1,9 @@
 """Reads a table of text that has a column of times, with any separator and any header."""
 
+import contextlib
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,9 @@ from msdm_jax.errors import MsdmError
 from msdm_jax.storage.text import read_text
 
 TIME = re.compile(r"(\d+:){0,2}-?\d*[.,]?\d+\.?([eE][-+]?\d\d?)?")
+# These are patterns for the name of the column of times, and for a time with a slip in it.
+_TIME_NAME = "start|begin|onset|from|^time(?!s$)|^sec|beat.?time$|^t$"
+_MISTYPED_TIME = re.compile(r"\W*\w?[.,:]?\d|(?i:nan|inf)$")
 
 
 class Row(NamedTuple):
@@ -20,25 +24,88 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_rows(path: Path, columns: Sequence[str]) -> list[Row]:
-    """Returns the rows, without titles and comments. Each begins with its time.
+class Table(NamedTuple):
+    """The rows of a file, without its titles and comments."""
 
-    `columns` are patterns for the names in a header, with the time's first. They set the order.
-    """
+    path: Path
+    names: list[str]  # of the columns, in lower case; empty if there is no header
+    rows: list[Row]
+
+    @property
+    def time_column(self) -> int:
+        """The index of the column that is named as the time, or else of the first."""
+        return next(iter(self.named(_TIME_NAME)), 0)
+
+    @property
+    def other_columns(self) -> list[int]:
+        """The indices of the rest, but for a spreadsheet's row numbers, which have no name."""
+        if self.names:
+            columns = self.named(".")
+        else:
+            columns = list(range(max(len(row.cells) for row in self.rows)))
+        return [column for column in columns if column != self.time_column]
+
+    def named(self, pattern: str) -> list[int]:
+        """Returns the indices of the columns whose names match."""
+        return [column for column, name in enumerate(self.names) if re.search(pattern, name)]
+
+    def cells(self, column: int) -> list[str]:
+        """Returns a column, with "" for each row that is too short to have it."""
+        return [row.cells[column] if column < len(row.cells) else "" for row in self.rows]
+
+    def check_widths(self) -> None:
+        """Raises an error unless all the rows have as many cells."""
+        first = self.rows[0]
+        for row in self.rows:
+            if len(row.cells) != len(first.cells):
+                raise MsdmError(
+                    f"{self.path}: line {row.line} has other columns than line {first.line}"
+                )
+
+
+def read_table(path: Path, is_value: Callable[[str], object] = TIME.fullmatch) -> Table:
+    """Reads a file. `is_value` tells the cells that its rows may hold from the words of a title."""
     lines = [re.sub(r"(^|\s)#.*", "", line) for line in read_text(path).splitlines()]
     separators = r"\s;" if _has_decimal_commas(lines) else r"\s;,"
     rows = [Row(number, line, _cells(line, separators)) for number, line in enumerate(lines, 1)]
     rows = [row for row in rows if row.cells]
-    for index, row in enumerate(rows):
-        if TIME.fullmatch(row.cells[0]):
-            return _reorder(path, rows[index:], range(len(row.cells)))
-        body = rows[index + 1 :]
-        order = _column_order(row.text, body[0], columns) if body else []
-        if order:
-            return _reorder(path, body, order)
-    if len(rows) > 1:
+    titles = list(itertools.takewhile(lambda row: not TIME.fullmatch(row.cells[0]), rows))
+
+    for index, header in enumerate(titles):
+        table = Table(path, _names(header.text), rows[index + 1 :])
+        if _has_header(table, is_value):
+            return table
+
+    # There is no header. Whatever lies above the first time is a title, unless it is like a row.
+    body = rows[len(titles) :]
+    if len(rows) > 1 and not body:
         raise MsdmError(f"{path}: no line begins with a time in seconds; one is {rows[1].text!r}")
-    return []
+    for title in titles:
+        if _is_like_a_row(title, body[0] if body else title, is_value):
+            raise MsdmError(
+                f"{path}: line {title.line} does not begin with a time in seconds: {title.text!r};"
+                " correct it, or if it is a title, put a # before it"
+            )
+    return Table(path, [], body)
+
+
+@contextlib.contextmanager
+def errors_at(path: Path, row: Row, form: str) -> Iterator[None]:
+    """Adds the file and line to any error in reading a row, which should hold `form`."""
+    try:
+        yield
+    except MsdmError as error:
+        raise MsdmError(f"{path}: line {row.line}: {error}") from error
+    except (IndexError, ValueError) as error:
+        raise MsdmError(f"{path}: line {row.line} is not {form}: {row.text!r}") from error
+
+
+def seconds(text: str) -> float:
+    """Reads `75.5`, `75,5` or `1:15.5`."""
+    if not TIME.fullmatch(text):
+        raise ValueError(text)
+    parts = reversed(text.replace(",", ".").split(":"))
+    return sum(float(part) * 60**place for place, part in enumerate(parts))
 
 
 def _cells(line: str, separators: str) -> list[str]:
@@ -63,29 +130,37 @@ def _has_decimal_commas(lines: Sequence[str]) -> bool:
     return len(pairs) < len(rows) or not counts_beats
 
 
-def _column_order(header: str, first: Row, columns: Sequence[str]) -> list[int]:
-    """Returns the indices of the `columns` and then of the rest, or nothing for a mere title."""
+def _names(header: str) -> list[str]:
+    """Splits a line as a header, whose names may have spaces in them."""
     separator = next((mark for mark in "\t;," if mark in header), None)
     header = re.sub(r"\(.*?\)", "", header)  # without units
     header = header.rstrip("\t;, ")  # and without empty columns
-    names = [name.strip("\"' ").lower() for name in header.split(separator)]
-    has_time = any(re.search(columns[0], name) for name in names)
-    if len(names) != len(first.cells) or not has_time:
-        return []
-
-    order = []
-    for pattern in columns:
-        order += [index for index, name in enumerate(names) if re.search(pattern, name)]
-    if not TIME.fullmatch(first.cells[order[0]]):
-        return []
-    # A spreadsheet's row numbers have no name, and are left out.
-    order += [index for index, name in enumerate(names) if name]
-    return list(dict.fromkeys(order))
+    return [name.strip("\"' ").lower() for name in header.split(separator)]
 
 
-def _reorder(path: Path, rows: Sequence[Row], order: Sequence[int]) -> list[Row]:
-    """Returns the rows with their cells in this order. All must have as many cells."""
-    for row in rows:
-        if len(row.cells) != len(rows[0].cells):
-            raise MsdmError(f"{path}: line {row.line} has other columns than line {rows[0].line}")
-    return [row._replace(cells=[row.cells[index] for index in order]) for row in rows]
+def _has_header(table: Table, is_value: Callable[[str], object]) -> bool:
+    """Returns whether the names are those of the rows' columns, and not the words of a title."""
+    if not (table.rows and table.named(_TIME_NAME)):
+        return False
+    first = table.rows[0]
+    is_next_to_rows = any(is_value(cell) or _MISTYPED_TIME.match(cell) for cell in first.cells)
+    has_times = any(TIME.fullmatch(cell) for cell in table.cells(table.time_column))
+    fits_a_row = any(len(row.cells) == len(table.names) for row in table.rows)
+    # A last column of remarks may be empty, or have several words.
+    fits_but_for_remarks = len(table.names) > 2 and all(
+        len(row.cells) >= len(table.names) - 1 for row in table.rows
+    )
+    has_values = any(is_value(name) for name in table.names if len(name) > 1)
+    return is_next_to_rows and has_times and not has_values and (fits_a_row or fits_but_for_remarks)
+
+
+def _is_like_a_row(line: Row, row: Row, is_value: Callable[[str], object]) -> bool:
+    """Returns whether a line begins much as a time does, or has a value where `row` has one."""
+    if _MISTYPED_TIME.match(line.cells[0]):
+        return True
+    is_caption = line.cells[0].endswith(":")  # such as `Tempo: 120`
+    if is_caption or len(line.cells) != len(row.cells):
+        return False
+    pairs = zip(line.cells[1:], row.cells[1:], strict=True)
+    in_place_of_values = [cell for cell, below in pairs if is_value(below)]
+    return any(map(is_value, in_place_of_values))
