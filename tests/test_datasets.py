@@ -1,21 +1,28 @@
 """Each layout on small files of its own, then the store."""
 
+import contextlib
 import ctypes.util
 import os
+import shutil
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 import av
 import joblib
 import numpy as np
 import pretty_midi
+import psutil
 import pytest
 import yaml
-from helpers import STEMS, tone, write, write_track
+from helpers import ROOT, STEMS, no_room_beyond, tone, write, write_track
 
-from msdm_jax import MsdmError
+from msdm_jax import MsdmError, load_config
 from msdm_jax.datasets import folders, layouts, store, workers
-from msdm_jax.datasets.prepare import prepare
+from msdm_jax.datasets.prepare import Input, prepare
+from msdm_jax.datasets.sources import open_sources
+from msdm_jax.evaluation.data import tracks_to_score
 from msdm_jax.songs.midi import synthesizer
 from msdm_jax.storage.lock import exclusive
 
@@ -212,6 +219,7 @@ def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
     for number in range(6):
         write_track(tmp_path / f"in/{number}", seed=number)
     found = layouts.find_recordings(tmp_path / "in", STEMS)
+    inputs = [Input(found, tmp_path / "out", list(STEMS))]
     calls = []
     real = store.write_shard
 
@@ -224,10 +232,10 @@ def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "write_shard", write_shard)
     monkeypatch.setattr(joblib, "cpu_count", lambda: 1)
     with pytest.raises(KeyboardInterrupt):
-        prepare(found, tmp_path / "out", STEMS, 22_050)
+        prepare(tmp_path / "out", inputs, 22_050)
     assert not (tmp_path / "out" / store.MANIFEST).exists()
     before = len(calls)
-    prepare(found, tmp_path / "out", STEMS, 22_050)
+    prepare(tmp_path / "out", inputs, 22_050)
     assert sum(len(store.Split(tmp_path / "out", s).tracks) for s in ("train", "validation")) == 6
     assert len(calls) - before <= 3
 
@@ -292,6 +300,87 @@ def test_no_song_that_another_source_holds_out_is_trained_on(msdm, tmp_path):
     assert list(stored("train", "slakh/a")) == ["y"]
 
 
+@pytest.mark.parametrize("has_receipts", [True, False])
+def test_a_later_sources_test_song_leaves_training(msdm, tmp_path, monkeypatch, has_receipts):
+    monkeypatch.setattr("msdm_jax.datasets.prepare._MAX_SHARDS", 2)
+    places = {"mine/train/a": 1, "mine/train/b": 2, "mine/train/c": 3, "mine/val/v": 4}
+    for place, seed in {**places, "other/x": 5, "bench/test/t": 1}.items():
+        write_song(tmp_path / place, melody(seed))
+    msdm("--mode=prepare", "--input", "mine", "other")
+    before = stored("train", "slakh/mine")
+    shutil.rmtree("mine")
+    if not has_receipts:
+        shutil.rmtree("data/slakh/mine/receipts")
+    line = "a: the same song is held out, as t of the source bench"
+    assert line in msdm("--mode=prepare", "--input=bench")
+    assert line in Path("data/slakh/mine/skipped.txt").read_text()
+    np.testing.assert_equal(stored("train", "slakh/mine"), {name: before[name] for name in "bc"})
+    assert list(stored("validation", "slakh/mine")) == ["v"]
+
+
+def test_held_out_songs_of_one_name_all_count(msdm, tmp_path):
+    places = {"a/train/x": 1, "a/train/y": 2, "a/train/z": 3, "a/val/song": 1, "b/test/song": 2}
+    for place, seed in places.items():
+        write_song(tmp_path / place, melody(seed))
+    msdm("--mode=prepare", "--input", "a", "b")
+    assert list(stored("train", "slakh/a")) == ["z"]
+
+
+def test_a_failed_rerun_leaves_a_finished_dataset_as_it_was(msdm, tmp_path):
+    write_track(tmp_path / "in/a", seconds=8)
+    msdm("--mode=prepare", "--input=in")
+    before = stored("train")
+    write(tmp_path / "in/a/bass.wav", tone(100, 8, level=0.4))
+    with no_room_beyond(100_000):
+        msdm("--mode=prepare", "--input=in", fails="File too large")
+    np.testing.assert_equal(stored("train"), before)
+    (tmp_path / "in/a/bass.wav").write_text("junk")
+    msdm("--mode=prepare", "--input=in", fails="no track could be read")
+    np.testing.assert_equal(stored("train"), before)
+
+
+def test_a_source_that_fails_to_be_added_spoils_no_other(msdm, tmp_path):
+    for name in "abc":
+        write_track(tmp_path / name / "song")
+    msdm("--mode=prepare", "--input", "a", "b")
+    (tmp_path / "c/song/bass.wav").write_text("junk")
+    msdm("--mode=prepare", "--input=c", fails="no track could be read")
+    assert list(open_sources(load_config("msdm"), "train")) == ["a", "b"]
+
+
+def test_a_song_with_a_stem_that_was_cut_short_is_named_by_every_run(msdm, tmp_path):
+    for seed, place in enumerate(["train/a", "train/b", "val/c"]):
+        write_song(tmp_path / "in" / place, melody(seed), suffix=".flac")
+    cut = tmp_path / "in/train/a/piano.flac"
+    cut.write_bytes(cut.read_bytes()[: cut.stat().st_size // 3])
+    for _ in range(2):
+        assert f"skipped {cut}" in msdm("--mode=prepare", "--input=in")
+        assert list(stored("train")) == ["b"]
+
+
+def test_only_held_out_songs_are_scored(tmp_path, capsys):
+    def scored(folder):
+        return [track.name for track in tracks_to_score(folder, STEMS, "leak-free")]
+
+    for name in "ab":
+        write_track(tmp_path / "train" / name, seconds=0.01)
+    with pytest.raises(MsdmError, match="has only training songs"):
+        scored(tmp_path)
+    assert scored(tmp_path / "train") == ["a", "b"]
+    write_track(tmp_path / "valid/v", seconds=0.01)
+    assert scored(tmp_path) == ["v"]
+    assert "its validation split is scored" in capsys.readouterr().out
+    write_track(tmp_path / "test/t", seconds=0.01)
+    assert scored(tmp_path) == ["t"]
+
+
+def test_copies_of_a_drawn_validation_song_do_not_excuse_a_test_song(msdm, tmp_path):
+    for place in "train/a", "train/b", "test/t":
+        write_song(tmp_path / "in" / place, melody(1))
+    msdm("--mode=prepare", "--input=in")
+    assert not stored("train")
+
+
 def test_a_drawn_validation_song_leaves_something_to_train_on(msdm, tmp_path):
     for name in "abc":
         write_song(tmp_path / "in" / name, melody(1))
@@ -329,6 +418,37 @@ def test_many_jobs_run_in_processes_as_far_as_memory_allows(monkeypatch):
     assert set(workers.run(os.getpid, [()] * 40, memory=1 << 50)) == {os.getpid()}
     with pytest.raises(MsdmError, match="a worker was killed"):
         list(workers.run(os._exit, [(1,)] * 40))
+
+
+_PARENT = """
+import os, time, joblib
+from msdm_jax.datasets import workers
+joblib.cpu_count = lambda: 2
+for worker in workers.run(os.getpid, [()] * 40):
+    print(worker, flush=True)
+    time.sleep(60)
+"""
+
+
+def test_workers_end_when_their_parent_is_killed():
+    def is_alive(process):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return process.status() != psutil.STATUS_ZOMBIE
+
+    command = [sys.executable, "-c", _PARENT]
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE) as parent:
+        worker = psutil.Process(int(parent.stdout.readline()))
+        children = psutil.Process(parent.pid).children()
+        parent.kill()
+    deadline = time.monotonic() + 20
+    while is_alive(worker) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    outlived = is_alive(worker)
+    for child in children:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            child.terminate()
+    assert worker in children
+    assert not outlived
 
 
 FONT = "/usr/share/sounds/sf2/FluidR3_GM.sf2"

@@ -148,7 +148,9 @@ def broadcast(path, stamp, seconds, rate=8000):
     ("bass", "drums", "entry"),
     [
         ((3602, 1), (3600, 3), 2),
-        ((1, 3), (0, 3), 1),
+        ((1, 3), (0, 3), 0),  # Stems of one length start together.
+        ((50_403, 3), (50_400, 3), 0),
+        ((50_403, 2), (50_400, 3), "bass.wav: its time stamp is 3 s after"),
         ((None, 1), (3600, 3), 0),
         ((40_000, 3), (30_000, 3), 0),  # the times of day at which whole stems were exported
         ((3602, 1), (None, 3), "drums.wav: has no time stamp"),
@@ -165,7 +167,7 @@ def test_time_stamps_place_stems(tmp_path, bass, drums, entry):
     song = np.concatenate(list(together(folders.open_stems(tmp_path, STEMS))), axis=-1)[:, 0]
     (track,) = layouts.find_recordings(tmp_path, STEMS).tracks
     for audio in song, track.read(STEMS[:2], 16_000):
-        assert audio.shape == (2, 16_000 * max(3, entry + bass[1]))
+        assert audio.shape == (2, 16_000 * 3)
         assert (np.argmax(audio > 0.25, axis=1) / 16_000).tolist() == [entry, 0]
 
 

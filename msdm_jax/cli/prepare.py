@@ -13,15 +13,17 @@ from ml_collections import ConfigDict
 
 from msdm_jax.config import dataset_folder, load_config, override
 from msdm_jax.datasets import layouts, store
-from msdm_jax.datasets.folders import show
 from msdm_jax.datasets.groups import members
-from msdm_jax.datasets.layouts import Collection
-from msdm_jax.datasets.prepare import prepare
+from msdm_jax.datasets.prepare import Input, prepare
+from msdm_jax.datasets.releases import SLAKH
+from msdm_jax.datasets.sorting import show
 from msdm_jax.datasets.sources import source_folders
-from msdm_jax.datasets.tracks import SPLITS, Track
+from msdm_jax.datasets.tracks import SPLITS, Collection, Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.storage import download
 from msdm_jax.storage.files import write_text
+
+_SKIPPED = "skipped.txt"
 
 
 def run(args: Namespace) -> None:
@@ -37,29 +39,31 @@ def run(args: Namespace) -> None:
 
 def prepare_folders(roots: Sequence[Path], config: ConfigDict) -> None:
     """Prepares the config's dataset, with a source for each folder if there are several."""
-    data = config.data
-    folder = dataset_folder(config)
-    if len(roots) == 1 and not (data.weights or data.overdubs or source_folders(folder)):
-        found = _find(roots[0], config)
-        failures = _prepare(found, folder, config)
-        _report(roots[0], found, folder, config, failures)
-        return
+    dataset = dataset_folder(config)
+    places = zip(roots, _folders(roots, config), strict=True)
+    inputs = [_input(_find(root, config), folder, config) for root, folder in places]
+    failures = prepare(dataset, inputs, config.data.sample_rate, _read_notes)
+    for root, (found, folder, _) in zip(roots, inputs, strict=True):
+        _report(root, found, folder, config, failures.pop(folder))
+    for folder, leaks in failures.items():
+        _report_earlier_source(folder, leaks)
 
+
+def _folders(roots: Sequence[Path], config: ConfigDict) -> list[Path]:
+    """Returns where each input is stored: in the dataset's own folder, or as a source in it."""
+    dataset = dataset_folder(config)
+    has_sources = config.data.weights or config.data.overdubs or source_folders(dataset)
+    if len(roots) == 1 and not has_sources:
+        return [dataset]
     names = [os.path.basename(os.path.abspath(root)) for root in roots]
-    if (folder / store.MANIFEST).exists():
-        raise MsdmError(f"{folder}: holds a dataset of one source; choose another data.name")
+    if store.is_finished(dataset):
+        raise MsdmError(f"{dataset}: holds a dataset of one source; choose another data.name")
     if len(set(names)) < len(names):
         raise MsdmError("--input: each source is named after its folder, so those must differ")
-    sources = {name: _find(root, config) for root, name in zip(roots, names, strict=True)}
-    # A source is checked against the tracks that the others hold out, so those must exist first.
-    for name in names[1:]:
-        _prepare(sources[name], folder / name, config)
-    for root, (name, found) in zip(roots, sources.items(), strict=True):
-        failures = _prepare(found, folder / name, config)
-        _report(root, found, folder / name, config, failures)
+    return [dataset / name for name in names]
 
 
-def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:
+def _find(root: Path, config: ConfigDict) -> Collection[Track]:
     """Returns the recordings under `root`, or its MIDI songs unless it is a damaged Slakh."""
     found = layouts.find_recordings(root, config.data.stems, config.data.split, grouped=True)
     damaged_slakh = any("metadata.yaml" in line for line in found.skipped)
@@ -70,17 +74,15 @@ def _find(root: Path, config: ConfigDict) -> layouts.Collection[Track]:
     return found.or_fail(root, config.data.stems)
 
 
-def _prepare(found: layouts.Collection[Track], folder: Path, config: ConfigDict) -> list[str]:
-    """Stores a dataset, or one source of it, and returns a line for each track that failed."""
+def _input(found: Collection[Track], folder: Path, config: ConfigDict) -> Input:
+    """Chooses the stems and the groups that a dataset, or one source of it, stores."""
     data = config.data
     present = {name for track in found.tracks for name in track.stems}
     stems = list(data.stems)
-    other_sources = []
     if folder != dataset_folder(config):  # A source stores only the stems that it has.
         stems = [stem for stem in stems if stem in present]
-        other_sources = list(source_folders(folder.parent).values())
     groups = sorted(name for name in present - set(data.stems) if members(name, data.stems))
-    return prepare(found, folder, stems + groups, data.sample_rate, _read_notes, other_sources)
+    return Input(found, folder, stems + groups)
 
 
 def _report(
@@ -94,14 +96,23 @@ def _report(
         too_loud += [f"{track}: {fault}" for track, fault in split.too_loud.items()]
         if split.tracks:
             print(f"  {name}: {_summary(split)}")
-    if config.data.split == "paper" and layouts.SLAKH in found.layout:
+    if config.data.split == "paper" and SLAKH in found.layout:
         print("The paper's split leaks: some test tracks share their MIDI with training tracks.")
     show([f"  {note}" for note in found.notes])
 
     skipped = list(dict.fromkeys(failures + too_loud + found.skipped))
-    listing = folder / "skipped.txt"
+    listing = folder / _SKIPPED
     write_text(listing, "".join(f"{line}\n" for line in skipped))
     show([f"  skipped {line}" for line in skipped], f", listed in {listing}")
+
+
+def _report_earlier_source(folder: Path, leaks: list[str]) -> None:
+    """Prints the tracks that an earlier source no longer trains on, and adds them to its list."""
+    print(f"Took songs out of the training split of {folder}")
+    listing = folder / _SKIPPED
+    with listing.open("a", encoding="utf-8", errors="replace") as file:
+        file.writelines(f"{line}\n" for line in leaks)
+    show([f"  skipped {line}" for line in leaks], f", listed in {listing}")
 
 
 def _summary(split: store.Split) -> str:

@@ -41,13 +41,12 @@ def sketch(audio: Float[np.ndarray, "stem time"], stems: Sequence[str], rate: in
     }
 
 
-def find(training: Mapping[str, Sketch], held_out: Mapping[str, Sketch]) -> dict[str, str]:
-    """Returns each copy with its original. They agree in all the stems that both have."""
+def find(training: Mapping[str, Sketch], held_out: Sequence[Sketch]) -> dict[str, int]:
+    """Returns each copy with its original's index. They agree in all the stems that both have."""
     if not held_out:
         return {}
-    stems = sorted(set[str]().union(*held_out.values()))
-    held_out_names = list(held_out)
-    held_out_vectors = np.array([_vectors(track, stems) for track in held_out.values()])
+    stems = sorted(set[str]().union(*held_out))
+    held_out_vectors = np.array([_vectors(track, stems) for track in held_out])
     copies = {}
     for name, track in training.items():
         # The axes are held-out track, stem, view and number.
@@ -56,7 +55,7 @@ def find(training: Mapping[str, Sketch], held_out: Mapping[str, Sketch]) -> dict
         mean_cosines = cosines.sum(axis=1) / shared_stems
         similarity = mean_cosines.max(axis=1)  # in the better view
         if similarity.max() > _SAME:
-            copies[name] = held_out_names[similarity.argmax()]
+            copies[name] = int(similarity.argmax())
     return copies
 
 

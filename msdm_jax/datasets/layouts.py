@@ -1,61 +1,22 @@
-"""Recognising a dataset as it was downloaded, and assigning its tracks to splits."""
+"""Recognising a dataset as it was downloaded, and finding its tracks."""
 
 import collections
-import dataclasses
-import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import NamedTuple
 
 from msdm_jax.audio import decode
-from msdm_jax.datasets import groups, releases
-from msdm_jax.datasets.folders import Song, Sorting, Tree, check_one_format, streams
+from msdm_jax.datasets import groups, releases, splits
 from msdm_jax.datasets.names import Name
-from msdm_jax.datasets.splits import distinct, folder_splits, is_split
+from msdm_jax.datasets.sorting import Song, Sorting, Tree, check_one_format, streams
 from msdm_jax.datasets.stems import Stream
-from msdm_jax.datasets.tracks import SPLITS, Recording, Track, held_out
+from msdm_jax.datasets.tracks import Collection, Recording
 from msdm_jax.errors import MsdmError
 from msdm_jax.storage import files
 
 _MP4 = ".stem.mp4"
 _MP4_STREAMS = {"drums": 1, "bass": 2, "other": 3, "vocals": 4}
-_MUSDB_VALIDATION = {  # the customary 14 songs, as in the musdb package
-    "ANiMAL - Rockshow",
-    "Actions - One Minute Smile",
-    "Alexander Ross - Goodbye Bolero",
-    "Clara Berry And Wooldog - Waltz For My Victims",
-    "Fergessen - Nos Palpitants",
-    "James May - On The Line",
-    "Johnny Lokke - Promises & Lies",
-    "Leaf - Summerghost",
-    "Meaxic - Take A Step",
-    "Patrick Talbot - A Reason To Leave",
-    "Skelpolu - Human Mistakes",
-    "Traffic Experiment - Sirens",
-    "Triviul - Angelsaint",
-    "Young Griffo - Pennies",
-}
-SLAKH = "Slakh"
-T = TypeVar("T", bound=Track, covariant=True)
-
-
-@dataclasses.dataclass
-class Collection(Generic[T]):
-    """The tracks under a folder, and a line for each thing passed over."""
-
-    layout: str
-    tracks: Sequence[T]
-    skipped: list[str]
-    notes: Sequence[str] = ()  # how files that are not simply named after a stem were read
-    drawn: bool = False  # whether it named no validation songs, so that some were drawn
-
-    def or_fail(self, root: Path, stems: Sequence[str]) -> Self:
-        """Returns the collection, or raises an error if it has no tracks."""
-        if not self.tracks:
-            hint = self.skipped[0] if self.skipped else "data/README.md lists the layouts"
-            raise MsdmError(f"{root}: no tracks with any of {', '.join(stems)} ({hint})")
-        return self
 
 
 def find_recordings(
@@ -81,13 +42,15 @@ def find_recordings(
             found.append(track)
         else:
             skipped.append(f"{track.folder}: has none of {', '.join(stems)}")
-    found = _assign_splits(found, root, scheme, skipped)
+    named = splits.named_splits(found, root, scheme)
+    divided = splits.is_divided(named, root)
+    found = splits.assign(found, named, scheme, skipped)
     drawn = not any(track.split == "validation" for track in found)
     if drawn:
-        _draw_validation(found)
+        splits.draw_validation(found)
     _make_names_unique(found, root)
     layout = " and ".join(sorted({track.layout for track in found}))
-    return Collection(layout, found, skipped, sorting.notes, drawn)
+    return Collection(layout, found, skipped, sorting.notes, drawn, divided)
 
 
 class _StemFile(NamedTuple):
@@ -163,7 +126,7 @@ class _Scanner:
         if songs:
             return
 
-        expected = folder != sorting.root and not is_split(folder.name)
+        expected = folder != sorting.root and not splits.is_split(folder.name)
         song = sorting.song_in_folders(children, expected)
         if song:
             self._claimed |= {child for child in children if sorting.folder_stem(child)}
@@ -177,7 +140,7 @@ class _Scanner:
         self._claimed.add(stems_folder)
         audio = self._audio_in(stems_folder)
         song, midi_id = releases.read_slakh(metadata, audio, self._sorting.skipped)
-        return _recording(SLAKH, metadata.parent, streams(song), midi_id)
+        return _recording(releases.SLAKH, metadata.parent, streams(song), midi_id)
 
     def _medley_track(self, stems_folder: Path) -> Recording:
         folder = stems_folder.parent
@@ -213,7 +176,7 @@ def _recording(
         streams=audio,
         folder=place,
         layout=layout,
-        song=song or place.name,
+        song=song or releases.song_of(place.name),  # The authors' copy of Slakh has no metadata.
     )
 
 
@@ -256,57 +219,6 @@ def _drop_overlaps(track: Recording, stems: Sequence[str], skipped: list[str]) -
             skipped.append(f"{path}: another file holds its {' and '.join(sorted(repeated))}")
         else:
             taken.update(members[name])
-
-
-def _real_paths(track: Recording) -> frozenset[str]:
-    """Returns a track's files with their links resolved, so that links to one track are equal."""
-    return frozenset(os.path.realpath(path) for path in track.paths)
-
-
-def _assign_splits(
-    found: list[Recording], root: Path, scheme: str, skipped: list[str]
-) -> list[Recording]:
-    """Sets each track's split, and returns the tracks that are no duplicates."""
-    split_by_folder = folder_splits([track.folder for track in found], root)
-    contents = {track.folder: _real_paths(track) for track in found}
-    places = distinct(contents, split_by_folder, skipped)
-    found = [track for track in found if track.folder in places]
-    slakh_folders = set()
-    for track in found:
-        track.split = split_by_folder.get(track.folder, "train")
-        number = releases.track_number(track.folder.name)
-        if track.layout == SLAKH or number is not None:
-            slakh_folders.add(track.folder)
-        if number is not None and track.layout != SLAKH:  # The authors' copy has no metadata.
-            track.song = f"Track{releases.first_twin(number):05d}"
-        if scheme == "paper" and track.layout == SLAKH and number is not None:
-            track.split = releases.paper_split(number)
-        elif track.split == "train" and track.song in _MUSDB_VALIDATION:
-            track.split = "validation"
-
-    # Slakh renders some songs twice. Such a song stays only in the most held-out of its splits.
-    split_by_song = {}
-    for split in SPLITS:
-        split_by_song.update({track.song: split for track in found if track.split == split})
-    kept = []
-    for track in found:
-        must_not_leak = scheme == "leak-free" and track.folder in slakh_folders
-        if track.split == "omitted":
-            skipped.append(f"{track.folder}: omitted by Slakh Redux as a duplicate")
-        elif must_not_leak and split_by_song[track.song] != track.split:
-            skipped.append(f"{track.folder}: its song is also in another split")
-        else:
-            kept.append(track)
-    return kept
-
-
-def _draw_validation(tracks: Sequence[Recording]) -> None:
-    """Moves a few songs, with all their tracks, from training to validation."""
-    training = [track for track in tracks if track.split == "train"]
-    songs = held_out([track.song for track in training])
-    for track in training:
-        if track.song in songs:
-            track.split = "validation"
 
 
 def _make_names_unique(tracks: Sequence[Recording], root: Path) -> None:

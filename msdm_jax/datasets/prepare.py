@@ -1,4 +1,4 @@
-"""Filling a store from a collection of tracks: in parallel, and resuming shard by shard."""
+"""Filling a store from collections of tracks: in parallel, and resuming shard by shard."""
 
 import contextlib
 import dataclasses
@@ -11,78 +11,115 @@ from typing import NamedTuple
 from tqdm import tqdm
 
 from msdm_jax.datasets import copies, outliers, store, workers
-from msdm_jax.datasets.layouts import Collection
-from msdm_jax.datasets.tracks import SPLITS, ReadNotes, Track
+from msdm_jax.datasets.drafts import RECEIPTS, Draft, Receipt, pending_folder
+from msdm_jax.datasets.sources import source_folders
+from msdm_jax.datasets.store import Shard
+from msdm_jax.datasets.tracks import SPLITS, Collection, ReadNotes, Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.storage import files
 from msdm_jax.storage.lock import exclusive
 
 _MAX_SHARDS = 128  # a split; the loader holds them all open
 _MEMORY_FACTOR = 10  # times a track's size on disk, which is about what decoding it takes
+# Raise this when the same files would be read differently, so that a rerun reads them again.
+_READER_VERSION = 2
 
 
-class Shard(NamedTuple):
-    """One file of the store."""
+class Input(NamedTuple):
+    """What is to be stored as a dataset, or as one source of it."""
 
-    split: str
-    number: int  # within its split
+    found: Collection[Track]
+    folder: Path  # the dataset's own, or for a source, one in that
+    stems: list[str]  # and groups of them
 
 
 class Written(NamedTuple):
     """The outcome of writing one shard."""
 
-    entries: list[store.Entry]
+    receipt: Receipt
+    is_pending: bool  # or else the dataset has this shard already
     skipped: list[str]  # a line for each track that is left out
 
 
-Plan = dict[Shard, list[Track]]
+class HeldOut(NamedTuple):
+    """A track that must not be trained on. Tracks of different sources may share a name."""
+
+    label: str
+    sketch: copies.Sketch
 
 
 def prepare(
-    found: Collection[Track],
-    folder: Path,
-    stems: Sequence[str],
-    rate: int,
-    read_notes: ReadNotes = lambda folder: {},
-    others: Sequence[Path] = (),
-) -> list[str]:
-    """Stores the tracks, and returns a line for each one that is left out.
+    dataset: Path, inputs: Sequence[Input], rate: int, read_notes: ReadNotes = lambda folder: {}
+) -> dict[Path, list[str]]:
+    """Stores all the inputs, or if it fails, leaves the dataset as it was.
+
+    No source, new or earlier, keeps a training track that is a copy of one that any holds out.
 
     Args:
-        found: The tracks, with their splits.
-        folder: Where the dataset goes. An unfinished run there is resumed.
-        stems: The stems, and groups of them, to store.
+        dataset: The dataset's folder. An unfinished run there is resumed.
+        inputs: The tracks of the dataset, or of some of its sources.
         rate: The sample rate to store them at, in Hz.
         read_notes: Reads what a model's family stores with a track, from the track's folder.
-        others: Other prepared datasets. Training gets no copy of a song that is held out, either
-            here or there.
+
+    Returns:
+        For each folder that was written, a line for each track that is left out of it.
     """
+    with exclusive(dataset, "preparing"):
+        for found, folder, stems in inputs:
+            _claim(folder, _digest((found.tracks, stems, rate)))
+        new = {source.folder: _draft(source, rate, read_notes) for source in inputs}
+        earlier = [
+            Draft.of_finished(folder)
+            for folder in source_folders(dataset).values()
+            if folder not in new and store.is_finished(folder)
+        ]
+        drafts = [*earlier, *new.values()]
+
+        for draft in earlier:
+            _drop_leaks(draft, _held_out(drafts, draft, own_splits=[]))
+        for found, folder, _ in inputs:
+            draft = new[folder]
+            own_splits = ["test", "validation"]
+            if found.drawn and _all_alike(draft):
+                print(
+                    f"{folder}: its tracks are copies of one another, so validation shows nothing"
+                )
+                own_splits = ["test"]  # Or the drawn songs would leave nothing to train on.
+            _drop_leaks(draft, _held_out(drafts, draft, own_splits))
+
+        changed = [draft for draft in drafts if draft.folder in new or draft.pending]
+        for draft in changed:
+            draft.describe()
+        for draft in changed:
+            draft.commit()
+    return {draft.folder: draft.skipped for draft in changed}
+
+
+def _draft(source: Input, rate: int, read_notes: ReadNotes) -> Draft:
+    """Writes, in parallel, each shard that the dataset lacks or whose files have changed."""
+    found, folder, stems = source
     plan = _plan_shards(found.tracks)
     memory = _MEMORY_FACTOR * max(_size_on_disk(track) for track in found.tracks)
-    with exclusive(folder, "preparing"):
-        _claim(folder, _digest((found.tracks, list(stems), rate)))
-        written = _write_shards(folder, plan, stems, rate, memory)
-        leaks = _find_leaks(folder, others, found.drawn)
-        if leaks:
-            written |= _write_shards(folder, _without_leaks(plan, leaks), stems, rate, memory)
+    jobs = [(folder.absolute(), shard, tracks, stems, rate) for shard, tracks in plan.items()]
+    results = workers.run(_write_shard, jobs, memory)
+    progress = tqdm(results, "preparing", len(jobs), unit="shard", disable=None)
+    written = dict(zip(plan, progress, strict=True))
 
-        skipped = [line for result in written.values() for line in result.skipped]
-        for name, original in leaks.items():
-            skipped.append(f"{name}: the same song is held out, as {original}")
-        splits: dict[str, list[list[store.Entry]]] = {}
-        for shard, result in written.items():
-            _add_notes(result.entries, plan[shard], read_notes, skipped)
-            splits.setdefault(shard.split, []).append(result.entries)
-        splits = {split: shards for split, shards in splits.items() if any(shards)}
-        if not splits:
-            raise MsdmError(f"no track could be read; the first: {skipped[0]}")
-        store.finish(folder, stems, rate, splits)
-    return skipped
+    draft = Draft(folder, stems, rate)
+    for shard, (receipt, is_pending, skipped) in written.items():
+        draft.skipped += skipped
+        _add_notes(receipt.entries, plan[shard], read_notes, draft.skipped)
+        draft.receipts[shard] = receipt
+        if is_pending:
+            draft.pending.add(shard)
+    if not any(receipt.entries for receipt in draft.receipts.values()):
+        raise MsdmError(f"no track could be read; the first: {draft.skipped[0]}")
+    return draft
 
 
-def _plan_shards(tracks: Sequence[Track]) -> Plan:
+def _plan_shards(tracks: Sequence[Track]) -> dict[Shard, list[Track]]:
     """Divides each split's tracks, in order, among at most `_MAX_SHARDS` shards."""
-    plan: Plan = {}
+    plan: dict[Shard, list[Track]] = {}
     for split in SPLITS:
         in_split = [track for track in tracks if track.split == split]
         tracks_per_shard = math.ceil(len(in_split) / _MAX_SHARDS)
@@ -92,46 +129,28 @@ def _plan_shards(tracks: Sequence[Track]) -> Plan:
     return plan
 
 
-def _without_leaks(plan: Plan, leaks: dict[str, str]) -> Plan:
-    """Returns the shards that must be written again, each with the tracks that it keeps."""
-    changed = {}
-    for shard, tracks in plan.items():
-        kept = [track for track in tracks if track.name not in leaks]
-        if len(kept) < len(tracks):
-            changed[shard] = kept
-    return changed
-
-
-def _write_shards(
-    folder: Path, plan: Plan, stems: Sequence[str], rate: int, memory: int
-) -> dict[Shard, Written]:
-    """Writes shards in parallel. One worker needs up to `memory` bytes."""
-    jobs = [(folder.absolute(), shard, tracks, stems, rate) for shard, tracks in plan.items()]
-    results = workers.run(_write_shard, jobs, memory)
-    progress = tqdm(results, "preparing", len(jobs), unit="shard", disable=None)
-    return dict(zip(plan, progress, strict=True))
-
-
 def _write_shard(
     folder: Path, shard: Shard, tracks: Sequence[Track], stems: Sequence[str], rate: int
 ) -> Written:
-    """Writes a shard, unless its receipt shows that it was made from the same files."""
-    path = store.shard_path(folder, shard.split, shard.number)
-    receipt = folder / "receipts" / f"{shard.split}-{shard.number}.json"
-    sources = _digest([_stamp(file) for track in tracks for file in track.paths])
-    earlier = files.read_json(receipt) if receipt.exists() and path.exists() else {}
-    # A track that failed has no sketch, so it is tried again.
-    has_every_track = list(earlier.get("sketches", ())) == [track.name for track in tracks]
-    if has_every_track and earlier.get("sources") == sources:
-        entries = [store.Entry.from_json(**entry) for entry in earlier["tracks"]]
-        return Written(entries, skipped=[])
+    """Writes a shard, unless a receipt shows that it has been made from the same files."""
+    stamps = [_stamp(file) for track in tracks for file in track.paths]
+    sources = _digest((_READER_VERSION, stamps))
+    pending = pending_folder(folder)
+    for place in (folder, pending):
+        receipt = Receipt.read(place, shard)
+        # A track that was left out has no sketch, so every run tries it again, and names it.
+        has_every_track = list(receipt.sketches) == [track.name for track in tracks]
+        if has_every_track and receipt.sources == sources:
+            return Written(receipt, is_pending=place == pending, skipped=[])
+
     skipped: list[str] = []
     sketches: dict[str, copies.Sketch] = {}
-    receipt.unlink(missing_ok=True)
-    entries = store.write_shard(path, stems, _decode(tracks, stems, rate, sketches, skipped))
-    stored = [entry.to_json() for entry in entries]
-    files.write_json(receipt, {"sources": sources, "tracks": stored, "sketches": sketches})
-    return Written(entries, skipped)
+    Receipt.path(pending, shard).unlink(missing_ok=True)
+    decoded = _decode(tracks, stems, rate, sketches, skipped)
+    entries = store.write_shard(shard.path(pending), stems, decoded)
+    receipt = Receipt(sources, entries, sketches)
+    receipt.write(pending, shard)
+    return Written(receipt, is_pending=True, skipped=skipped)
 
 
 def _decode(
@@ -164,7 +183,7 @@ def _add_notes(
 ) -> None:
     """Gives each entry its track's notes, in place.
 
-    Receipts hold no notes, so a change to a track's notes costs no decoding.
+    Every run reads them anew, so a change to a track's notes costs no decoding.
     """
     by_name = {track.name: track for track in tracks}
     for index, entry in enumerate(entries):
@@ -174,29 +193,31 @@ def _add_notes(
             skipped.append(f"{error}; its track is kept, with its audio alone")
 
 
-def _find_leaks(folder: Path, others: Sequence[Path], drawn: bool) -> dict[str, str]:
-    """Returns each training track that is a copy of a held-out one, with that one's name."""
-    training = _read_sketches([folder], "train")
-    validation = _read_sketches([folder], "validation")
-    held_out = _read_sketches([*others, folder], "validation", "test")
-    leaks = copies.find(training, held_out)
-    all_leak = len(leaks) == len(training)
-    if drawn and all_leak and any(original in validation for original in leaks.values()):
-        print(f"{folder}: its tracks are copies of one another, so validation shows nothing")
-        return {}  # Or the drawn validation songs would leave nothing to train on.
-    return leaks
-
-
-def _read_sketches(folders: Sequence[Path], *splits: str) -> dict[str, copies.Sketch]:
-    """Returns the sketches that the receipts of these splits hold, by track name."""
-    receipts: list[Path] = []
-    for folder in folders:
+def _held_out(drafts: Sequence[Draft], own: Draft, own_splits: Sequence[str]) -> list[HeldOut]:
+    """Returns the tracks of these splits of one source, and those that any other holds out."""
+    held_out = []
+    for draft in drafts:
+        splits = own_splits if draft is own else ["test", "validation"]
+        where = "" if draft is own else f" of the source {draft.folder.name}"
         for split in splits:
-            receipts += folder.glob(f"receipts/{split}-*.json")
-    sketches = {}
-    for receipt in sorted(receipts):
-        sketches.update(files.read_json(receipt).get("sketches", {}))
-    return sketches
+            for name, sketch in draft.sketches(split).items():
+                held_out.append(HeldOut(name + where, sketch))
+    return held_out
+
+
+def _drop_leaks(draft: Draft, held_out: Sequence[HeldOut]) -> None:
+    """Leaves out each training track that is a copy of a held-out one, with a line on it."""
+    leaks = copies.find(draft.sketches("train"), [track.sketch for track in held_out])
+    draft.drop_from_training(leaks)
+    for name, original in leaks.items():
+        draft.skipped.append(f"{name}: the same song is held out, as {held_out[original].label}")
+
+
+def _all_alike(draft: Draft) -> bool:
+    """Returns whether there are training tracks, and each is a copy of a validation track."""
+    training = draft.sketches("train")
+    validation = list(draft.sketches("validation").values())
+    return 0 < len(copies.find(training, validation)) == len(training)
 
 
 def _size_on_disk(track: Track) -> int:
@@ -219,15 +240,13 @@ def _digest(value: object) -> str:
 
 def _claim(folder: Path, digest: str) -> None:
     """Keeps an earlier run's shards if it had the same plan, and spares a finished dataset."""
-    marker = folder / "receipts" / "plan.json"
+    marker = folder / RECEIPTS / "plan.json"
     same_plan = marker.exists() and files.read_json(marker) == digest
     if not same_plan:
-        if (folder / store.MANIFEST).exists():
+        if store.is_finished(folder):
             raise MsdmError(
                 f"{folder}: holds a dataset prepared from other files or settings;"
                 " delete it, or choose another --config.data.name"
             )
         files.remove(marker.parent)
         files.write_json(marker, digest)
-    # Shards may change from here on, so the dataset counts as unfinished until `store.finish`.
-    files.remove(folder / store.MANIFEST)

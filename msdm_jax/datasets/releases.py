@@ -1,4 +1,4 @@
-"""Datasets whose metadata names each file's instrument: Slakh2100 and MedleyDB."""
+"""What is particular to published datasets: Slakh2100, MedleyDB and MUSDB18."""
 
 import contextlib
 import functools
@@ -14,6 +14,23 @@ from msdm_jax.datasets.tracks import stem_of_program
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.storage.text import read_text
 
+SLAKH = "Slakh"  # the name of its layout
+MUSDB_VALIDATION = {  # the customary 14 songs, as in the musdb package
+    "ANiMAL - Rockshow",
+    "Actions - One Minute Smile",
+    "Alexander Ross - Goodbye Bolero",
+    "Clara Berry And Wooldog - Waltz For My Victims",
+    "Fergessen - Nos Palpitants",
+    "James May - On The Line",
+    "Johnny Lokke - Promises & Lies",
+    "Leaf - Summerghost",
+    "Meaxic - Take A Step",
+    "Patrick Talbot - A Reason To Leave",
+    "Skelpolu - Human Mistakes",
+    "Traffic Experiment - Sirens",
+    "Triviul - Angelsaint",
+    "Young Griffo - Pennies",
+}
 # Slakh's tracks with a stem that was rendered as white noise, and that stem's number, as reported
 # by slakh-pytorch-dataset.
 _NOISE = {357: 3, 377: 7, 385: 0, 398: 0, 400: 0, 629: 1, 633: 1, 749: 1, 1629: 0}
@@ -27,9 +44,11 @@ def track_number(name: str) -> int | None:
     return int(match[1]) if match else None
 
 
-def first_twin(number: int) -> int:
-    """Returns the first of Slakh's tracks that has this one's MIDI song."""
-    return next((twins[0] for twins in _twins() if number in twins), number)
+def song_of(name: str) -> str:
+    """Returns a track's name, or for Slakh, that of the first track with the same MIDI song."""
+    number = track_number(name)
+    first_twins = (f"Track{twins[0]:05d}" for twins in _twins() if number in twins)
+    return next(first_twins, name)
 
 
 @functools.cache

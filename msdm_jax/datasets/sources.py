@@ -8,6 +8,7 @@ from ml_collections import ConfigDict
 
 from msdm_jax.config import EACH, MIXTURE, dataset_folder, model_stems, source_numbers
 from msdm_jax.datasets import groups, store
+from msdm_jax.datasets.drafts import RECEIPTS
 from msdm_jax.errors import MsdmError, warn
 
 
@@ -64,7 +65,7 @@ class Source:
 
 def source_folders(folder: Path) -> dict[str, Path]:
     """Returns the sources of a dataset that has several, finished or not."""
-    marks = [*folder.glob("*/receipts"), *folder.glob(f"*/{store.MANIFEST}")]
+    marks = [*folder.glob(f"*/{RECEIPTS}"), *folder.glob(f"*/{store.MANIFEST}")]
     return {mark.parent.name: mark.parent for mark in sorted(marks)}
 
 
@@ -75,8 +76,7 @@ def open_sources(config: ConfigDict, split: str, also: Collection[str] = ()) -> 
     data = config.data
     if data.target == EACH:
         raise MsdmError(f"ISDM trains one stem at a time: add --config.data.target={data.stems[0]}")
-    is_single_source = (folder / store.MANIFEST).exists()
-    found = {data.name: folder} if is_single_source else source_folders(folder)
+    found = {data.name: folder} if store.is_finished(folder) else _finished_sources(folder)
     weights = source_numbers(config, "weights")
     unknown = sorted({*weights, *also} - set(found))
     if found and unknown:
@@ -98,6 +98,16 @@ def open_sources(config: ConfigDict, split: str, also: Collection[str] = ()) -> 
     return sources
 
 
+def _finished_sources(folder: Path) -> dict[str, Path]:
+    """Returns the sources that are part of a dataset. One whose preparing failed never joined."""
+    sources = source_folders(folder)
+    finished = {name: path for name, path in sources.items() if store.is_finished(path)}
+    if finished:
+        for name in sorted(sources.keys() - finished.keys()):
+            warn(f"{sources[name]}: not part of the dataset, since preparing it did not finish")
+    return finished
+
+
 def _check_stems(stems: Sequence[str], sources: Collection[Source], folder: Path) -> None:
     """Raises an error if no source stores one of the stems, either alone or in a group."""
     rows = dict.fromkeys(row for source in sources for row in source.split.stems)
@@ -111,7 +121,7 @@ def _check_stems(stems: Sequence[str], sources: Collection[Source], folder: Path
 
 def _open_split(folder: Path, split: str, rate: int) -> store.Split:
     """Opens a split, checks its sample rate, and warns of the tracks that are left out."""
-    if not (folder / store.MANIFEST).exists():
+    if not store.is_finished(folder):
         raise MsdmError(
             f"{folder}: no prepared dataset. Add --input=DIR with your songs, or with the same"
             " --config, run --mode=prepare --download=slakh (or babyslakh); see data/README.md"

@@ -14,7 +14,7 @@ from msdm_jax.audio.decode import AudioFile, Block
 from msdm_jax.datasets.names import read_side
 from msdm_jax.errors import MsdmError
 
-_LONGEST_PAUSE = 60  # seconds in which no file of a song plays
+_EXPORT_ADVICE = "export all the stems from one starting point, and at one length"
 
 
 class Stream(NamedTuple):
@@ -45,10 +45,8 @@ class Stem:
         """Yields the sum of the files. The rate and channel count default to the stem's."""
         rate = rate or self.rate
         channels = channels or self.channels
-        placed = [self._place(file, rate, channels) for file in self.starts]
-        if len(placed) == 1:
-            return placed[0]
-        return (stacked.sum(axis=0) for stacked in _stack(placed))
+        placed = {str(file.path): self._place(file, rate) for file in self.starts}
+        return (stacked.sum(axis=0) for stacked in _stack(placed, rate, channels))
 
     def read(self, rate: int | None = None, channels: int | None = None) -> Block:
         """Returns all of `blocks` as one array of [channel, time]."""
@@ -67,17 +65,15 @@ class Stem:
             total[: len(mono)] += mono
         return total
 
-    def _place(self, file: AudioFile, rate: int, channels: int) -> Iterator[Block]:
-        """Yields a file on its channels, after the silence that comes before its start."""
-        if file in self.sides:
-            decode.check_channels(file.path, 2, channels)
-            gains = np.eye(2, dtype=np.float32)[self.sides[file]]
-        else:
-            decode.check_channels(file.path, file.channels, channels)
-            gains = np.ones(channels, np.float32)
-        yield from ffmpeg.silence(channels, round(self.starts[file] * rate))
-        for block in stream.resampled(file.blocks(), file.channels, file.rate, rate):
-            yield block if file.channels == channels else block * gains[:, None]
+    def _place(self, file: AudioFile, rate: int) -> Iterator[Block]:
+        """Yields a file on its side, if it has one, after the silence before its start."""
+        silence = ffmpeg.silence(file.channels, round(self.starts[file] * rate))
+        sound = stream.resampled(file.blocks(), file.channels, file.rate, rate)
+        blocks = itertools.chain(silence, sound)
+        if file not in self.sides:
+            return blocks
+        gains = np.eye(2, dtype=np.float32)[:, [self.sides[file]]]
+        return (gains * block for block in blocks)
 
 
 def open_song(
@@ -100,17 +96,21 @@ def together(stems: Mapping[str, Stem]) -> Iterator[Float[np.ndarray, "stem chan
     """Yields the stems at their highest rate and channel count, padded to the longest."""
     rate = max(stem.rate for stem in stems.values())
     channels = max(stem.channels for stem in stems.values())
-    return _stack([stem.blocks(rate, channels) for stem in stems.values()])
+    streams = {name: stem.blocks(rate, channels) for name, stem in stems.items()}
+    return _stack(streams, rate, channels)
 
 
-def _stack(streams: Sequence[Iterable[Block]]) -> Iterator[Float[np.ndarray, "row channel time"]]:
-    """Yields the streams side by side. One that ends early is continued with zeros."""
-    windowed = [stream.windows(blocks, ffmpeg.BLOCK) for blocks in streams]
-    for windows in itertools.zip_longest(*windowed):
-        longest = max((window for window in windows if window is not None), key=np.size)
-        length = longest.shape[1]
-        rows = [0 * longest if window is None else decode.fit(window, length) for window in windows]
-        yield np.stack(rows)
+def _stack(
+    streams: Mapping[str, Iterable[Block]], rate: int, channels: int
+) -> Iterator[Float[np.ndarray, "row channel time"]]:
+    """Yields streams of one rate side by side. `decode.align` brings each block to one shape."""
+    windowed = [stream.windows(blocks, ffmpeg.BLOCK) for blocks in streams.values()]
+    ended = np.zeros((1, 0), np.float32)
+    for windows in itertools.zip_longest(*windowed, fillvalue=ended):
+        length = max(window.shape[1] for window in windows)
+        named = {name: (window, rate) for name, window in zip(streams, windows, strict=True)}
+        aligned = decode.align(named, rate, (channels, length))
+        yield np.stack(list(aligned.values()))
 
 
 def _stereo_sides(files: Sequence[AudioFile]) -> dict[AudioFile, int]:
@@ -132,37 +132,41 @@ def _stereo_sides(files: Sequence[AudioFile]) -> dict[AudioFile, int]:
 
 
 def _start_times(files: Sequence[AudioFile], mixture: AudioFile | None) -> dict[AudioFile, float]:
-    """Returns where Broadcast WAV time stamps put the files, or nothing if they start together."""
+    """Returns where Broadcast WAV time stamps put the files, or nothing if they start together.
+
+    A stamp may give a file's place in its song, or only the time of its export. So files of one
+    length start together, and others are placed only if all of them then lie within the longest.
+    """
     if mixture:  # A stem that is as long as its mixture can only start with it.
-        files = [file for file in files if abs(file.seconds - mixture.seconds) > decode.PADDING]
+        files = [file for file in files if not _equally_long(file, mixture)]
         if mixture.start is not None:
             files = [*files, mixture]
     stamps = {file: file.start for file in files if file.start is not None}
     if not any(stamps.values()):
         return {}
-    in_order = sorted(stamps, key=lambda file: stamps[file])
-    first = in_order[0]
-    starts = {file: stamps[file] - stamps[first] for file in in_order}
-    longest = max(file.seconds for file in files)
-    full_length = {file for file in files if file.seconds > longest - decode.PADDING}
-    if full_length >= set(in_order) and not any(starts.values()):
-        return {}  # Every stamp marks the song's start.
-    unstamped = [file for file in files if file not in stamps]
-    if unstamped:
-        raise MsdmError(
-            f"{unstamped[0].path}: has no time stamp, as {first.path.name} has, so its place in the"
-            " song is unknown; export all the stems from one starting point"
-        )
-    end = first.seconds  # of all the files so far
-    for file in in_order[1:]:
-        after_long_pause = starts[file] > end + _LONGEST_PAUSE
-        is_late_mixture = file is mixture and starts[file] > 0
-        if after_long_pause or is_late_mixture:
-            if len(full_length) == len(files):  # Such stamps tell the time of day.
-                return {}
+    longest = max(files, key=lambda file: file.seconds)
+    shorter = [file for file in files if not _equally_long(file, longest)]
+    if not any(file in stamps for file in shorter):
+        return {}  # Only whole stems have stamps, and those tell nothing.
+
+    first = min(stamps, key=lambda file: stamps[file])
+    starts = {}
+    for file in files:
+        if file not in stamps:
             raise MsdmError(
-                f"{file.path}: its time stamp is {starts[file]:g} s after {first.path.name}'s, so"
-                " they do not fit one song; export all the stems from one starting point"
+                f"{file.path}: has no time stamp, as {first.path.name} has, so its place in the"
+                f" song is unknown; {_EXPORT_ADVICE}"
             )
-        end = max(end, starts[file] + file.seconds)
+        starts[file] = stamps[file] - stamps[first]
+    for file, start in starts.items():
+        ends_late = start + file.seconds > longest.seconds + decode.PADDING
+        if ends_late or (file is mixture and start > 0):
+            raise MsdmError(
+                f"{file.path}: its time stamp is {start:g} s after {first.path.name}'s, which may"
+                f" be its place in the song or the time of its export; {_EXPORT_ADVICE}"
+            )
     return starts
+
+
+def _equally_long(one: AudioFile, other: AudioFile) -> bool:
+    return abs(one.seconds - other.seconds) <= decode.PADDING

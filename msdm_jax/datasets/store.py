@@ -6,14 +6,15 @@ cannot resume. `docs/formats.md` describes the files.
 
 import contextlib
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import tensorflow_datasets as tfds
-from array_record.python.array_record_module import ArrayRecordWriter
+from array_record.python.array_record_module import ArrayRecordReader, ArrayRecordWriter
 from jaxtyping import Float
 
 from msdm_jax.audio.decode import fit
@@ -23,6 +24,7 @@ from msdm_jax.storage import files
 
 FORMAT_VERSION = 2
 MANIFEST = "msdm.json"
+TFDS_FILES = ("features.json", "dataset_info.json")
 CHUNK = 1 << 15  # samples in one record
 _NAME = "msdm_stems"
 _VERSION = "1.0.0"
@@ -55,8 +57,26 @@ class Entry:
         return math.ceil(self.samples / CHUNK)
 
 
-def shard_path(folder: Path, split: str, index: int) -> Path:
-    return folder / f"{_NAME}-{split}.array_record-{index:05d}"
+class Shard(NamedTuple):
+    """The name of one file of the store."""
+
+    split: str
+    number: int  # within its split
+
+    def path(self, folder: Path) -> Path:
+        return folder / f"{_NAME}-{self.split}.array_record-{self.number:05d}"
+
+
+class ShardFile(NamedTuple):
+    """A shard that has been written, and its tracks."""
+
+    path: Path
+    entries: Sequence[Entry]
+
+
+def is_finished(folder: Path) -> bool:
+    """Returns whether a folder holds a whole dataset of one source."""
+    return (folder / MANIFEST).exists()
 
 
 def write_shard(
@@ -77,6 +97,23 @@ def write_shard(
     return entries
 
 
+def copy_shard(
+    source: Path, target: Path, entries: Sequence[Entry], without: Collection[str]
+) -> None:
+    """Copies the records of a shard that holds `entries`, except those of the named tracks."""
+    with (
+        files.atomic(target) as partial,
+        _writer(partial) as writer,
+        contextlib.closing(ArrayRecordReader(str(source))) as reader,
+    ):
+        for entry in entries:
+            for _ in range(entry.chunks):
+                with _reporting_damage(source.parent):
+                    record = reader.read()
+                if entry.name not in without:
+                    writer.write(record)
+
+
 @contextlib.contextmanager
 def _writer(path: Path) -> Iterator[ArrayRecordWriter]:
     """Opens a shard for writing, and turns a failure to write into an `MsdmError`."""
@@ -88,23 +125,23 @@ def _writer(path: Path) -> Iterator[ArrayRecordWriter]:
         raise MsdmError(f"{path.parent}: cannot write there ({one_line(error)})") from error
 
 
-def finish(
-    folder: Path, stems: Sequence[str], rate: int, shards: Mapping[str, list[list[Entry]]]
+def describe(
+    folder: Path, stems: Sequence[str], rate: int, shards: Mapping[str, Sequence[ShardFile]]
 ) -> None:
-    """Describes the shards to TFDS, then writes the manifest that marks the dataset as whole."""
+    """Writes TFDS's files and the manifest in `folder`, given the shards of each split."""
+    folder.mkdir(parents=True, exist_ok=True)
     identity = tfds.core.DatasetIdentity(_NAME, tfds.core.Version(_VERSION), str(folder), __name__)
     info = tfds.core.DatasetInfo(builder=identity, features=_features(len(stems)))
     info.set_file_format("array_record")
     splits = []
     tracks: dict[str, list[dict[str, Any]]] = {}
     for split, split_shards in shards.items():
-        tracks[split] = []
-        lengths = []
-        size = 0
-        for index, entries in enumerate(split_shards):
-            tracks[split] += [entry.to_json() for entry in entries]
-            lengths.append(sum(entry.chunks for entry in entries))
-            size += shard_path(folder, split, index).stat().st_size
+        entries = [entry for shard in split_shards for entry in shard.entries]
+        if not entries:
+            continue
+        tracks[split] = [entry.to_json() for entry in entries]
+        lengths = [sum(entry.chunks for entry in shard.entries) for shard in split_shards]
+        size = sum(shard.path.stat().st_size for shard in split_shards)
         template = tfds.core.ShardedFileTemplate(folder, _TEMPLATE, _NAME, split, "array_record")
         splits.append(tfds.core.SplitInfo(split, lengths, size, filename_template=template))
     info.set_splits(tfds.core.SplitDict(splits))
@@ -130,6 +167,7 @@ class Split:
     def __init__(self, folder: Path, split: str) -> None:
         manifest = files.read_versioned(folder / MANIFEST, FORMAT_VERSION)
         self.folder = folder
+        self.name = split
         self.stems: list[str] = manifest["stems"]
         self.sample_rate: int = manifest["sample_rate"]
         self.tracks = [Entry.from_json(**entry) for entry in manifest["tracks"].get(split, [])]
@@ -142,9 +180,19 @@ class Split:
         }
         self._first_chunk = np.cumsum([0, *(track.chunks for track in self.tracks)])
         self._chunks: Any = None
+        self._shard_lengths: list[int] = []
         if self.tracks:
-            with self._reporting_damage():
-                self._chunks = tfds.builder_from_directory(str(folder)).as_data_source(split)
+            with _reporting_damage(folder):
+                builder = tfds.builder_from_directory(str(folder))
+                self._chunks = builder.as_data_source(split)
+                self._shard_lengths = builder.info.splits[split].shard_lengths
+
+    def shards(self) -> dict[Shard, range]:
+        """Returns the indices of the tracks that each shard holds."""
+        first_chunks = np.cumsum([0, *self._shard_lengths])
+        first_tracks = np.searchsorted(self._first_chunk, first_chunks)
+        spans = itertools.pairwise(first_tracks)
+        return {Shard(self.name, number): range(*span) for number, span in enumerate(spans)}
 
     def read(self, track: int, start: int, length: int, out: Stems | None = None) -> Stems:
         """Returns a span, in `out` if that is given. Samples past the track's end are zeros."""
@@ -152,7 +200,7 @@ class Split:
         stop = min(start + length, self.tracks[track].samples)
         audio[:, max(0, stop - start) :] = 0
         for index in range(start // CHUNK, math.ceil(stop / CHUNK)):
-            with self._reporting_damage():
+            with _reporting_damage(self.folder):
                 chunk = self._chunks[int(self._first_chunk[track]) + index]
             chunk_start = index * CHUNK
             low = max(start, chunk_start)
@@ -161,15 +209,15 @@ class Split:
             np.multiply(samples, chunk["scale"][:, None], out=audio[:, low - start : high - start])
         return audio
 
-    @contextlib.contextmanager
-    def _reporting_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except (RuntimeError, LookupError, OSError, ValueError) as error:
-            cause = one_line(error)[:120]
-            raise MsdmError(
-                f"{self.folder}: damaged; delete it and prepare again ({cause})"
-            ) from error
+
+@contextlib.contextmanager
+def _reporting_damage(folder: Path) -> Iterator[None]:
+    """Turns a failure to read a dataset into an `MsdmError`."""
+    try:
+        yield
+    except (RuntimeError, LookupError, OSError, ValueError) as error:
+        cause = one_line(error)[:120]
+        raise MsdmError(f"{folder}: damaged; delete it and prepare again ({cause})") from error
 
 
 def _features(stems: int) -> tfds.features.FeaturesDict:

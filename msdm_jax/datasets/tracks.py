@@ -4,13 +4,14 @@ import dataclasses
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import decode
 from msdm_jax.datasets.stems import Stream, open_song
+from msdm_jax.errors import MsdmError
 
 Notes = Mapping[str, Any]  # what a model's family stores with a track; JSON can hold it
 ReadNotes = Callable[[Path], Notes]  # from the files in a track's folder
@@ -69,6 +70,28 @@ class Recording:
         rows = [opened[stem].read_mono(rate) if stem in opened else absent for stem in stems]
         length = max(len(row) for row in rows)
         return np.stack([decode.fit(row, length) for row in rows])
+
+
+T = TypeVar("T", bound=Track, covariant=True)
+
+
+@dataclasses.dataclass
+class Collection(Generic[T]):
+    """The tracks under a folder, and a line for each thing passed over."""
+
+    layout: str
+    tracks: Sequence[T]
+    skipped: list[str]
+    notes: Sequence[str] = ()  # how files that are not simply named after a stem were read
+    drawn: bool = False  # whether it named no validation songs, so that some were drawn
+    divided: bool = False  # whether it has splits of its own, and is not just a folder of songs
+
+    def or_fail(self, root: Path, stems: Sequence[str]) -> Self:
+        """Returns the collection, or raises an error if it has no tracks."""
+        if not self.tracks:
+            hint = self.skipped[0] if self.skipped else "data/README.md lists the layouts"
+            raise MsdmError(f"{root}: no tracks with any of {', '.join(stems)} ({hint})")
+        return self
 
 
 def stem_of_program(program: int) -> str | None:

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from msdm_jax.audio import stream
-from msdm_jax.datasets import folders, layouts
-from msdm_jax.datasets.tracks import Recording, Track
+from msdm_jax.datasets import layouts
+from msdm_jax.datasets.sorting import show
+from msdm_jax.datasets.tracks import Collection, Recording, Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.engine import BAND, Engine
@@ -20,12 +21,12 @@ Songs = Sequence[Mapping[str, ArrayLike]]  # each song's mono stems, by name
 
 
 def tracks_to_score(root: Path, stems: Sequence[str], scheme: str) -> Sequence[Recording]:
-    """Returns the test split of any layout, or every track if there is none.
+    """Returns a dataset's held-out tracks, or every track of a folder that has no splits.
 
     It prints what it left out.
     """
     found = layouts.find_recordings(root, stems, scheme).or_fail(root, stems)
-    tracks = [track for track in found.tracks if track.split == "test"] or found.tracks
+    tracks = _held_out(found, root) if found.divided else found.tracks
 
     # Each line begins with a path. Those about the folders of other splits do not matter here.
     other_splits = _parent_prefixes(found.tracks) - _parent_prefixes(tracks)
@@ -33,8 +34,22 @@ def tracks_to_score(root: Path, stems: Sequence[str], scheme: str) -> Sequence[R
     ignored = (*other_splits, _prefix(root.absolute() / "omitted"))
     notes = [note for note in found.notes if not note.startswith(ignored)]
     skipped = [f"left out {line}" for line in found.skipped if not line.startswith(ignored)]
-    folders.show(notes + skipped)
+    show(notes + skipped)
     return tracks
+
+
+def _held_out(found: Collection[Recording], root: Path) -> list[Recording]:
+    """Returns the test split, or else the validation split that the dataset names."""
+    test = [track for track in found.tracks if track.split == "test"]
+    if test:
+        return test
+    if found.drawn:
+        raise MsdmError(
+            f"{root}: has only training songs, and no test or validation split;"
+            " to score them all the same, give their own folder as the input"
+        )
+    print(f"{root}: has no test split, so its validation split is scored")
+    return [track for track in found.tracks if track.split == "validation"]
 
 
 def _parent_prefixes(tracks: Sequence[Recording]) -> set[str]:

@@ -10,9 +10,8 @@ import numpy as np
 import pretty_midi
 from jaxtyping import Float
 
-from msdm_jax.datasets import layouts
 from msdm_jax.datasets.splits import distinct, folder_splits
-from msdm_jax.datasets.tracks import Notes, ReadNotes, Track, held_out
+from msdm_jax.datasets.tracks import Collection, Notes, ReadNotes, Track, held_out
 from msdm_jax.errors import MsdmError
 from msdm_jax.songs.midi import effects, reading, synthesizer
 from msdm_jax.songs.midi.passages import Passage, transpose
@@ -123,7 +122,7 @@ class Take:
         return effects.produce(rng, dry, stem, rate)
 
 
-def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
+def find_songs(root: Path, studio: Studio) -> Collection[Track]:
     """Returns takes of every MIDI file under `root`. All takes of a song share its split."""
     root = root.absolute()
     songs = {}
@@ -147,7 +146,7 @@ def find_songs(root: Path, studio: Studio) -> layouts.Collection[Track]:
         split = split_by_folder.get(path, default_split)
         for number in range(1, studio.takes + 1):
             takes.append(Take(f"{name} take {number}", split, path, studio))
-    return layouts.Collection("MIDI", takes, skipped)
+    return Collection("MIDI", takes, skipped)
 
 
 def _choose_players(rng: np.random.Generator, passage: Passage, stem: str) -> list[_Player]:
