@@ -325,6 +325,8 @@ def test_a_lone_sign_in_a_chord_file_keeps_its_meaning(tmp_path, encoding):
         ("beats.txt", "O.5 1\n1.0 2\n1.5 3", "line 1 does not begin with a time"),
         ("beats.txt", "Beats\n0.5s\n1.0\n1.5", "line 2 does not begin with a time"),
         ("beats.txt", "NaN\n1.0\n1.5", "line 1 does not begin with a time"),
+        ("beats.txt", "#VALUE!\n1.0\n1.5", "line 1 does not begin with a time"),
+        ("beats.txt", "about 0.5 1\n1.0 2\n1.5 3", "line 1 does not begin with a time"),
         ("beats.txt", "soon 1\n1.0 2\n1.5 3", "line 1 does not begin with a time"),
         ("beats.txt", "time,beat\n?,1\n1.0,2\n1.5,3", "line 2 is not seconds"),
         ("chords.lab", "start 2 Am\n2 4 F", "line 1 does not begin with a time"),

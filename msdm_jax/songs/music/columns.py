@@ -13,7 +13,9 @@ from msdm_jax.storage.text import read_text
 TIME = re.compile(r"(\d+:){0,2}-?\d*[.,]?\d+\.?([eE][-+]?\d\d?)?")
 # These are patterns for the name of the column of times, and for a time with a slip in it.
 _TIME_NAME = "start|begin|onset|from|^time(?!s$)|^sec|beat.?time$|^t$"
-_MISTYPED_TIME = re.compile(r"\W*\w?[.,:]?\d|(?i:nan|inf)$")
+_MISTYPED_TIME = re.compile(r"\W*\w?[.,:]?\d|#|(?i:nan|inf|n/a)$")
+# A spreadsheet's error, such as `#DIV/0!` or `#N/A`, is a cell and begins no comment.
+_COMMENT = re.compile(r"(^|\s)#(?![A-Z/0]+[!?]|N/A).*")
 
 
 class Row(NamedTuple):
@@ -65,7 +67,7 @@ class Table(NamedTuple):
 
 def read_table(path: Path, is_value: Callable[[str], object] = TIME.fullmatch) -> Table:
     """Reads a file. `is_value` tells the cells that its rows may hold from the words of a title."""
-    lines = [re.sub(r"(^|\s)#.*", "", line) for line in read_text(path).splitlines()]
+    lines = [_COMMENT.sub("", line) for line in read_text(path).splitlines()]
     separators = r"\s;" if _has_decimal_commas(lines) else r"\s;,"
     rows = [Row(number, line, _cells(line, separators)) for number, line in enumerate(lines, 1)]
     rows = [row for row in rows if row.cells]
@@ -155,12 +157,14 @@ def _has_header(table: Table, is_value: Callable[[str], object]) -> bool:
 
 
 def _is_like_a_row(line: Row, row: Row, is_value: Callable[[str], object]) -> bool:
-    """Returns whether a line begins much as a time does, or has a value where `row` has one."""
+    """Returns whether a line could be a row like `row`, whose time was mistyped."""
     if _MISTYPED_TIME.match(line.cells[0]):
         return True
     is_caption = line.cells[0].endswith(":")  # such as `Tempo: 120`
-    if is_caption or len(line.cells) != len(row.cells):
+    if is_caption or len(line.cells) < len(row.cells):
         return False
-    pairs = zip(line.cells[1:], row.cells[1:], strict=True)
-    in_place_of_values = [cell for cell, below in pairs if is_value(below)]
-    return any(map(is_value, in_place_of_values))
+    pairs = zip(line.cells[-len(row.cells) :], row.cells, strict=True)
+    has_values = [is_value(cell) for cell, below in pairs if is_value(below)]
+    if len(line.cells) > len(row.cells):
+        return all(has_values)  # Words come before a whole row, as in `about 0.5 1`.
+    return any(has_values)
