@@ -375,10 +375,11 @@ def test_only_held_out_songs_are_scored(tmp_path, capsys):
 
 
 def test_copies_of_a_drawn_validation_song_do_not_excuse_a_test_song(msdm, tmp_path):
-    for place in "train/a", "train/b", "test/t":
-        write_song(tmp_path / "in" / place, melody(1))
-    msdm("--mode=prepare", "--input=in")
-    assert not stored("train")
+    for place, seed in {"train/a": 1, "train/b": 2, "train/c": 1, "test/t": 2}.items():
+        write_song(tmp_path / "in" / place, melody(seed))
+    assert "b: the same song is held out, as t" in msdm("--mode=prepare", "--input=in")
+    assert list(stored("validation")) == ["c"]
+    assert "b" not in stored("train")
 
 
 def test_a_drawn_validation_song_leaves_something_to_train_on(msdm, tmp_path):
