@@ -219,7 +219,7 @@ def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
     for number in range(6):
         write_track(tmp_path / f"in/{number}", seed=number)
     found = layouts.find_recordings(tmp_path / "in", STEMS)
-    inputs = [Input(found, tmp_path / "out", list(STEMS))]
+    inputs = [Input(found, tmp_path / "out", store.Form(list(STEMS), 22_050))]
     calls = []
     real = store.write_shard
 
@@ -232,10 +232,10 @@ def test_an_interrupted_preparation_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "write_shard", write_shard)
     monkeypatch.setattr(joblib, "cpu_count", lambda: 1)
     with pytest.raises(KeyboardInterrupt):
-        prepare(tmp_path / "out", inputs, 22_050)
+        prepare(tmp_path / "out", inputs)
     assert not (tmp_path / "out" / store.MANIFEST).exists()
     before = len(calls)
-    prepare(tmp_path / "out", inputs, 22_050)
+    prepare(tmp_path / "out", inputs)
     assert sum(len(store.Split(tmp_path / "out", s).tracks) for s in ("train", "validation")) == 6
     assert len(calls) - before <= 3
 

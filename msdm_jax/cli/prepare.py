@@ -42,7 +42,7 @@ def prepare_folders(roots: Sequence[Path], config: ConfigDict) -> None:
     dataset = dataset_folder(config)
     places = zip(roots, _folders(roots, config), strict=True)
     inputs = [_input(_find(root, config), folder, config) for root, folder in places]
-    failures = prepare(dataset, inputs, config.data.sample_rate, _read_notes)
+    failures = prepare(dataset, inputs, _read_notes)
     for root, (found, folder, _) in zip(roots, inputs, strict=True):
         _report(root, found, folder, config, failures.pop(folder))
     for folder, leaks in failures.items():
@@ -82,7 +82,7 @@ def _input(found: Collection[Track], folder: Path, config: ConfigDict) -> Input:
     if folder != dataset_folder(config):  # A source stores only the stems that it has.
         stems = [stem for stem in stems if stem in present]
     groups = sorted(name for name in present - set(data.stems) if members(name, data.stems))
-    return Input(found, folder, stems + groups)
+    return Input(found, folder, store.Form(stems + groups, data.sample_rate, data.channels))
 
 
 def _report(
@@ -96,6 +96,11 @@ def _report(
         too_loud += [f"{track}: {fault}" for track, fault in split.too_loud.items()]
         if split.tracks:
             print(f"  {name}: {_summary(split)}")
+    has_stereo = any(track.is_stereo() for track in found.tracks)
+    if has_stereo and config.data.channels == 1:
+        print("  Stereo was mixed down to mono; --config.data.channels=2 keeps it.")
+    if not has_stereo and config.data.channels == 2:
+        print("  Every stem is mono, so it is stored alike in both channels.")
     if config.data.split == "paper" and SLAKH in found.layout:
         print("The paper's split leaks: some test tracks share their MIDI with training tracks.")
     show([f"  {note}" for note in found.notes])
@@ -122,6 +127,7 @@ def _summary(split: store.Split) -> str:
     sounding = np.count_nonzero([track.levels for track in tracks], axis=0)
     counts = dict(zip(split.stems, sounding, strict=True))
     counts |= collections.Counter(key for track in tracks for key in track.notes)
+    counts |= collections.Counter("condition" for track in tracks if track.condition)
     contents = ", ".join(f"{key} {count}" for key, count in counts.items())
     return f"{len(tracks)} tracks, {hours:.3g} hours ({contents})"
 

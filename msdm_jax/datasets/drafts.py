@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from msdm_jax.audio.channels import as_mono
 from msdm_jax.datasets import copies, store
 from msdm_jax.datasets.store import Shard
 from msdm_jax.datasets.tracks import SPLITS
@@ -53,16 +54,14 @@ class Draft:
 
     Attributes:
         folder: Where the dataset is.
-        stems: The names of the stored rows.
-        rate: The sample rate, in Hz.
+        form: Its stems, rate and channels.
         receipts: Every shard's receipt, in the shards' order.
         pending: The shards that wait in the pending folder. The others are in place already.
         skipped: A line for each track that is left out.
     """
 
     folder: Path
-    stems: list[str]
-    rate: int
+    form: store.Form
     receipts: dict[Shard, Receipt] = dataclasses.field(default_factory=dict)
     pending: set[Shard] = dataclasses.field(default_factory=set)
     skipped: list[str] = dataclasses.field(default_factory=list)
@@ -81,7 +80,7 @@ class Draft:
                     sketches[name] = receipt.sketches.get(name) or _sketch(split, track)
                 entries = [split.tracks[track] for track in tracks]
                 receipts[shard] = Receipt(receipt.sources, entries, sketches)
-        return cls(folder, splits[0].stems, splits[0].sample_rate, receipts)
+        return cls(folder, splits[0].form, receipts)
 
     def sketches(self, split: str) -> dict[str, copies.Sketch]:
         """Returns the sketches of one split, by track name."""
@@ -111,7 +110,7 @@ class Draft:
         for shard, receipt in self.receipts.items():
             file = store.ShardFile(self._path(shard), receipt.entries)
             splits.setdefault(shard.split, []).append(file)
-        store.describe(pending_folder(self.folder), self.stems, self.rate, splits)
+        store.describe(pending_folder(self.folder), self.form, splits)
 
     def commit(self) -> None:
         """Moves the described draft into place. The manifest marks a dataset as whole."""
@@ -133,4 +132,4 @@ class Draft:
 def _sketch(split: store.Split, track: int) -> copies.Sketch:
     """Makes a sketch from stored audio, for a dataset whose receipts have none."""
     audio = split.read(track, 0, split.tracks[track].samples)
-    return copies.sketch(audio, split.stems, split.sample_rate)
+    return copies.sketch(as_mono(audio, split.channels), split.stems, split.sample_rate)

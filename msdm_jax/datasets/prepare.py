@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from tqdm import tqdm
 
-from msdm_jax.datasets import copies, outliers, store, workers
+from msdm_jax.audio.channels import as_mono
+from msdm_jax.datasets import conditions, copies, outliers, store, workers
 from msdm_jax.datasets.drafts import RECEIPTS, Draft, Receipt, pending_folder
 from msdm_jax.datasets.sources import source_folders
 from msdm_jax.datasets.store import Shard
@@ -30,7 +31,7 @@ class Input(NamedTuple):
 
     found: Collection[Track]
     folder: Path  # the dataset's own, or for a source, one in that
-    stems: list[str]  # and groups of them
+    form: store.Form
 
 
 class Written(NamedTuple):
@@ -49,7 +50,7 @@ class HeldOut(NamedTuple):
 
 
 def prepare(
-    dataset: Path, inputs: Sequence[Input], rate: int, read_notes: ReadNotes = lambda folder: {}
+    dataset: Path, inputs: Sequence[Input], read_notes: ReadNotes = lambda folder: {}
 ) -> dict[Path, list[str]]:
     """Stores all the inputs, or if it fails, leaves the dataset as it was.
 
@@ -58,16 +59,20 @@ def prepare(
     Args:
         dataset: The dataset's folder. An unfinished run there is resumed.
         inputs: The tracks of the dataset, or of some of its sources.
-        rate: The sample rate to store them at, in Hz.
         read_notes: Reads what a model's family stores with a track, from the track's folder.
 
     Returns:
         For each folder that was written, a line for each track that is left out of it.
     """
+    conditions.common_size(
+        (track.name, track.condition()) for source in inputs for track in source.found.tracks
+    )
     with exclusive(dataset, "preparing"):
-        for found, folder, stems in inputs:
-            _claim(folder, _digest((found.tracks, stems, rate)))
-        new = {source.folder: _draft(source, rate, read_notes) for source in inputs}
+        for found, folder, form in inputs:
+            # A mono dataset's digest has no channels, as in the datasets that are stored already.
+            settings = form if form.channels > 1 else (form.stems, form.rate)
+            _claim(folder, _digest((found.tracks, *settings)))
+        new = {source.folder: _draft(source, read_notes) for source in inputs}
         earlier = [
             Draft.of_finished(folder)
             for folder in source_folders(dataset).values()
@@ -95,17 +100,17 @@ def prepare(
     return {draft.folder: draft.skipped for draft in changed}
 
 
-def _draft(source: Input, rate: int, read_notes: ReadNotes) -> Draft:
+def _draft(source: Input, read_notes: ReadNotes) -> Draft:
     """Writes, in parallel, each shard that the dataset lacks or whose files have changed."""
-    found, folder, stems = source
+    found, folder, form = source
     plan = _plan_shards(found.tracks)
     memory = _MEMORY_FACTOR * max(_size_on_disk(track) for track in found.tracks)
-    jobs = [(folder.absolute(), shard, tracks, stems, rate) for shard, tracks in plan.items()]
+    jobs = [(folder.absolute(), shard, tracks, form) for shard, tracks in plan.items()]
     results = workers.run(_write_shard, jobs, memory)
     progress = tqdm(results, "preparing", len(jobs), unit="shard", disable=None)
     written = dict(zip(plan, progress, strict=True))
 
-    draft = Draft(folder, stems, rate)
+    draft = Draft(folder, form)
     for shard, (receipt, is_pending, skipped) in written.items():
         draft.skipped += skipped
         _add_notes(receipt.entries, plan[shard], read_notes, draft.skipped)
@@ -129,9 +134,7 @@ def _plan_shards(tracks: Sequence[Track]) -> dict[Shard, list[Track]]:
     return plan
 
 
-def _write_shard(
-    folder: Path, shard: Shard, tracks: Sequence[Track], stems: Sequence[str], rate: int
-) -> Written:
+def _write_shard(folder: Path, shard: Shard, tracks: Sequence[Track], form: store.Form) -> Written:
     """Writes a shard, unless a receipt shows that it has been made from the same files."""
     stamps = [_stamp(file) for track in tracks for file in track.paths]
     sources = _digest((_READER_VERSION, stamps))
@@ -146,8 +149,8 @@ def _write_shard(
     skipped: list[str] = []
     sketches: dict[str, copies.Sketch] = {}
     Receipt.path(pending, shard).unlink(missing_ok=True)
-    decoded = _decode(tracks, stems, rate, sketches, skipped)
-    entries = store.write_shard(shard.path(pending), stems, decoded)
+    decoded = _decode(tracks, form, sketches, skipped)
+    entries = store.write_shard(shard.path(pending), form, decoded)
     receipt = Receipt(sources, entries, sketches)
     receipt.write(pending, shard)
     return Written(receipt, is_pending=True, skipped=skipped)
@@ -155,8 +158,7 @@ def _write_shard(
 
 def _decode(
     tracks: Sequence[Track],
-    stems: Sequence[str],
-    rate: int,
+    form: store.Form,
     sketches: dict[str, copies.Sketch],
     skipped: list[str],
 ) -> Iterator[tuple[str, store.Stems]]:
@@ -164,33 +166,38 @@ def _decode(
 
     Every other track gets a line in `skipped`.
     """
+    stems, rate, channels = form
+    row_names = [stem for stem in stems for _ in range(channels)]
     for track in tracks:
         try:
-            audio = track.read(stems, rate)
+            audio = track.read(stems, rate, channels)
         except MsdmError as error:
             skipped.append(str(error))
             continue
-        fault = outliers.spike(audio, stems, rate) if audio.any() else "every stem is silent"
+        fault = outliers.spike(audio, row_names, rate) if audio.any() else "every stem is silent"
         if fault:
             skipped.append(f"{track.name}: {fault}")
             continue
-        sketches[track.name] = copies.sketch(audio, stems, rate)
+        sketches[track.name] = copies.sketch(as_mono(audio, channels), stems, rate)
         yield track.name, audio
 
 
 def _add_notes(
     entries: list[store.Entry], tracks: Sequence[Track], read: ReadNotes, skipped: list[str]
 ) -> None:
-    """Gives each entry its track's notes, in place.
+    """Gives each entry its track's notes and condition, in place.
 
     Every run reads them anew, so a change to a track's notes costs no decoding.
     """
     by_name = {track.name: track for track in tracks}
     for index, entry in enumerate(entries):
+        track = by_name[entry.name]
         try:
-            entries[index] = dataclasses.replace(entry, notes=by_name[entry.name].notes(read))
+            notes = track.notes(read)
         except MsdmError as error:
+            notes = {}
             skipped.append(f"{error}; its track is kept, with its audio alone")
+        entries[index] = dataclasses.replace(entry, notes=notes, condition=track.condition())
 
 
 def _held_out(drafts: Sequence[Draft], own: Draft, own_splits: Sequence[str]) -> list[HeldOut]:

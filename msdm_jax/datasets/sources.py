@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from ml_collections import ConfigDict
 
+from msdm_jax.audio.channels import by_stem
 from msdm_jax.config import EACH, MIXTURE, dataset_folder, model_stems, source_numbers
 from msdm_jax.datasets import groups, store
 from msdm_jax.datasets.drafts import RECEIPTS
@@ -56,10 +57,11 @@ class Source:
         if self.split.stems == self.stems:
             return self.split.read(track, start, out.shape[1], out)
         out[:] = 0
-        audio = self.split.read(track, start, out.shape[1])
-        for members, row in zip(self.members, audio, strict=True):
+        channels = self.split.channels
+        audio = by_stem(self.split.read(track, start, out.shape[1]), channels)
+        for members, stem in zip(self.members, audio, strict=True):
             if members:
-                out[members[0]] += row
+                by_stem(out, channels)[members[0]] += stem
         return out
 
 
@@ -90,10 +92,7 @@ def open_sources(config: ConfigDict, split: str, also: Collection[str] = ()) -> 
     }
     if not wanted:
         wanted = {data.name: folder}  # Opening it says how to prepare a dataset.
-    sources = {
-        name: Source(_open_split(path, split, data.sample_rate), stems)
-        for name, path in wanted.items()
-    }
+    sources = {name: Source(_open_split(path, split, data), stems) for name, path in wanted.items()}
     _check_stems(stems, sources.values(), folder)
     return sources
 
@@ -119,16 +118,23 @@ def _check_stems(stems: Sequence[str], sources: Collection[Source], folder: Path
         raise MsdmError(f"data.stems: unknown stem {missing[0]!r}; {folder} has {', '.join(rows)}")
 
 
-def _open_split(folder: Path, split: str, rate: int) -> store.Split:
-    """Opens a split, checks its sample rate, and warns of the tracks that are left out."""
+def _open_split(folder: Path, split: str, data: ConfigDict) -> store.Split:
+    """Opens a split, checks its rate and channels, and warns of the tracks that are left out."""
     if not store.is_finished(folder):
         raise MsdmError(
             f"{folder}: no prepared dataset. Add --input=DIR with your songs, or with the same"
             " --config, run --mode=prepare --download=slakh (or babyslakh); see data/README.md"
         )
     stored = store.Split(folder, split)
-    if stored.sample_rate != rate:
-        raise MsdmError(f"data.sample_rate: {rate}, but {folder} is at {stored.sample_rate} Hz")
+    if stored.sample_rate != data.sample_rate:
+        raise MsdmError(
+            f"data.sample_rate: {data.sample_rate}, but {folder} is at {stored.sample_rate} Hz"
+        )
+    if stored.channels != data.channels:
+        raise MsdmError(
+            f"data.channels: {data.channels}, but {folder} was prepared with {stored.channels};"
+            " prepare the songs again, under another data.name"
+        )
     for track, fault in stored.too_loud.items():
         warn(f"{folder}: left out {track}: {fault}")
     return stored

@@ -52,6 +52,12 @@ class Stem:
         """Returns all of `blocks` as one array of [channel, time]."""
         return np.concatenate(list(self.blocks(rate, channels)), axis=1)
 
+    def read_as(self, rate: int, channels: int) -> Block:
+        """Returns the stem for a model of this many channels. Any other count goes through mono."""
+        if channels == self.channels > 1:
+            return self.read(rate)
+        return np.tile(self.read_mono(rate), (channels, 1))
+
     def read_mono(self, rate: int) -> Float[np.ndarray, " time"]:
         """Mixes each recording down by itself, so that none cancels between its channels."""
         recordings = [[file] for file in self.starts if file not in self.sides]

@@ -22,7 +22,7 @@ from msdm_jax.datasets.outliers import too_loud
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.storage import files
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "msdm.json"
 TFDS_FILES = ("features.json", "dataset_info.json")
 CHUNK = 1 << 15  # samples in one record
@@ -32,7 +32,19 @@ _TEMPLATE = "{DATASET}-{SPLIT}.{FILEFORMAT}-{SHARD_INDEX}"
 
 tfds.core.utils.gcs_utils._is_gcs_disabled = True  # or TFDS asks Google Cloud for metadata
 
-Stems = Float[np.ndarray, "stem time"]
+Stems = Float[np.ndarray, "stem*channel time"]  # In stereo, each stem has two rows.
+
+
+class Form(NamedTuple):
+    """The form that a dataset's audio is stored in."""
+
+    stems: list[str]  # and groups of them
+    rate: int
+    channels: int = 1
+
+    @property
+    def rows(self) -> int:
+        return len(self.stems) * self.channels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +55,25 @@ class Entry:
     samples: int
     levels: Sequence[float]  # each stem's RMS; 0 for one that the track lacks
     notes: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # for a model's family
+    condition: Sequence[float] = ()
 
     @classmethod
-    def from_json(cls, name: str, samples: int, levels: Sequence[float], **notes: Any) -> Self:
-        return cls(name, samples, levels, {key: note for key, note in notes.items() if note})
+    def from_json(
+        cls,
+        name: str,
+        samples: int,
+        levels: Sequence[float],
+        condition: Sequence[float] = (),
+        **notes: Any,
+    ) -> Self:
+        notes = {key: note for key, note in notes.items() if note}
+        return cls(name, samples, levels, notes, condition)
 
     def to_json(self) -> dict[str, Any]:
-        return {"name": self.name, "samples": self.samples, "levels": self.levels, **self.notes}
+        stored = {"name": self.name, "samples": self.samples, "levels": self.levels, **self.notes}
+        if self.condition:
+            stored["condition"] = self.condition
+        return stored
 
     @property
     def chunks(self) -> int:
@@ -79,11 +103,9 @@ def is_finished(folder: Path) -> bool:
     return (folder / MANIFEST).exists()
 
 
-def write_shard(
-    path: Path, stems: Sequence[str], tracks: Iterable[tuple[str, Stems]]
-) -> list[Entry]:
-    """Stores each stem of each chunk as 16-bit samples times a scale, so that nothing clips."""
-    features = _features(len(stems))
+def write_shard(path: Path, form: Form, tracks: Iterable[tuple[str, Stems]]) -> list[Entry]:
+    """Stores each row of each chunk as 16-bit samples times a scale, so that nothing clips."""
+    features = _features(form.rows)
     entries = []
     with files.atomic(path) as partial, _writer(partial) as writer:
         for name, audio in tracks:
@@ -92,7 +114,8 @@ def write_shard(
                 scale = np.abs(chunk).max(axis=1) / np.float32(32767)
                 samples = np.rint(chunk / np.maximum(scale, 1e-30)[:, None]).astype(np.int16)
                 writer.write(features.serialize_example({"samples": samples, "scale": scale}))
-            rms = [float(np.sqrt(np.mean(row**2, dtype=np.float64))) for row in audio]
+            stems = audio.reshape(len(form.stems), -1)
+            rms = [float(np.sqrt(np.mean(stem**2, dtype=np.float64))) for stem in stems]
             entries.append(Entry(name, samples=audio.shape[1], levels=rms))
     return entries
 
@@ -125,13 +148,11 @@ def _writer(path: Path) -> Iterator[ArrayRecordWriter]:
         raise MsdmError(f"{path.parent}: cannot write there ({one_line(error)})") from error
 
 
-def describe(
-    folder: Path, stems: Sequence[str], rate: int, shards: Mapping[str, Sequence[ShardFile]]
-) -> None:
+def describe(folder: Path, form: Form, shards: Mapping[str, Sequence[ShardFile]]) -> None:
     """Writes TFDS's files and the manifest in `folder`, given the shards of each split."""
     folder.mkdir(parents=True, exist_ok=True)
     identity = tfds.core.DatasetIdentity(_NAME, tfds.core.Version(_VERSION), str(folder), __name__)
-    info = tfds.core.DatasetInfo(builder=identity, features=_features(len(stems)))
+    info = tfds.core.DatasetInfo(builder=identity, features=_features(form.rows))
     info.set_file_format("array_record")
     splits = []
     tracks: dict[str, list[dict[str, Any]]] = {}
@@ -148,8 +169,9 @@ def describe(
     info.write_to_directory(folder)
     manifest = {
         "format_version": FORMAT_VERSION,
-        "stems": list(stems),
-        "sample_rate": rate,
+        "stems": form.stems,
+        "sample_rate": form.rate,
+        "channels": form.channels,
         "tracks": tracks,
     }
     files.write_json(folder / MANIFEST, manifest)
@@ -159,7 +181,8 @@ class Split:
     """Random access to any span of any track in one split of a prepared dataset.
 
     Attributes:
-        stems: The names of the stored rows.
+        stems: The names of the stored stems, and groups of them.
+        channels: How many rows each of them has.
         tracks: The split's tracks, in their stored order.
         too_loud: The names of the tracks that are far louder than the dataset, with a description.
     """
@@ -170,6 +193,8 @@ class Split:
         self.name = split
         self.stems: list[str] = manifest["stems"]
         self.sample_rate: int = manifest["sample_rate"]
+        self.channels: int = manifest.get("channels", 1)  # Formats 1 and 2 are mono.
+        self.form = Form(self.stems, self.sample_rate, self.channels)
         self.tracks = [Entry.from_json(**entry) for entry in manifest["tracks"].get(split, [])]
         rms_by_track = {}  # of all the splits
         for entries in manifest["tracks"].values():
@@ -196,7 +221,7 @@ class Split:
 
     def read(self, track: int, start: int, length: int, out: Stems | None = None) -> Stems:
         """Returns a span, in `out` if that is given. Samples past the track's end are zeros."""
-        audio = np.empty((len(self.stems), length), np.float32) if out is None else out
+        audio = np.empty((self.form.rows, length), np.float32) if out is None else out
         stop = min(start + length, self.tracks[track].samples)
         audio[:, max(0, stop - start) :] = 0
         for index in range(start // CHUNK, math.ceil(stop / CHUNK)):
@@ -220,8 +245,8 @@ def _reporting_damage(folder: Path) -> Iterator[None]:
         raise MsdmError(f"{folder}: damaged; delete it and prepare again ({cause})") from error
 
 
-def _features(stems: int) -> tfds.features.FeaturesDict:
+def _features(rows: int) -> tfds.features.FeaturesDict:
     """Returns the TFDS description of one record."""
-    samples = tfds.features.Tensor(shape=(stems, CHUNK), dtype=np.int16, encoding="bytes")
-    scale = tfds.features.Tensor(shape=(stems,), dtype=np.float32, encoding="bytes")
+    samples = tfds.features.Tensor(shape=(rows, CHUNK), dtype=np.int16, encoding="bytes")
+    scale = tfds.features.Tensor(shape=(rows,), dtype=np.float32, encoding="bytes")
     return tfds.features.FeaturesDict({"samples": samples, "scale": scale})

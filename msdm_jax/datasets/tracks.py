@@ -1,5 +1,6 @@
-"""The form that every dataset layout is read into: named tracks that give mono stems."""
+"""The form that every dataset layout is read into: named tracks that give their stems."""
 
+import contextlib
 import dataclasses
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -10,11 +11,14 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import decode
+from msdm_jax.datasets import conditions
 from msdm_jax.datasets.stems import Stream, open_song
 from msdm_jax.errors import MsdmError
 
 Notes = Mapping[str, Any]  # what a model's family stores with a track; JSON can hold it
 ReadNotes = Callable[[Path], Notes]  # from the files in a track's folder
+
+Rows = Float[np.ndarray, "stem*channel time"]
 
 SPLITS = ("train", "validation", "test")
 _PROGRAMS = {"piano": range(8), "guitar": range(24, 32), "bass": range(32, 40), "drums": [128]}
@@ -34,8 +38,14 @@ class Track(Protocol):
     def paths(self) -> list[Path]:
         """The files that it is made from."""
 
-    def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
+    def is_stereo(self) -> bool:
+        """Returns whether any of its stems has more than one channel."""
+
+    def read(self, stems: Sequence[str], rate: int, channels: int = 1) -> Rows:
         """Returns the stems in the order asked for. One that the track lacks is zeros."""
+
+    def condition(self) -> list[float]:
+        """Returns its condition, which is empty if it has none."""
 
     def notes(self, read: ReadNotes) -> Notes:
         """Returns what is stored beside the audio. `read` takes that from a folder."""
@@ -64,12 +74,20 @@ class Recording:
     def notes(self, read: ReadNotes) -> Notes:
         return read(self.folder)
 
-    def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
+    def condition(self) -> list[float]:
+        return conditions.in_folder(self.folder)
+
+    def is_stereo(self) -> bool:
+        with contextlib.suppress(MsdmError):  # Reading the track names the fault.
+            return any(stem.channels > 1 for stem in open_song(self.streams).values())
+        return False
+
+    def read(self, stems: Sequence[str], rate: int, channels: int = 1) -> Rows:
         opened = open_song(self.streams)
-        absent = np.zeros(0, np.float32)
-        rows = [opened[stem].read_mono(rate) if stem in opened else absent for stem in stems]
-        length = max(len(row) for row in rows)
-        return np.stack([decode.fit(row, length) for row in rows])
+        absent = np.zeros((channels, 0), np.float32)
+        audio = [opened[s].read_as(rate, channels) if s in opened else absent for s in stems]
+        length = max(stem.shape[1] for stem in audio)
+        return np.concatenate([decode.fit(stem, length) for stem in audio])
 
 
 T = TypeVar("T", bound=Track, covariant=True)

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import stream
+from msdm_jax.audio.channels import as_channels, as_rows, by_stem, end_to_end
 from msdm_jax.audio.decode import Block, fit, resample
 from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.family import Controls, Signal, SongConditioning
 from msdm_jax.inference.batches import Progress, Request
-from msdm_jax.inference.channels import as_channels, as_rows, by_stem, end_to_end
 from msdm_jax.inference.engine import Engine
 
 Songs = Float[np.ndarray, "song stem*channel time"]

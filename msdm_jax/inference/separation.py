@@ -18,13 +18,13 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import stream
+from msdm_jax.audio.channels import as_rows, by_stem, end_to_end
 from msdm_jax.audio.decode import Block, fit, resample
 from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.family import Passage, Signal
 from msdm_jax.inference.batches import Chunk, Request
-from msdm_jax.inference.channels import as_rows, by_stem, end_to_end
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.treble import treble_shares
 

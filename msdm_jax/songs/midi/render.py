@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pretty_midi
-from jaxtyping import Float
 
 from msdm_jax.datasets.splits import distinct, folder_splits
-from msdm_jax.datasets.tracks import Collection, Notes, ReadNotes, Track, held_out
+from msdm_jax.datasets.tracks import Collection, Notes, ReadNotes, Rows, Track, held_out
 from msdm_jax.errors import MsdmError
 from msdm_jax.songs.midi import effects, reading, synthesizer
 from msdm_jax.songs.midi.passages import Passage, transpose
@@ -79,15 +78,21 @@ class Take:
     def paths(self) -> list[Path]:
         return [self.path]
 
-    def read(self, stems: Sequence[str], rate: int) -> Float[np.ndarray, "stem time"]:
-        """Renders the passage's stems."""
+    def is_stereo(self) -> bool:
+        return False
+
+    def condition(self) -> list[float]:
+        return []
+
+    def read(self, stems: Sequence[str], rate: int, channels: int = 1) -> Rows:
+        """Renders the passage's stems, which are alike in every channel."""
         rng = self._rng()
         passage = Passage.draw(rng, self.path, self.studio.seconds)
         audio = np.zeros((len(stems), round(passage.seconds * rate)), np.float32)
         for row, stem in zip(audio, stems, strict=True):
             for player in _choose_players(rng, passage, stem):
                 row += player.gain * self._play(rng, player.part, stem, rate, len(row))
-        return audio * _PART_RMS
+        return (audio * _PART_RMS).repeat(channels, axis=0)
 
     def notes(self, read: ReadNotes) -> Notes:
         """Returns the beats and chords of its MIDI, so it has no file to `read`."""

@@ -39,3 +39,10 @@ def by_stem(
 ) -> Shaped[np.ndarray, "stem channel time"]:
     """Returns rows with an axis for the stems and one for their channels."""
     return rows.reshape(-1, channels, rows.shape[-1])
+
+
+def as_mono(rows: Block, channels: int) -> Block:
+    """Returns one row for each stem."""
+    if channels == 1:
+        return rows
+    return np.stack([downmix(stem) for stem in by_stem(rows, channels)])
