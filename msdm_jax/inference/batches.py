@@ -203,17 +203,31 @@ def _within_range(samples: Batch, observations: Sequence[Observed]) -> bool:
 
 
 def _divergence_error(sampler: Sampler) -> DivergenceError:
-    if sampler.steps == 1:
+    """Returns an error that names each of the sampler's settings that can make it unstable."""
+    if sampler.gives_mean() and sampler.guidance == 1:
         return DivergenceError("the model's answer is not finite, or far too loud")
-    if not sampler.churn:
-        remedy = "guide it less"
-    elif sampler.posterior == "gaussian":
-        remedy = "raise gamma or lower churn"
-    else:
-        remedy = "lower churn"
+    suspects = {"steps": "take more steps", "sigma_max": "lower sigma_max"}
+    if sampler.posterior == "gaussian":
+        suspects["gamma"] = "raise gamma"
+    for name, harmless in dict(churn=0, corrections=0, temperature=1, guidance=1).items():
+        if getattr(sampler, name) > harmless:
+            suspects[name] = f"lower {name}"
+    settings = [f"{name}={getattr(sampler, name):g}" for name in suspects]
+    remedies = list(suspects.values())
+
+    method_settings = _numbers_of(sampler.step) | _numbers_of(sampler.posterior)
+    if method_settings:
+        settings += [f"{name}={value:g}" for name, value in method_settings.items()]
+        remedies.append(f"change {' or '.join(method_settings)}")
     return DivergenceError(
-        f"the sampler diverged with steps={sampler.steps}; {remedy}, or take more steps"
+        f"the sampler diverged with {', '.join(settings)}; {', or '.join(remedies)}"
     )
+
+
+def _numbers_of(part: object) -> dict[str, float]:
+    """Returns the settings of a step or a posterior that are floats, such as DPS's `zeta`."""
+    fields = getattr(part, "__dict__", {})
+    return {name: value for name, value in fields.items() if isinstance(value, float)}
 
 
 def batch_size(prior: Denoiser, shape: tuple[int, ...], sampler: Sampler, asked: int = 0) -> int:
