@@ -1,4 +1,8 @@
-"""A sampler's settings, and how a preset becomes a sampler."""
+"""`Sampler`, the settings of Algorithm 1, which are given one by one or by a preset's name.
+
+Its two main settings are a step and a posterior, which `parts.py` looks up and checks.
+`Sampler.method` turns the settings into what `loop.py` runs.
+"""
 
 import dataclasses
 import math
@@ -9,15 +13,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.diffusion import presets
-from msdm_jax.diffusion.awareness import is_observation_aware
+from msdm_jax.diffusion import parts, presets
 from msdm_jax.diffusion.cost import Counts, PassCounter
 from msdm_jax.diffusion.loop import Method
 from msdm_jax.diffusion.measurement import Observed
-from msdm_jax.diffusion.observation import INFINITE_SIGMA, PAPER_STEMS, Denoiser, Observation
+from msdm_jax.diffusion.observation import INFINITE_SIGMA, PAPER_STEMS, Denoiser
 from msdm_jax.diffusion.posterior import Posterior, Traits, named_posteriors
 from msdm_jax.diffusion.stepper import Level, Stepper
-from msdm_jax.diffusion.steps import STEPS, FunctionStep, Step
+from msdm_jax.diffusion.steps import STEPS, Step
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError
 
@@ -96,7 +99,9 @@ class Sampler:
             self._require(name, valid, f"at least {least} and at most {most}, and whole")
             object.__setattr__(self, name, int(count))
         if (self.churn or self.corrections) and self.traits().own_noise:
-            raise MsdmError(f"sampler churn and corrections must be 0 for {_describe(self.step)}")
+            raise MsdmError(
+                f"sampler churn and corrections must be 0 for {parts.describe(self.step)}"
+            )
 
     @classmethod
     def preset(cls, name: str, task: str = "separate") -> "Sampler":
@@ -130,11 +135,13 @@ class Sampler:
 
     def plan(self) -> Level:
         """Returns the loop's schedule: a step for each level, unless the stepper repeats some."""
-        return _as_stepper(self._step()).plan(self.sigmas())
+        return parts.as_stepper(self._step()).plan(self.sigmas())
 
     def traits(self) -> Traits:
         """Returns every trait that its step or its posterior has."""
-        pairs = zip(_traits(self._step()), _traits(self._posterior()), strict=True)
+        of_step = parts.traits_of(self._step())
+        of_posterior = parts.traits_of(self._posterior())
+        pairs = zip(of_step, of_posterior, strict=True)
         return Traits(*(any(pair) for pair in pairs))
 
     def gives_mean(self) -> bool:
@@ -148,8 +155,8 @@ class Sampler:
         """
         step = self._step()
         posterior = self._posterior(self._constrained_row(prior))
-        _check_traits(_traits(posterior), _describe(self.posterior), prior, observation)
-        _check_traits(_traits(step), _describe(self.step), prior, observation)
+        parts.check_needs(posterior, parts.describe(self.posterior), prior, observation)
+        parts.check_needs(step, parts.describe(self.step), prior, observation)
         guided = self.guidance != 1
         if guided and prior is not None and getattr(prior, "weak", None) is None:
             raise MsdmError(
@@ -160,7 +167,7 @@ class Sampler:
         imputes = not self.traits().conditions
         holds_given = imputes and self.given_sigma > 0 and getattr(prior, "stem_sigmas", False)
         return Method(
-            step=_as_stepper(step),
+            step=parts.as_stepper(step),
             posterior=posterior,
             alpha=np.float32(alpha),
             corrections=np.int32(self.corrections),
@@ -226,10 +233,10 @@ class Sampler:
         return self
 
     def _step(self) -> Any:
-        return _resolve(self.step, STEPS)
+        return parts.resolve(self.step, STEPS)
 
     def _posterior(self, constrained_row: int = -1) -> Any:
-        return _resolve(self.posterior, named_posteriors(constrained_row, self.gamma))
+        return parts.resolve(self.posterior, named_posteriors(constrained_row, self.gamma))
 
     def _constrained_row(self, prior: Denoiser | None) -> int:
         """Returns the row of x that `constrained` names, or -1 if it names none."""
@@ -274,46 +281,3 @@ def preset(name: str, task: str, independent: bool = False, aware: bool = False)
     name, words = presets.split(name)
     found = presets.find(name, task, independent, aware)
     return SamplerFactory(name, found, words).sampler()
-
-
-def _resolve(part: Any, named: Mapping[str, Any]) -> Any:
-    """Returns a step or a posterior itself, whether it was named, traced or given."""
-    if isinstance(part, Traced):
-        return part.unwrap()
-    if isinstance(part, str):
-        return named[part]
-    return part
-
-
-def _as_stepper(step: Step | Stepper) -> Stepper:
-    return step if isinstance(step, Stepper) else FunctionStep(step)
-
-
-def _traits(part: object) -> Traits:
-    return getattr(part, "traits", Traits())
-
-
-def _describe(part: Any) -> str:
-    """Returns what a message calls a step or a posterior."""
-    if isinstance(part, str):
-        role = "step" if part in STEPS else "posterior"
-        return f"the {part} {role}"
-    class_name = type(_resolve(part, {})).__name__
-    return getattr(part, "__name__", class_name)
-
-
-def _check_traits(traits: Traits, name: str, prior: Any, observation: Observed | None) -> None:
-    """Refuses what the mathematics of a step or a posterior does not cover."""
-    if traits.aware and prior is not None and not is_observation_aware(prior, assume=True):
-        raise MsdmError(f"{name} needs an observation-aware checkpoint")
-    if observation is None or isinstance(observation, Observation):
-        return
-    if traits.stemwise:
-        needed = "an Observation (stems, a mask or their sum), not a Measurement"
-    elif traits.linear and not observation.linear:
-        needed = "a linear measurement, and this one is not"
-    elif traits.noiseless and observation.noisy:
-        needed = "a measurement without noise, and this has some"
-    else:
-        return
-    raise MsdmError(f"{name} needs {needed}; presets such as mmps, dps and daps take any")
