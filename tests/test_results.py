@@ -1,6 +1,9 @@
 """Results never cost a user anything that was there before. A tiny model makes them."""
 
+import contextlib
+import itertools
 import os
+import pkgutil
 import re
 import shutil
 import signal
@@ -91,18 +94,50 @@ def test_other_results_are_moved_aside_and_new_ones_land_where_they_always_do(ru
     assert "Moved" not in run("generate", "--seed=2")
 
 
-def test_a_rerun_replaces_all_of_its_own_result_and_nothing_else(run, tmp_path):
-    run("separate", f"--input={song('a.wav')}", "--page")
+def test_a_rerun_replaces_its_own_result_and_nothing_else(run, tmp_path):
+    run("separate", f"--input={song('a.wav')}")
     shutil.copy("output/a/bass.wav", "output/a/keep.wav")
     song("output/a/takes/bass.wav")
-    run("separate", f"--input={tmp_path / 'a.wav'}", "--two_stems=bass", "--format=mp3")
-    assert set(contents("output")) == {
-        "a/bass.mp3",
-        "a/no_bass.mp3",
-        "a/keep.wav",
-        "a/takes/bass.wav",
-    }
+    run("separate", f"--input={tmp_path / 'a.wav'}", "--page")
+    assert os.listdir("output") == ["a"]
+    assert {*BOTH, "index.html", "keep.wav", "takes/bass.wav"} <= set(contents("output/a"))
     assert "Moved" in run("separate", f"--input={song('a.wav', 700)}")
+
+
+@pytest.mark.parametrize("flag", ["--two_stems=bass", "--format=flac", "--seed=1"])
+def test_other_stems_of_the_same_song_keep_the_earlier_ones(run, flag):
+    run("separate", f"--input={song('a.wav')}")
+    before = contents("output/a")
+    assert "to output/a (earlier)" in run("separate", "--input=a.wav", flag)
+    assert contents("output/a (earlier)") == before != contents("output/a")
+
+
+def test_a_lock_that_a_killed_run_left_holds_nobody_up(run):
+    os.mkdir("output")
+    Path("output/.msdm.lock").touch()
+    run("separate", f"--input={song('a.wav')}")
+    assert os.listdir("output") == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("stage", "error"),
+    [
+        ("msdm_jax.audio.stream.measure", ZeroDivisionError("no weights")),
+        ("msdm_jax.audio.encode.write_stems", MsdmError("too loud")),
+    ],
+)
+def test_any_fault_in_one_file_names_it_and_spares_the_rest(run, monkeypatch, stage, error):
+    def fail_once(*arguments, **options):
+        monkeypatch.setattr(stage, working)
+        raise error
+
+    working = pkgutil.resolve_name(stage)
+    monkeypatch.setattr(stage, fail_once)
+    song("in/a.wav")
+    song("in/b.wav")
+    said = run("separate", "--input=in", fails="in/a.wav: ")
+    assert str(error) in said
+    assert sorted(contents("output")) == ["b/bass.wav", "b/drums.wav"]
 
 
 def edit(path):
@@ -253,6 +288,52 @@ def test_results_that_share_a_folder_leave_each_other_and_the_users_table_alone(
     }
 
 
+@pytest.mark.parametrize("origin", ["", "the same"])
+@pytest.mark.parametrize("has_links", [True, False])
+def test_a_replacement_that_stops_at_any_point_leaves_the_earlier_result_whole(
+    tmp_path, monkeypatch, origin, has_links
+):
+    old = {"a": b"old a", "b": b"old b", "deep/c": b"old c"}
+    new = {"a": b"new a", "d": b"new d"}
+
+    def refuse(*_):
+        raise PermissionError
+
+    def stopping(change):
+        def counted(*arguments, **options):
+            if next(calls) == stop:
+                at_kill.extend(contents(root / name) for name in ("x", "x (earlier)"))
+                raise KeyboardInterrupt
+            return change(*arguments, **options)
+
+        return counted
+
+    if not has_links:
+        monkeypatch.setattr(os, "link", refuse)
+    for stop in itertools.count():
+        root = tmp_path / str(stop)
+        publish(root / "x", {name: text.decode() for name, text in old.items()}, origin=origin)
+        calls = itertools.count()
+        at_kill = []
+        with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+            for name in "rename", "replace", "unlink":
+                patch.setattr(os, name, stopping(getattr(os, name)))
+            publish(root / "x", {name: text.decode() for name, text in new.items()}, origin=origin)
+        if not at_kill:
+            break
+        assert old in at_kill or (origin and at_kill[0] == new)
+        assert contents(root / "x") in (old, new)
+        assert origin or old in (contents(root / "x"), contents(root / "x (earlier)"))
+        assert publish(root / "x", {"a": "next"}) == root / "x"
+    assert stop > len(old) + len(new)
+
+
+def test_the_first_part_of_a_result_does_not_replace_the_whole(tmp_path):
+    publish(tmp_path / "report", {"first": "1", "second": "2"}, origin="study")
+    publish(tmp_path / "report", {"first": "1"}, origin="study")
+    assert contents(tmp_path) == {"report/first": b"1", "report/second": b"2"}
+
+
 def test_subfolders_go_with_their_result_and_a_users_file_can_block_one(tmp_path):
     publish(tmp_path / "tracks", {"a/x": "1", "b/x": "1"})
     publish(tmp_path / "tracks", {"b/x": "2"})
@@ -345,7 +426,7 @@ def test_nothing_is_lost_in_any_sequence_of_commands(run, tmp_path, steps):
     song("given/000/drums.wav")
     song("out/000.flac", 90)
     users = contents("out")
-    latest = {}
+    made = set()
     for number, (mode, *flags) in enumerate(steps):
         if mode in ("add", "edit"):
             names = sorted(contents("out").keys() - {"000.flac"}) or ["000/a.wav"]
@@ -355,13 +436,13 @@ def test_nothing_is_lost_in_any_sequence_of_commands(run, tmp_path, steps):
             new = old + b"take %d" % number
             path.write_bytes(new)
             users[path.relative_to("out").as_posix()] = new
-            latest = {job: made - {old} for job, made in latest.items()}
+            made.discard(old)
         else:
             said = run(mode, *flags, "--output=out")
             names, folder = re.search(r"Wrote (.*) in out/(.*)", said).groups()
             there = contents(Path("out", folder))
             assert {n for n in there if f"{folder}/{n}" not in users} == set(names.split(", "))
-            latest[mode, flags[0]] = {there[name] for name in names.split(", ")}
+            made |= {there[name] for name in names.split(", ")}
         now = contents("out")
         assert users.items() <= now.items()
-        assert set().union(*latest.values()) <= set(now.values())
+        assert made <= set(now.values())

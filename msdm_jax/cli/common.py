@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from msdm_jax import bundled
 from msdm_jax.audio import encode
 from msdm_jax.checkpoints import store
-from msdm_jax.cli.flags import one_input
-from msdm_jax.config import EACH, TASKS, load_config, override, restore_config
+from msdm_jax.cli import flags
+from msdm_jax.config import EACH, TASKS, flatten, load_config, override, restore_config
 from msdm_jax.datasets.folders import open_stems
 from msdm_jax.datasets.stems import Stem, together
 from msdm_jax.diffusion.sampler import Sampler
@@ -51,6 +52,9 @@ def choose_model(args: Namespace, task: str) -> Choice:
     checkpoints = choose_checkpoints(args)
     engine = loading.load_engine(checkpoints, network).choosing(args.stems)
     section = engine.section(task)
+    if not flags.MODES[args.mode].every_task:
+        other_sections = [f"config.{other}.*" for other in TASKS if other != section]
+        flags.refuse(args, other_sections, f"this task, which takes --config.{section}.KEY")
     settings = engine.config[section]
     changes = {key: settings[key] for key in settings if f"{section}.{key}" in args.overrides}
     sampler = engine.sampler(task, args.preset or None, **changes)
@@ -84,8 +88,26 @@ def choose_checkpoints(args: Namespace) -> list[store.Checkpoint]:
     config = checkpoints[0].config
     if not requested:
         requested = override(restore_config(config.to_dict()), args.overrides)
+    _check_restated(args, requested, config)
     config.update({section: requested[section] for section in (*TASKS, "inference")})
     return checkpoints
+
+
+def _check_restated(args: Namespace, requested: ConfigDict, stored: ConfigDict) -> None:
+    """Refuses a --config.KEY that would change what training has fixed.
+
+    One that agrees with the checkpoint is fine, so the flags that trained a model can also run it.
+    """
+    requested_values = dict(flatten(requested.to_dict()))
+    stored_values = dict(flatten(stored.to_dict()))
+    for key in args.overrides:
+        if key not in stored_values or flags.reads(args.mode, f"config.{key}"):
+            continue
+        if requested_values[key] != stored_values[key]:
+            raise MsdmError(
+                f"--config.{key}: the checkpoint has {stored_values[key]!r},"
+                f" and --mode={args.mode} cannot change that"
+            )
 
 
 def trained_by(config: str, workdir: Path) -> Path:
@@ -115,7 +137,7 @@ def choose_composition(args: Namespace, task: str) -> Composition:
 
 def open_song(args: Namespace, task: str) -> InputSong:
     """Loads the model, and opens and checks the stems in --input."""
-    source = one_input(args, "a folder of files such as drums.wav")
+    source = flags.one_input(args, "a folder of files such as drums.wav")
     folder = output_folder(args) / source.resolve().name
     if folder.resolve() == source.resolve():
         raise MsdmError(f"{folder}: the results would replace the input; choose another --output")
@@ -147,13 +169,13 @@ def deliver(
     names: Sequence[str],
     blocks: encode.Blocks,
     shape: encode.Shape,
-    origin: str = "",
+    label: str = "",
     scores: Mapping[str, float] | None = None,
     given: Collection[str] = (),
     tags: Mapping[str, str] | None = None,
 ) -> None:
     """Writes stems, and with --page their page, as one result."""
-    with outputs.result(folder, origin) as result:
+    with outputs.result(folder, label=label) as result:
         paths, gain = encode.write_stems(
             result.draft, names, blocks, shape, args.format, given, tags
         )

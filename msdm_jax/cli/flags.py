@@ -1,6 +1,12 @@
-"""Flags and `--help`. This imports nothing heavy."""
+"""Flags and `--help`. This imports nothing heavy.
+
+No flag that is given is ever ignored. A mode refuses each one that its row of `MODES` does not
+list, and `_check_combination` refuses those that another flag leaves without a use. So a new flag
+needs a line in `_parser`, and a word in the row of each mode that reads it.
+"""
 
 import argparse
+import fnmatch
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -10,51 +16,69 @@ from msdm_jax import __version__
 from msdm_jax.errors import MsdmError
 from msdm_jax.storage import paths
 
-_OUTPUT_FLAGS = "format page preset stems network"
+# Flags that go together. A name such as `config.data.*` stands for those --config.KEY flags.
+_SAMPLING_KEYS = "config.separate.* config.generate.* config.accompany.* config.inference.*"
+_MODEL_FLAGS = f"checkpoint workdir config config.workdir {_SAMPLING_KEYS}"
+_SAMPLING_FLAGS = f"{_MODEL_FLAGS} network preset seed output"
+_AUDIO_FLAGS = f"{_SAMPLING_FLAGS} stems format page"
 _COMPARE_FLAGS = "preset task budget trials draws goal"
 _MUSIC_FLAGS = "tempo meter chords"
 _HOST_FLAGS = "coordinator hosts host"
-_SCORING_FLAGS = f"download {_HOST_FLAGS}"
+_TRACK_FLAGS = "input download config.data.stems config.data.split config.data.dir"
+_SCORING_FLAGS = f"{_SAMPLING_FLAGS} {_TRACK_FLAGS} count {_HOST_FLAGS}"
 
 
 class Mode(NamedTuple):
     """One value of --mode."""
 
     summary: str  # what it does, for --help
-    flags: str  # the flags that it takes beyond the common ones, separated by spaces
+    flags: str  # every flag that it reads, separated by spaces
+    every_task: bool = False  # whether one run of it uses the samplers of all the tasks
 
 
 MODES = {
     "separate": Mode(
         "audio files into stems; with no --input, an example",
-        f"{_OUTPUT_FLAGS} two_stems known shifts",
+        f"input {_AUDIO_FLAGS} two_stems known shifts",
     ),
-    "generate": Mode("new music", f"{_OUTPUT_FLAGS} seconds count {_MUSIC_FLAGS}"),
+    "generate": Mode("new music", f"{_AUDIO_FLAGS} seconds count {_MUSIC_FLAGS}"),
     "accompany": Mode(
-        "new stems for the STEM.* files in a folder", f"{_OUTPUT_FLAGS} {_MUSIC_FLAGS}"
+        "new stems for the STEM.* files in a folder", f"input {_AUDIO_FLAGS} {_MUSIC_FLAGS}"
     ),
     "edit": Mode(
         "redo part of the STEM.* files in a folder, or continue them",
-        f"{_OUTPUT_FLAGS} redo seconds {_MUSIC_FLAGS}",
+        f"input {_AUDIO_FLAGS} redo seconds {_MUSIC_FLAGS}",
     ),
-    "prepare": Mode("a dataset for training, from stems or MIDI", "download"),
-    "train": Mode("a model; it resumes by itself", f"network loss {_HOST_FLAGS}"),
-    "import": Mode("the authors' .ckpt files, or folders or archives of them", "download"),
-    "export": Mode("a model as one .safetensors file", ""),
+    "prepare": Mode(
+        "a dataset for training, from stems or MIDI",
+        "input download config config.data.* config.render.*",
+    ),
+    "train": Mode(
+        "a model; it resumes by itself",
+        f"input workdir checkpoint config config.* seed network loss {_HOST_FLAGS}",
+    ),
+    "import": Mode(
+        "the authors' .ckpt files, or folders or archives of them",
+        "input download output config config.*",
+    ),
+    "export": Mode("a model as one .safetensors file", f"{_MODEL_FLAGS} output"),
     "evaluate": Mode(
         "SI-SDRi, or FAD",
-        f"{_OUTPUT_FLAGS} estimates task vggish count whole_chunks shifts {_SCORING_FLAGS}",
+        f"{_SCORING_FLAGS} stems format page estimates task vggish whole_chunks shifts",
     ),
     "benchmark": Mode(
         "samplers: quality against evaluations and time",
-        f"suite count stems network {_COMPARE_FLAGS} {_SCORING_FLAGS}",
+        f"{_SCORING_FLAGS} stems suite {_COMPARE_FLAGS}",
     ),
     "reproduce": Mode(
         "the paper's tables, beside the published figures",
-        f"count vggish network preset {_SCORING_FLAGS}",
+        f"{_SCORING_FLAGS} vggish",
+        every_task=True,
     ),
-    "listen": Mode("a blind listening test, from folders of results", "ask count"),
-    "tally": Mode("the answers to a listening test", ""),
+    "listen": Mode(
+        "a blind listening test, from folders of results", "input output seed ask count"
+    ),
+    "tally": Mode("the answers to a listening test", "input output"),
 }
 _TASKS = ("separate", "generate", "accompany")
 # Only --mode=benchmark takes these as its --task.
@@ -68,7 +92,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """Returns the checked flags. Those like `--config.KEY=VALUE` end up in `overrides`."""
+    """Returns the checked flags.
+
+    Those like `--config.KEY=VALUE` end up in `overrides`, and `given` names all that were typed.
+    """
     overrides = {}
     other_words = []
     words = iter(argv)
@@ -78,31 +105,84 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
             overrides[key] = value if equals else next(words, "")
         else:
             other_words.append(word)
-    parser = _parser()
-    args = parser.parse_args(other_words, argparse.Namespace(overrides=overrides))
-    _check_combination(args, parser)
+    args = _parser().parse_args(other_words)
+    typed = {word.partition("=")[0] for word in other_words}
+    named = [name for name in vars(args) if f"--{name}" in typed and name != "mode"]
+    args.given = named + [f"config.{key}" for key in overrides]
+    args.overrides = overrides
     args.controls = {name: getattr(args, name) for name in _MUSIC_FLAGS.split()}
+    _check_mode(args)
+    _check_combination(args)
+    _check_choices(args)
     return args
 
 
-def _check_combination(args: argparse.Namespace, parser: _Parser) -> None:
-    """Refuses a flag or a value that means nothing beside the other flags."""
+def reads(mode: str, flag: str) -> bool:
+    """Returns whether a mode reads a flag, such as "seed" or "config.train.steps"."""
+    return any(fnmatch.fnmatchcase(flag, pattern) for pattern in MODES[mode].flags.split())
 
-    def refuse(flags: Iterable[str], context: str) -> None:
-        for flag in flags:
-            if getattr(args, flag) != parser.get_default(flag):
-                raise MsdmError(f"--{flag}: has no meaning with {context}")
 
-    mode_specific = {flag for mode in MODES.values() for flag in mode.flags.split()}
-    allowed = set(MODES[args.mode].flags.split())
-    refuse(sorted(mode_specific - allowed), f"--mode={args.mode}")
-    if args.task != "separate":
-        refuse(["whole_chunks", "shifts"], f"--task={args.task}")
+def refuse(args: argparse.Namespace, patterns: Iterable[str], context: str) -> None:
+    """Raises an error if any of these flags was given, since it has no use in this context."""
+    for pattern in patterns:
+        given = fnmatch.filter(args.given, pattern)
+        if given:
+            raise MsdmError(f"--{given[0]}: has no meaning with {context}")
+
+
+def _check_mode(args: argparse.Namespace) -> None:
+    """Refuses each flag that the mode does not read."""
+    opens_checkpoint = reads(args.mode, "checkpoint") and not args.estimates
+    for flag in args.given:
+        # These keys may restate a checkpoint's own, which is checked once that is open.
+        may_restate = opens_checkpoint and flag.startswith("config.")
+        describes_estimates = args.estimates and flag == "config.data.sample_rate"
+        if not (reads(args.mode, flag) or may_restate or describes_estimates):
+            context = f"--mode={args.mode}, which takes {_listed(args.mode)}"
+            raise MsdmError(f"--{flag}: has no meaning with {context}")
+
+
+def _listed(mode: str) -> str:
+    """Returns a mode's flags, but for its --config.KEY flags, as a message lists them."""
+    names = [name for name in MODES[mode].flags.split() if "." not in name]
+    return ", ".join(f"--{name}" for name in dict.fromkeys(names))
+
+
+def _check_combination(args: argparse.Namespace) -> None:
+    """Refuses each flag that another flag, or the lack of one, leaves without a use."""
+    if args.mode == "evaluate":
+        separation_flags = ["whole_chunks", "shifts", "page", "format"]
+        unused = ["vggish"] if args.task == "separate" else separation_flags
+        refuse(args, unused, f"--task={args.task}")
+        if not args.page:
+            refuse(args, ["format"], "--mode=evaluate, unless --page keeps the audio")
     if args.estimates:
-        refuse(["shifts", "network"], "--estimates")
+        model_flags = f"checkpoint workdir config.workdir {_SAMPLING_KEYS} network preset shifts"
+        refuse(args, model_flags.split(), "--estimates")
+        if args.task == "separate":
+            refuse(args, ["seed"], "--estimates of separations")
     if args.mode == "benchmark" and args.suite != "methods":
-        refuse(_COMPARE_FLAGS.split(), f"--suite={args.suite}")
+        refuse(args, _COMPARE_FLAGS.split(), f"--suite={args.suite}")
 
+    if args.download:
+        refuse(args, ["input"], "--download, which fetches the input")
+    if args.coordinator in (None, "auto"):
+        refuse(args, ["hosts", "host"], "no --coordinator=HOST:PORT")
+    if args.workdir:
+        refuse(args, ["config.workdir"], "--workdir")
+    if args.mode == "train":
+        if args.seed is not None:
+            refuse(args, ["config.train.seed"], "--seed")
+        if args.checkpoint:
+            refuse(args, ["config.train.init"], "--checkpoint")
+    elif args.checkpoint:
+        refuse(args, ["workdir", "config.workdir"], "--checkpoint, which names the model")
+    elif reads(args.mode, "checkpoint") and not args.config:
+        refuse(args, ["config.workdir"], "no --config; use --checkpoint")
+
+
+def _check_choices(args: argparse.Namespace) -> None:
+    """Refuses a value that belongs to another mode."""
     downloads = _DOWNLOADS.get(args.mode, ["slakh-test"])
     if args.download not in (None, *downloads):
         raise MsdmError(f"--download: with --mode={args.mode}, choose {' or '.join(downloads)}")

@@ -51,15 +51,16 @@ def _is_free(folder: Path, song: Path, taken: set[str]) -> bool:
     return _song_of(folder) in ("", song.name)
 
 
-def origin(song: decode.AudioFile) -> str:
-    """Returns what the stems of this file are recorded to be made from."""
-    return f"{_STEMS_OF}{song.path.name}/{song.identity().hex()}"
+def label(song: Path) -> str:
+    """Returns the text by which a later run knows whose stems a folder holds."""
+    return f"{_STEMS_OF}{song.name}/"
 
 
 def _song_of(folder: Path) -> str:
     """Returns the name of the file whose stems were written to this folder, or ""."""
-    name_and_identity = outputs.origin_of(folder).partition(_STEMS_OF)[2]
-    return name_and_identity.partition("/")[0]
+    _, _, after_prefix = outputs.origin_of(folder).partition(_STEMS_OF)
+    name, _, _ = after_prefix.partition("/")
+    return name
 
 
 def _scan(root: Path, output: Path) -> list[Path]:

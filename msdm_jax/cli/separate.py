@@ -12,8 +12,7 @@ from msdm_jax.audio import decode, encode, stream
 from msdm_jax.cli import common, naming, report
 from msdm_jax.datasets.folders import open_stems
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.errors import MsdmError, warn
-from msdm_jax.evaluation import sisdr
+from msdm_jax.errors import MsdmError, one_line, warn
 from msdm_jax.inference.engine import ALL, BAND, Engine
 from msdm_jax.inference.jobs import Job, job_for, separate_all, separate_whole
 from msdm_jax.inference.separation import Separation, check_shifts
@@ -57,8 +56,9 @@ def _separate_files(
             try:
                 file = _open_input(path, args.format)
                 separation = _plan_separation(args, engine, sampler, file, folder)
-            except (MsdmError, OSError) as error:
-                report(error)
+            except Exception as error:  # Whatever one file does, the others are separated.
+                _report_failure(path, error)
+                progress(1 / len(plan))
                 continue
             job = Job(separation, file.blocks(), lambda done: progress(done / len(plan)))
             opened[job] = file
@@ -70,13 +70,21 @@ def _separate_files(
         for job, blocks in separate_all(jobs(progress)):
             file = opened.pop(job)
             shape = encode.Shape(file.rate, file.channels, job.separation.measure.frames)
+            label = naming.label(file.path)
             try:
-                origin = naming.origin(file)
-                common.deliver(args, plan[file.path], names, blocks, shape, origin, tags=file.tags)
+                common.deliver(args, plan[file.path], names, blocks, shape, label, tags=file.tags)
                 written += 1
             except (MsdmError, OSError) as error:
-                report(error)
+                _report_failure(file.path, error)
     return written
+
+
+def _report_failure(path: Path, error: Exception) -> None:
+    """Prints one line that names the file, and says why it was not separated."""
+    cause = str(error)
+    if not isinstance(error, MsdmError):
+        cause = f"cannot be separated ({type(error).__name__}: {one_line(error)})"
+    report(MsdmError(f"{path}: {cause.removeprefix(f'{path}: ')}"))
 
 
 def _open_input(path: Path, output_format: str) -> decode.AudioFile:
@@ -100,6 +108,8 @@ def _plan_separation(
 
 def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output: Path) -> None:
     """Separates the example song, and scores the result if the model has the song's stems."""
+    from msdm_jax.evaluation import sisdr  # It needs SciPy's statistics, which are slow to import.
+
     name, truth, rate = bundled.example_for(engine.config.data.name)
     mixture = np.sum(list(truth.values()), axis=0)[None]
     shape = encode.Shape(rate, *mixture.shape)
@@ -124,7 +134,7 @@ def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output:
         listed = [f"{stem} {score:.1f} dB" for stem, score in scores.items() if not np.isnan(score)]
         if listed:
             print("SI-SDRi on the example song:", ", ".join(listed))
-    common.deliver(args, output / name, names, [stems], shape, name, scores)
+    common.deliver(args, output / name, names, [stems], shape, scores=scores)
     print("Separate a song of your own with --input=FILE")
 
 
