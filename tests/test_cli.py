@@ -1,17 +1,21 @@
 """The command line, as a musician meets it."""
 
 import glob
+import itertools
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
+import types
 
 import numpy as np
 import pytest
 import soundfile
 from helpers import FIXTURES, ROOT, STEMS, complaints, read_stems, start, tone, write
 
-from msdm_jax import MsdmError, bundled
+import msdm_jax
+from msdm_jax import MsdmError, bundled, progress
 from msdm_jax.audio import decode
 from msdm_jax.cli import common, flags
 from msdm_jax.inference.editing import Edit
@@ -201,6 +205,20 @@ def test_generate_and_accompany_write_stems_and_their_mixture(msdm, tmp_path):
         ("--mode=separate --loss=mine.py:loss", "no meaning"),
         ("--mode=separate --network=mine.py", "must be like FILE.py:NAME"),
         ("--mode=separate --network=mine.py:Net", "mine.py: no such file"),
+        ("--mode=train --config=small --output=run", "--output: has no meaning with --mode=train"),
+        ("--mode=prepare --input=. --output=data", "--output: has no meaning"),
+        ("--mode=prepare --input=. --seed=1", "--seed: has no meaning"),
+        ("--mode=prepare --input=. --config.train.steps=5", "train.steps: has no meaning"),
+        ("--mode=generate --input=song.wav", "--input: has no meaning"),
+        ("--mode=import --input=a.ckpt --workdir=run", "--workdir: has no meaning"),
+        ("--mode=tally --input=. --format=wav", "--format: has no meaning"),
+        ("--mode=separate --checkpoint=mini --workdir=run", "--workdir: has no meaning"),
+        ("--mode=separate --config.generate.steps=5", "takes --config.separate.KEY"),
+        ("--mode=separate --config.data.sample_rate=44100", "the checkpoint has 22050"),
+        ("--mode=evaluate --input=. --estimates=. --preset=fast", "--preset: has no meaning"),
+        ("--mode=evaluate --input=. --format=flac", "unless --page"),
+        ("--mode=evaluate --input=. --vggish=a.pth", "--vggish: has no meaning"),
+        ("--mode=evaluate --input=. --hosts=2", "--hosts: has no meaning"),
         ("--mode=train", "needs a --config"),
         ("--mode=prepare --input=nope", "nope: no such folder"),
     ],
@@ -208,6 +226,64 @@ def test_generate_and_accompany_write_stems_and_their_mixture(msdm, tmp_path):
 def test_a_mistake_gets_one_line_and_writes_nothing(msdm, command, cause):
     msdm(*command.split(), fails=cause)
     assert not os.listdir()
+
+
+def test_every_flag_belongs_to_a_mode_and_every_mode_lists_real_flags():
+    defined = set(vars(flags._parser().parse_args(["--mode=tally"]))) - {"mode"}
+    listed = {flag for mode in flags.MODES.values() for flag in mode.flags.split()}
+    assert defined == {flag for flag in listed if "." not in flag}
+
+
+def test_a_flag_may_restate_what_a_checkpoint_was_trained_with():
+    command = ["--mode=separate", "--checkpoint=mini", "--config.data.name=mini"]
+    (found,) = common.choose_checkpoints(flags.parse(command))
+    assert found.config.data.name == "mini"
+
+
+@pytest.mark.parametrize(
+    ("preset", "setting"), [("paper:steps=1", "steps=1"), ("dps:zeta=1e9,steps=2", "zeta=1e+09")]
+)
+def test_a_sampler_that_diverges_is_named_by_its_settings(preset, setting):
+    def denoise(x, sigma):
+        return x * 100 / (100 + sigma**2)
+
+    model = msdm_jax.Model.of(denoise, ["a", "b"], 8000, 64)
+    wide = f"{preset},sigma_max=50"
+    with pytest.raises(MsdmError, match=f"the sampler diverged with .*{re.escape(setting)}"):
+        model.separate(tone(440, 0.008, 8000), 8000, sampler=wide)
+
+
+def test_a_named_file_imports_the_files_beside_it_as_they_are_now(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    for folder, width in ("a", 1), ("b", 2), ("a", 30):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        (tmp_path / folder / "my_layers.py").write_text(f"WIDTH = {width}")
+        (tmp_path / folder / "net.py").write_text("from my_layers import WIDTH")
+        assert usercode.named(f"{tmp_path / folder}/net.py:WIDTH", "--network") == width
+
+    (tmp_path / "my_late_part.py").write_text("VALUE = 7")
+    (tmp_path / "loss.py").write_text("loss = lambda: __import__('my_late_part').VALUE")
+    assert usercode.named(f"{tmp_path}/loss.py:loss", "--loss")() == 7
+
+
+@pytest.mark.parametrize(
+    ("seconds_a_step", "lines"),
+    [(1, []), (4, ["work: 38% in 00:12, 00:20 to go", "work: 75% in 00:24, 00:08 to go"])],
+)
+def test_only_long_work_prints_its_progress_to_a_pipe(capsys, monkeypatch, seconds_a_step, lines):
+    clock = itertools.count(0, seconds_a_step)
+    monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
+    with progress.progress_bar("work") as advance:
+        for _ in range(8):
+            advance(1 / 8)
+    assert capsys.readouterr().err.splitlines() == lines
+
+
+def test_separating_a_file_imports_no_scoring_code():
+    code = "import sys, msdm_jax.cli.separate; print(*sys.modules)"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+    assert "msdm_jax.cli.separate" in result.stdout.split()
+    assert not {"scipy.stats", "msdm_jax.evaluation"} & set(result.stdout.split())
 
 
 def test_shipped_models_go_by_name_and_stand_in_for_a_config(msdm, tmp_path, monkeypatch):

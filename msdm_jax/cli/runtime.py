@@ -3,7 +3,9 @@
 Each gives way to the user's own environment variable.
 """
 
+import atexit
 import ctypes
+import gc
 import io
 import logging
 import os
@@ -29,7 +31,14 @@ def set_up(several_hosts: bool = False) -> None:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder() / "xla"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     _set_up_logging()
+    _tune_garbage_collector()
     tune_cpu()
+
+
+def _tune_garbage_collector() -> None:
+    """Spares Python's collector from searching JAX's many objects often, and again at exit."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _set_up_logging() -> None:
