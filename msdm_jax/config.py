@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 
 from msdm_jax.defaults import CHOICES, POSITIVE, RANGES, default_config
 from msdm_jax.defaults import TASKS as TASKS
+from msdm_jax.diffusion.presets import parse_boolean
 from msdm_jax.errors import MsdmError, one_line
 
 MIXTURE = "mixture"  # a value of data.target
@@ -21,8 +22,6 @@ OWN = "own"  # a value of network.kind: the user's own network, which no checkpo
 
 _PACKAGE = Path(__file__).parent
 _CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-
-_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 
 
 def load_config(name: str) -> ConfigDict:
@@ -194,7 +193,7 @@ def _check_combinations(config: ConfigDict) -> None:
 def _parse(text: str, like: Any) -> Any:
     """Reads a flag's text as the type of `like`. Lists may come with or without brackets."""
     if isinstance(like, bool):
-        return _BOOLEANS[text.strip().lower()]
+        return parse_boolean(text)
     if isinstance(like, tuple | list):
         items = [item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip()]
         like_item = like[0] if like else ""

@@ -1,6 +1,7 @@
 """Small things that several test files build."""
 
 import contextlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -71,8 +72,8 @@ def start(*flags, **options):
 
 
 def complaints(err):
-    """The lines of standard error, but for the one that names the devices."""
-    return [line for line in err.splitlines() if not line.startswith("devices: ")]
+    """The lines of standard error, but for the devices' names and the progress of slow work."""
+    return [line for line in err.splitlines() if not re.match(r"devices: |.*% in .* to go$", line)]
 
 
 @contextlib.contextmanager

@@ -208,7 +208,6 @@ def test_generate_and_accompany_write_stems_and_their_mixture(msdm, tmp_path):
         ("--mode=train --config=small --output=run", "--output: has no meaning with --mode=train"),
         ("--mode=prepare --input=. --output=data", "--output: has no meaning"),
         ("--mode=prepare --input=. --seed=1", "--seed: has no meaning"),
-        ("--mode=prepare --input=. --config.train.steps=5", "train.steps: has no meaning"),
         ("--mode=generate --input=song.wav", "--input: has no meaning"),
         ("--mode=import --input=a.ckpt --workdir=run", "--workdir: has no meaning"),
         ("--mode=tally --input=. --format=wav", "--format: has no meaning"),

@@ -50,7 +50,8 @@ def choose_model(args: Namespace, task: str) -> Choice:
     """
     network = usercode.named(args.network, "--network")
     checkpoints = choose_checkpoints(args)
-    engine = loading.load_engine(checkpoints, network).choosing(args.stems)
+    engine = loading.load_engine(checkpoints, network)
+    engine = engine.choosing(args.stems).conditioned(args.condition)
     section = engine.section(task)
     if not flags.MODES[args.mode].every_task:
         other_sections = [f"config.{other}.*" for other in TASKS if other != section]

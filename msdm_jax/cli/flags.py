@@ -20,7 +20,7 @@ from msdm_jax.storage import paths
 _SAMPLING_KEYS = "config.separate.* config.generate.* config.accompany.* config.inference.*"
 _MODEL_FLAGS = f"checkpoint workdir config config.workdir {_SAMPLING_KEYS}"
 _SAMPLING_FLAGS = f"{_MODEL_FLAGS} network preset seed output"
-_AUDIO_FLAGS = f"{_SAMPLING_FLAGS} stems format page"
+_AUDIO_FLAGS = f"{_SAMPLING_FLAGS} stems format page condition"
 _COMPARE_FLAGS = "preset task budget trials draws goal"
 _MUSIC_FLAGS = "tempo meter chords"
 _HOST_FLAGS = "coordinator hosts host"
@@ -51,7 +51,7 @@ MODES = {
     ),
     "prepare": Mode(
         "a dataset for training, from stems or MIDI",
-        "input download config config.data.* config.render.*",
+        "input download config config.*",  # It takes the keys that training will be given.
     ),
     "train": Mode(
         "a model; it resumes by itself",
@@ -240,6 +240,7 @@ def _parser() -> _Parser:
     flag("tempo", "BPM", "new music: beats a minute", type=float)
     flag("meter", "N", "new music: beats a bar (default: 4, or as heard)", type=int)
     flag("chords", "LIST", "new music: one a bar, such as 'Am F C G'")
+    flag("condition", "FILE.npy", "a vector, for a model that was trained with them", type=_path)
     flag("count", "K", "how many songs or clips", type=_integer(1, 1_000_000))
 
     flag("download", "NAME", "prepare: slakh, babyslakh; import: msdm, isdm; to score: slakh-test")

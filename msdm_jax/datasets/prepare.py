@@ -8,8 +8,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from tqdm import tqdm
-
 from msdm_jax.audio.channels import as_mono
 from msdm_jax.datasets import conditions, copies, outliers, store, workers
 from msdm_jax.datasets.drafts import RECEIPTS, Draft, Receipt, pending_folder
@@ -17,6 +15,7 @@ from msdm_jax.datasets.sources import source_folders
 from msdm_jax.datasets.store import Shard
 from msdm_jax.datasets.tracks import SPLITS, Collection, ReadNotes, Track
 from msdm_jax.errors import MsdmError
+from msdm_jax.progress import progress_bar
 from msdm_jax.storage import files
 from msdm_jax.storage.lock import exclusive
 
@@ -107,8 +106,11 @@ def _draft(source: Input, read_notes: ReadNotes) -> Draft:
     memory = _MEMORY_FACTOR * max(_size_on_disk(track) for track in found.tracks)
     jobs = [(folder.absolute(), shard, tracks, form) for shard, tracks in plan.items()]
     results = workers.run(_write_shard, jobs, memory)
-    progress = tqdm(results, "preparing", len(jobs), unit="shard", disable=None)
-    written = dict(zip(plan, progress, strict=True))
+    written = {}
+    with progress_bar("preparing") as advance:
+        for shard, result in zip(plan, results, strict=True):
+            written[shard] = result
+            advance(1 / len(plan))
 
     draft = Draft(folder, form)
     for shard, (receipt, is_pending, skipped) in written.items():

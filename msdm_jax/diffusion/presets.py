@@ -111,7 +111,7 @@ def convert(key: str, setting: str | float, defaults: Mapping[str, Any]) -> Any:
     default = defaults[key]
     try:
         if isinstance(default, bool):
-            return _BOOLEANS[str(setting).lower()]
+            return parse_boolean(str(setting))
         if isinstance(default, int) and isinstance(setting, float) and not setting.is_integer():
             raise ValueError("not a whole number")
         if isinstance(default, int | str):
@@ -119,6 +119,11 @@ def convert(key: str, setting: str | float, defaults: Mapping[str, Any]) -> Any:
         return float(setting)
     except (KeyError, ValueError) as error:
         raise MsdmError(f"{key} must be like {default}, not {str(setting)!r}") from error
+
+
+def parse_boolean(word: str) -> bool:
+    """Reads "true", "false", "1" or "0", in any case. Any other word raises a `KeyError`."""
+    return _BOOLEANS[word.strip().lower()]
 
 
 def _split_settings(text: str) -> Words:

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from msdm_jax.audio import stream
 from msdm_jax.datasets import layouts
@@ -16,6 +15,7 @@ from msdm_jax.datasets.tracks import Collection, Recording, Track
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.engine import BAND, Engine
+from msdm_jax.progress import progress_bar
 
 Songs = Sequence[Mapping[str, ArrayLike]]  # each song's mono stems, by name
 
@@ -90,15 +90,17 @@ def random_clips(
     rng = np.random.default_rng(seed)
     clips: list[np.ndarray] = []
     order = rng.permutation(len(tracks))
-    for tracks_read, index in enumerate(tqdm(order, "reading", disable=None, leave=False)):
-        if len(clips) >= count:
-            continue
-        audio = tracks[index].read(stems, rate)
-        starts = length * rng.permutation(max(1, audio.shape[1] // length))
-        chunks = [audio[:, start : start + length] for start in starts]
-        sounding = [chunk for chunk in chunks if chunk.any()]
-        quota = math.ceil((count - len(clips)) / (len(order) - tracks_read))
-        clips += [chunk.copy() for chunk in sounding[:quota]]
+    with progress_bar("reading") as advance:
+        for tracks_read, index in enumerate(order):
+            if len(clips) >= count:
+                break
+            audio = tracks[index].read(stems, rate)
+            starts = length * rng.permutation(max(1, audio.shape[1] // length))
+            chunks = [audio[:, start : start + length] for start in starts]
+            sounding = [chunk for chunk in chunks if chunk.any()]
+            quota = math.ceil((count - len(clips)) / (len(order) - tracks_read))
+            clips += [chunk.copy() for chunk in sounding[:quota]]
+            advance(len(sounding[:quota]) / count)
     if not clips:
         raise MsdmError(f"{tracks[0].name}: it and every other track is silent")
     return clips

@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from msdm_jax.devices import hosts, parallel
+from msdm_jax.progress import progress_bar
 from msdm_jax.storage import files
 
 Arrays = Mapping[str, np.ndarray]
@@ -79,13 +79,13 @@ class Journal:
         index_of = {names[index]: index for index in remaining[start:stop]}
 
         computed = compute(list(index_of)) if index_of else ()
-        # With None, tqdm shows the bar only on a terminal.
-        disable = None if label and index_of and host == 0 else True
-        for job, result in tqdm(computed, label, len(index_of), leave=False, disable=disable):
-            index = index_of[job]
-            results[index] = {name: np.asarray(value) for name, value in result.items()}
-            self.write(keys[index], results[index])
-            hosts.check()
+        with progress_bar(label, show=bool(label and index_of and host == 0)) as advance:
+            for job, result in computed:
+                index = index_of[job]
+                results[index] = {name: np.asarray(value) for name, value in result.items()}
+                self.write(keys[index], results[index])
+                hosts.check()
+                advance(1 / len(index_of))
 
         if host_count > 1:
             to_send = set(results).difference(*done_by_host[:host])

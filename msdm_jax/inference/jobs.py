@@ -10,11 +10,14 @@ import numpy as np
 from msdm_jax.audio import stream
 from msdm_jax.audio.decode import Block
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.inference.ahead import work_ahead
-from msdm_jax.inference.batches import Progress, Request
+from msdm_jax.inference.batches import Chunk, Progress, Request
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.separation import PreparedWindow, Separation, StemBlock, Window
+
+# What the audio of one job can cause. Such an error ends only that job.
+_AUDIO_FAULTS = (MsdmError, ArithmeticError, np.linalg.LinAlgError)
 
 
 @dataclasses.dataclass(eq=False)
@@ -100,11 +103,24 @@ def _separate_batch(batch: list[_Piece], check_cancelled: Callable[[], None]) ->
             windows.append(job.separation.prepare(window))
             requests += windows[-1].requests
         samples = first.engine.sample(requests, first.sampler, advance)
-    except MsdmError as error:
-        return _isolate_failure(batch, error, check_cancelled)
+        results = _assemble(batch, windows, samples)
+    except _AUDIO_FAULTS as error:
+        return _isolate_failure(batch, _as_refusal(error), check_cancelled)
     if not requests:
         advance(1)
+    return results
 
+
+def _as_refusal(error: Exception) -> MsdmError:
+    if isinstance(error, MsdmError):
+        return error
+    return MsdmError(f"cannot be separated ({type(error).__name__}: {one_line(error)})")
+
+
+def _assemble(
+    batch: list[_Piece], windows: list[PreparedWindow], samples: list[Chunk]
+) -> list[_Result]:
+    """Makes each window's stems from its share of the samples."""
     results = []
     start = 0
     for piece, prepared in zip(batch, windows, strict=True):
@@ -152,8 +168,8 @@ def _pieces(job: Job) -> Iterator[_Piece]:
             if job.dropped:
                 return
             yield _Piece(job, window)
-    except MsdmError as error:
-        yield _Piece(job, error)
+    except _AUDIO_FAULTS as error:
+        yield _Piece(job, _as_refusal(error))
 
 
 def _stems_or_raise(result: _Result) -> StemBlock:
