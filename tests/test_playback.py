@@ -1,10 +1,9 @@
-"""Files are read as a player would read them, and damage is never passed over in silence."""
+"""Files are read as a player would read them."""
 
 import os
 import threading
 from pathlib import Path
 
-import av
 import numpy as np
 import pytest
 from helpers import FIXTURES, tone, write
@@ -17,24 +16,10 @@ from msdm_jax.storage import files
 
 PLAYERS = FIXTURES / "players"
 RATE = 48_000
-NOISE = np.random.default_rng(0).normal(0, 0.1, (1, 4 * RATE)).astype("f")
 
 
 def pitch(audio, rate):
     return np.abs(np.fft.rfft(audio)).argmax(axis=-1) * rate / audio.shape[-1]
-
-
-def encoded(path, codec):
-    """NOISE, through libsndfile if there is no `codec` for FFmpeg."""
-    if not codec:
-        return write(path, NOISE, RATE)
-    options = {"movflags": "faststart"} if path.suffix == ".m4a" else {}
-    with av.open(str(path), "w", options=options) as container:
-        track = container.add_stream(codec, RATE, layout="mono")
-        frame = av.AudioFrame.from_ndarray(NOISE, "fltp", "mono")
-        frame.rate, frame.pts = RATE, 0
-        container.mux([*track.encode(frame), *track.encode()])
-    return path
 
 
 @pytest.mark.parametrize("codec", ["VORBIS", "OPUS"])
@@ -80,55 +65,10 @@ def test_a_videos_sound_starts_on_time(capfd, name):
     assert not capfd.readouterr().err
 
 
-def test_late_sound_that_an_avi_cannot_place_gets_a_warning(capfd):
-    decode.read(PLAYERS / "late-pcm.avi")
-    assert "but its header promises 1.5 s" in capfd.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("name", "codec"),
-    [
-        *((f"a.{suffix}", None) for suffix in ("flac", "ogg")),
-        *(("a.opus", "libopus"), ("a.mp3", "mp3"), ("a.m4a", "aac"), ("a.ac3", "ac3")),
-        *(("a.ts", "mp2"), ("a.wv", "wavpack")),
-    ],
-)
-def test_a_hole_keeps_the_timing_and_gets_one_warning(tmp_path, capfd, name, codec):
-    path = encoded(tmp_path / name, codec)
-    whole = decode.read(path)[0]
-    content = bytearray(path.read_bytes())
+def test_an_avi_whose_picture_outlasts_its_sound_is_no_damage(capfd):
+    audio, rate = decode.read(PLAYERS / "late-pcm.avi")
+    assert audio.shape[1] / rate == 0.5
     assert not capfd.readouterr().err
-    content[len(content) // 2 : len(content) // 2 + 1000] = bytes(1000)
-    path.write_bytes(content)
-    file = decode.probe(path)
-    for _ in range(2):
-        audio = np.concatenate(list(file.blocks()), axis=1)
-    for intact in (slice(RATE // 2), slice(int(3.6 * RATE), int(3.9 * RATE))):
-        assert np.corrcoef(audio[0, intact], whole[0, intact])[0, 1] > 0.8  # AC-3 adds dither.
-    (line,) = capfd.readouterr().err.splitlines()
-    assert line.startswith(f"warning: {path}: damaged")
-
-
-@pytest.mark.parametrize(
-    ("name", "codec", "words"),
-    [
-        *((f"a.{s}", None, "promises 4 s") for s in ("wav", "aiff", "au")),
-        *((f"a.{s}", None, "damaged") for s in ("w64", "rf64")),
-        ("a.mp3", None, ""),
-        *(("a.flac", None, "damaged"), ("a.caf", None, "damaged"), ("a.ogg", None, "cut short")),
-        *(("a.mka", "flac", "promises 4 s"), ("a.m4a", "aac", "damaged")),
-    ],
-)
-def test_a_cut_file_gives_what_is_left_and_a_warning(tmp_path, capfd, name, codec, words):
-    path = encoded(tmp_path / name, codec)
-    whole = decode.read(path)[0]
-    os.truncate(path, path.stat().st_size * 3 // 5 + 1)
-    audio = decode.read(path)[0]
-    assert 1.5 < audio.shape[1] / RATE < 2.5
-    np.testing.assert_array_equal(audio[:, :RATE], whole[:, :RATE])
-    (line,) = capfd.readouterr().err.splitlines()
-    assert line.startswith(f"warning: {path}: ")
-    assert words in line
 
 
 @pytest.mark.parametrize("name", ["piped-by-ffmpeg.wav", "piped-by-sox.wav", "piped.caf"])

@@ -1,26 +1,35 @@
-"""Reading any audio file as blocks of samples, and changing their rate, length and channels."""
+"""Reading any audio file as blocks of samples. A file's sound is whole and in time, or refused."""
 
 import contextlib
 import hashlib
-import io
 import itertools
 import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, NamedTuple
 
 import av
 import numpy as np
-import soxr
 from jaxtyping import Float
 
-from msdm_jax.audio import ffmpeg
-from msdm_jax.audio.ffmpeg import Block as Block
+from msdm_jax.audio import bare, ffmpeg, ogg, player, tags
+from msdm_jax.audio.arrays import PADDING as PADDING
+from msdm_jax.audio.arrays import Block as Block
+from msdm_jax.audio.arrays import align as align
+from msdm_jax.audio.arrays import downmix as downmix
+from msdm_jax.audio.arrays import fit as fit
+from msdm_jax.audio.arrays import misfit as misfit
+from msdm_jax.audio.arrays import pad_channels
+from msdm_jax.audio.arrays import resample as resample
+from msdm_jax.audio.arrays import to_mono as to_mono
+from msdm_jax.audio.limits import check_channels as check_channels
+from msdm_jax.audio.limits import check_limits as check_limits
+from msdm_jax.audio.limits import checked_samples
+from msdm_jax.audio.span import Span
 from msdm_jax.audio.stream import resampled
-from msdm_jax.errors import MsdmError, one_line, warn
+from msdm_jax.errors import MsdmError, one_line
 
 _SUFFIXES = (
     "wav wave bwf rf64 w64 flac aif aiff aifc au snd caf voc sph mp1 mp2 mp3 mpa mpga ogg oga ogx"
@@ -28,11 +37,6 @@ _SUFFIXES = (
     " ra amr awb mka weba mp4 m4v mov qt mkv webm ogv ogm avi divx wmv asf flv f4a f4v mpg mpeg vob"
     " ts mts m2ts m2t mxf dv rm rmvb wtv nut 3gp 3g2 3ga"
 )
-MAX_HOURS = 12
-MAX_CHANNELS = 32
-MIN_RATE = 1_000
-MAX_RATE = 768_000
-PADDING = 0.05  # seconds that a codec may add to a file
 
 
 def is_audio(path: Path) -> bool:
@@ -41,32 +45,10 @@ def is_audio(path: Path) -> bool:
     return bool(dot) and extension.strip().lower() in _SUFFIXES.split()
 
 
-def check_limits(name: object, rate: float, channels: int, frames: float) -> None:
-    """Raises an error about `name` if its rate, channel count or length is out of range."""
-    if not MIN_RATE <= rate <= MAX_RATE:
-        raise MsdmError(f"{name}: sample rate {rate} Hz is outside {MIN_RATE} to {MAX_RATE} Hz")
-    if not 1 <= channels <= MAX_CHANNELS:
-        raise MsdmError(f"{name}: {channels} channels; the limit is 1 to {MAX_CHANNELS}")
-    if frames > MAX_HOURS * 3600 * rate:
-        raise MsdmError(f"{name}: {frames / rate / 3600:.1f} hours long; the limit is {MAX_HOURS}")
-
-
-def check_channels(name: object, channels: int, wanted: int) -> None:
-    """Raises an error about `name` unless it is mono or has the `wanted` number of channels."""
-    if channels not in (1, wanted):
-        raise MsdmError(f"{name}: has {channels} channels, where {wanted} or 1 would fit")
-
-
-class _Part(NamedTuple):
-    """One recording in a file. Only a chained Ogg file has more than one."""
-
-    path: Path
-    rate: int
-    channels: int
-
-
 class AudioFile:
-    """A file whose header has been read and checked. Nothing is decoded until `blocks`.
+    """A file whose header and framing have been checked. Nothing is decoded until `blocks`.
+
+    Damage raises an `MsdmError` here or in `blocks`, whichever is first able to see it.
 
     Args:
         path: A file or a named pipe.
@@ -85,37 +67,32 @@ class AudioFile:
         self.seconds = 0.0
         self.tags: dict[str, str] = {}
         self._stream = stream
-        self._faults: list[str] = []
-        self._parts: list[_Part] = []
+        self.rate = 0
+        self.channels = 0
         with _errors_naming(path):
             self._seekable_path = self._make_seekable()
-            for part in self._split_chain():
-                with ffmpeg.open_track(part, stream) as (container, track):
-                    self._parts.append(_Part(part, track.rate, track.codec_context.channels))
+            self._recordings = _recordings(self._seekable_path)
+            for recording in self._recordings:
+                with ffmpeg.open_track(recording, stream) as (container, track):
+                    self.rate = max(self.rate, track.rate)
+                    self.channels = max(self.channels, track.codec_context.channels)
                     self.seconds += ffmpeg.header_seconds(container)
-                    tags = {**track.metadata, **container.metadata}
-                    self.tags = {name.lower(): text for name, text in tags.items()} | self.tags
+                    found = {**track.metadata, **container.metadata}
+                    self.tags = {name.lower(): text for name, text in found.items()} | self.tags
                     is_wave = container.format.name in ("wav", "w64")
-        self.rate = max(part.rate for part in self._parts)
-        self.channels = max(part.channels for part in self._parts)
         check_limits(path, self.rate, self.channels, self.seconds * self.rate)
         stamp = self.tags.get("time_reference", "")
         self.start = int(stamp) / self.rate if is_wave and stamp.isdecimal() else None
 
     def blocks(self) -> Iterator[Block]:
-        """Yields the samples. Damage becomes silence, and gets a warning the first time."""
+        """Yields the samples. Damage raises an `MsdmError`, which may follow the last block."""
         frames = 0
-        warned = bool(self._faults)
-        for block in self._decoded():
-            if not np.isfinite(block).all():
-                raise MsdmError(f"{self.path}: holds NaN or infinite samples")
+        for block in checked_samples(self.path, self._decoded(), self.rate):
             frames += block.shape[1]
             check_limits(self.path, self.rate, self.channels, frames)
             yield block
         if not frames:
             raise MsdmError(f"{self.path}: holds no audio samples")
-        if self._faults and not warned:
-            warn(f"{self.path}: {self._faults[0]}")
 
     def identity(self) -> bytes:
         """Returns the file's absolute path and a digest of its bytes. A pipe has no path here."""
@@ -124,42 +101,29 @@ class AudioFile:
             return location + hashlib.file_digest(file, "sha256").digest()
 
     def _decoded(self) -> Iterator[Block]:
-        """Yields each part at the file's rate and channel count."""
+        """Yields every recording at the file's rate and channel count."""
+        pieces = (piece for span in self._recordings for piece in player.play(span, self._stream))
         with _errors_naming(self.path):
-            for part in self._parts:
-                blocks = ffmpeg.blocks(part.path, self._stream, self._faults)
-                for block in resampled(blocks, part.channels, part.rate, self.rate):
-                    yield _pad_channels(block, self.channels)
-
-    def _split_chain(self) -> list[Path]:
-        """Returns the file, or a copy of each part of a chain, since FFmpeg stops at a new rate."""
-        path = self._seekable_path
-        starts = ffmpeg.chain_starts(path)
-        if len(starts) == 1:
-            return [path]
-        spans = itertools.pairwise([*starts, path.stat().st_size])
-        with path.open("rb") as file:
-            return [self._copy(io.BytesIO(file.read(end - start))) for start, end in spans]
+            for (rate, channels), run in itertools.groupby(pieces, _rate_and_channels):
+                if rate > self.rate or channels > self.channels:
+                    raise MsdmError(
+                        f"changes from {self.channels} channel(s) at {self.rate} Hz to {channels}"
+                        f" at {rate} Hz; split it there, or convert it to WAV in the larger format"
+                    )
+                blocks = (piece.block for piece in run)
+                for block in resampled(blocks, channels, rate, self.rate):
+                    yield pad_channels(block, self.channels)
 
     def _make_seekable(self) -> Path:
-        """Returns the file, or a copy of a pipe, or of a container that an ID3 tag hides."""
+        """Returns the file, or a temporary copy of a pipe that lasts as long as this object."""
         if self.path.is_char_device() or self.path.is_block_device():
             raise MsdmError("is a terminal or a device, not a file or a pipe")
         with self.path.open("rb") as file:
-            path = self._copy(file) if self.path.is_fifo() else self.path
-        with path.open("rb") as file:
-            head = ffmpeg.skip_id3(file)
-            if not head:
-                raise MsdmError("the file is empty")
-            behind_tag = file.tell() > 0
-            is_container = head[1:4].isalnum()  # It begins with a name such as RIFF or fLaC.
-            return self._copy(file) if behind_tag and is_container else path
-
-    def _copy(self, file: IO[bytes]) -> Path:
-        """Copies the rest of `file` to a temporary one, which lasts as long as this object."""
-        with tempfile.NamedTemporaryFile(prefix="msdm-", delete=False) as copy:
-            weakref.finalize(self, Path(copy.name).unlink, missing_ok=True)
-            shutil.copyfileobj(file, copy)
+            if not self.path.is_fifo():
+                return self.path
+            with tempfile.NamedTemporaryFile(prefix="msdm-", delete=False) as copy:
+                weakref.finalize(self, Path(copy.name).unlink, missing_ok=True)
+                shutil.copyfileobj(file, copy)
         return Path(copy.name)
 
 
@@ -178,81 +142,25 @@ def read_mono(path: Path, rate: int, stream: int | None = None) -> Float[np.ndar
     return to_mono(audio, file_rate, rate)
 
 
-def to_mono(audio: Block, source: int, target: int) -> Float[np.ndarray, " time"]:
-    """Mixes audio down to mono, and changes its rate from `source` to `target`."""
-    return resample(downmix(audio)[None], source, target)[0]
+def _recordings(path: Path) -> list[Span]:
+    """Returns the file's recordings. Only Ogg files and bare streams can be joined end to end."""
+    span = Span(path, 0, path.stat().st_size)
+    if span.head(3) == b"ID3":
+        content = tags.skip_tags(span)
+        is_container = content.head(4)[1:].isalnum()  # It begins with a name such as RIFF or fLaC.
+        if is_container or not content.size:
+            span = content
+    if not span.size:
+        raise MsdmError("the file is empty")
+    if span.head(4) == ogg.MAGIC:
+        return ogg.recordings(span)
+    with ffmpeg.open_track(span, None) as (container, _):
+        format_name = container.format.name
+    return bare.recordings(span) if format_name in bare.FORMATS else [span]
 
 
-def cancels(audio: Block) -> bool:
-    """Returns whether most of the sound would be lost in the sum of the channels."""
-    products = audio @ audio.T
-    energy_of_sum = products.sum()
-    sum_of_energies = products.trace()  # Unrelated channels would make the two equal.
-    return bool(energy_of_sum < sum_of_energies / 4)
-
-
-def downmix(audio: Block) -> Float[np.ndarray, " time"]:
-    """Returns the channels' mean. If they would cancel, those out of phase are inverted first."""
-    if len(audio) == 1 or not cancels(audio):
-        return audio.mean(axis=0)
-    energies = np.einsum("ct,ct->c", audio, audio)
-    loudest = audio[energies.argmax()]
-    signs = np.where(audio @ loudest < 0, -1, 1)
-    weights = signs * signs[0] / len(audio)  # The first channel keeps its polarity.
-    return weights.astype(audio.dtype) @ audio
-
-
-def misfit(seconds: float, song: float) -> str:
-    """Describes what happens to a stem of `seconds` in a song of another length, or returns ""."""
-    if abs(seconds - song) <= PADDING:
-        return ""
-    action = "cut" if seconds > song else "padded with silence"
-    return f"lasts {round(seconds, 2):g} s and the song {round(song, 2):g} s, so it is {action}"
-
-
-def resample(audio: Block, source: int, target: int, length: int | None = None) -> Block:
-    """Changes the rate of [channel, time] audio, then trims or pads it to `length` if given."""
-    if source != target:
-        audio = soxr.resample(np.ascontiguousarray(audio.T), source, target).T
-    return audio if length is None else fit(audio, length)
-
-
-def align(
-    stems: Mapping[str, tuple[Block, int]], rate: int, shape: tuple[int, ...] | None = None
-) -> dict[str, Block]:
-    """Returns stems that are in memory at one rate, channel count and length.
-
-    Args:
-        stems: Each stem's [channel, time] samples, with their rate.
-        rate: The rate to bring them to.
-        shape: The (channel, time) to bring them to. The default is the largest of each.
-    """
-    blocks = {stem: resample(audio, stem_rate, rate) for stem, (audio, stem_rate) in stems.items()}
-    shapes = [block.shape for block in blocks.values()]
-    channels, frames = shape or np.max([(0, 0), *shapes], axis=0)
-    aligned = {}
-    for stem, block in blocks.items():
-        check_channels(stem, len(block), channels)
-        aligned[stem] = np.repeat(fit(block, frames), channels // len(block), axis=0)
-    return aligned
-
-
-def fit(audio: Float[np.ndarray, "*rows _"], length: int) -> Float[np.ndarray, "*rows length"]:
-    """Trims the last axis to `length`, or pads its end with zeros."""
-    missing = length - audio.shape[-1]
-    if missing <= 0:
-        return audio[..., :length]
-    return np.pad(audio, [(0, 0)] * (audio.ndim - 1) + [(0, missing)])
-
-
-def _pad_channels(block: Block, channels: int) -> Block:
-    """Widens a block to `channels`. Mono fills every channel, and others gain silent ones."""
-    if len(block) == channels:
-        return block
-    padding = [(0, channels - len(block)), (0, 0)]
-    if len(block) == 1:
-        return np.pad(block, padding, "edge")
-    return np.pad(block, padding)
+def _rate_and_channels(piece: player.Piece) -> tuple[int, int]:
+    return piece.rate, len(piece.block)
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays, decode, limits
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.storage import paths
 
@@ -19,7 +19,7 @@ Sound = ArrayLike | str | os.PathLike[str]  # samples, or an audio file
 class Clip(NamedTuple):
     """One piece of audio, as [channel, time]."""
 
-    block: decode.Block
+    block: arrays.Block
     rate: int
     flat: bool  # whether it came as [time], or as a mono file, and so should go back as [time]
 
@@ -27,7 +27,7 @@ class Clip(NamedTuple):
 class Song(NamedTuple):
     """Stems of one shape and one rate."""
 
-    stems: dict[str, decode.Block]
+    stems: dict[str, arrays.Block]
     rate: int
     flat: bool  # whether all of them came as [time]
 
@@ -37,21 +37,20 @@ def clip(name: str, sound: Sound, rate: Any) -> Clip:
     if rate is not None:
         if not isinstance(rate, numbers.Real) and not hasattr(rate, "__index__"):
             raise MsdmError(f"sample_rate: must be a number of Hz, not {rate!r:.60}")
-        decode.check_limits(name, rate, 1, 0)
+        limits.check_limits(name, rate, 1, 0)
         rate = int(rate)
     if isinstance(sound, str | os.PathLike):
         block, file_rate = decode.read(paths.local(sound, name))
         rate = rate or file_rate
-        return Clip(decode.resample(block, file_rate, rate), rate, flat=len(block) == 1)
+        return Clip(arrays.resample(block, file_rate, rate), rate, flat=len(block) == 1)
     samples = _samples(name, sound)
     block = np.atleast_2d(samples)
-    if block.ndim > 2 or not block.size or len(block) > decode.MAX_CHANNELS:
+    if block.ndim > 2 or not block.size or len(block) > limits.MAX_CHANNELS:
         raise MsdmError(f"{name}: must be [time] or [channel, time], not {list(samples.shape)}")
     if rate is None:
         raise MsdmError(f"sample_rate: must be given, since {name} is an array and not a file")
-    decode.check_limits(name, rate, *block.shape)
-    if not np.isfinite(block).all():
-        raise MsdmError(f"{name}: holds NaN or infinite samples")
+    limits.check_limits(name, rate, *block.shape)
+    (block,) = limits.checked_samples(name, [block], rate)
     return Clip(block, rate, flat=samples.ndim == 1)
 
 
@@ -71,10 +70,10 @@ def song(name: str, stems: Mapping[str, Sound], rate: Any) -> Song:
 
 def aligned(
     stems: Mapping[str, Clip], rate: int, shape: tuple[int, ...] | None = None
-) -> dict[str, decode.Block]:
+) -> dict[str, arrays.Block]:
     """Returns the stems at this rate, and in this shape or else in a common one."""
     blocks = {name: (stem.block, stem.rate) for name, stem in stems.items()}
-    return decode.align(blocks, rate, shape)
+    return arrays.align(blocks, rate, shape)
 
 
 def whole(name: str, number: Any, least: int, most: float = math.inf) -> int:
