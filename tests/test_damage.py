@@ -83,7 +83,7 @@ def refused():
 @pytest.mark.parametrize("share", [0.1, 0.5, 0.9])
 def test_a_file_that_has_lost_bytes_is_refused(clean, read, name, share):
     content = clean[name]
-    at = int(share * len(content)) | 1
+    at = int(share * len(content)) + 101  # A bare stream cannot show a cut between two frames.
     with refused():
         read(content[:at])
     with refused():
@@ -189,6 +189,14 @@ def test_a_mono_jingle_and_a_stereo_song_are_both_whole(tmp_path, read, name, op
     np.testing.assert_array_equal(joined[:, jingle_length:], expected)
     spectra = np.abs(np.fft.rfft(joined[:, :RATE]))
     assert spectra.argmax(axis=1).tolist() == [440, 440]
+
+
+def test_a_broadcast_may_be_cut_but_may_have_no_hole(tmp_path, read):
+    content = encode(tmp_path / "a.ts", "mp2", {})
+    at = len(content) // 2
+    np.testing.assert_array_equal(read(content[:at])[:, :RATE], read(content)[:, :RATE])
+    with refused():
+        read(content[:at] + bytes(1000) + content[at + 1000 :])
 
 
 def test_a_broadcast_that_gains_channels_is_refused(tmp_path, read):

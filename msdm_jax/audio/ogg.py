@@ -15,7 +15,7 @@ _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
 def _first_recording(span: Span) -> Span:
-    """Returns the first recording of a chain, or the only one, if none of its pages is bad or missing."""
+    """Returns the first recording, and raises an error if one of its pages is bad or missing."""
     next_pages: dict[int, int] = {}  # for each stream that has begun and not ended
     with span.open() as file:
         while True:
