@@ -1,6 +1,7 @@
 """Following a track's timestamps, to tell a pause or a late start from a hole."""
 
 import dataclasses
+import math
 
 import av
 from av.container import InputContainer
@@ -71,7 +72,8 @@ class Clock:
         delay = time - self.origin - self.played
         if min(jump, delay) < max(JITTER, 0.75 * self.longest_frame):
             return 0
-        if not self._lost_nothing():
+        length = (self.container.duration or math.inf) / av.time_base
+        if delay > length or not self._lost_nothing():
             raise damage.damaged_at(self.played)
         self.has_paused = True
         return delay
