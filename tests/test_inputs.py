@@ -247,8 +247,9 @@ def test_outliers_are_named_and_set_no_level(msdm, tmp_path):
         write(tmp_path / f"in/train/{name}/drums.wav", tone(100) + fault, subtype="FLOAT")
     write_track(tmp_path / "in/valid/c")
     said = msdm("--mode=prepare", "--input=in")
-    assert "spike: its drums reaches 1e+05 at 0.20 s" in said
-    assert [line.split()[1] for line in said.splitlines()[3:]] == ["huge:", "spike:", "loud:"]
+    assert "spike/drums.wav: reaches 1e+05 at 0.20 s" in said
+    named = [line.split()[1].split("/train/")[-1] for line in said.splitlines()[3:]]
+    assert named == ["huge/drums.wav:", "spike/drums.wav:", "loud:"]
     assert Source(store.Split(Path("data/slakh"), "train"), STEMS).level < 0.08
 
     path = Path("data/slakh/msdm.json")  # as release 0.1 stored a sample of 1e30

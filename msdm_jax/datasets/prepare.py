@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from msdm_jax.audio.channels import as_mono
-from msdm_jax.datasets import conditions, copies, outliers, store, workers
+from msdm_jax.datasets import conditions, copies, store, workers
 from msdm_jax.datasets.drafts import RECEIPTS, Draft, Receipt, pending_folder
 from msdm_jax.datasets.sources import source_folders
 from msdm_jax.datasets.store import Shard
@@ -169,16 +169,14 @@ def _decode(
     Every other track gets a line in `skipped`.
     """
     stems, rate, channels = form
-    row_names = [stem for stem in stems for _ in range(channels)]
     for track in tracks:
         try:
             audio = track.read(stems, rate, channels)
         except MsdmError as error:
             skipped.append(str(error))
             continue
-        fault = outliers.spike(audio, row_names, rate) if audio.any() else "every stem is silent"
-        if fault:
-            skipped.append(f"{track.name}: {fault}")
+        if not audio.any():
+            skipped.append(f"{track.name}: every stem is silent")
             continue
         sketches[track.name] = copies.sketch(as_mono(audio, channels), stems, rate)
         yield track.name, audio
