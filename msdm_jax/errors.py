@@ -1,6 +1,9 @@
-"""The exception for mistakes that the user can put right, and warnings."""
+"""The exception for mistakes that the user can put right, a check for one, and warnings."""
 
+import math
+import numbers
 import sys
+from typing import Any
 
 
 class MsdmError(ValueError):
@@ -15,6 +18,15 @@ class MsdmError(ValueError):
         except msdm_jax.MsdmError as error:
             print(error)  # no/such/folder: no such checkpoint
     """
+
+
+def whole_number(name: str, number: Any, least: int, most: float = math.inf) -> int:
+    """Returns the number as an int, and refuses one that is not whole or not in the range."""
+    real = isinstance(number, numbers.Real) or getattr(number, "shape", None) == ()
+    if not (real and least <= number <= most and number % 1 == 0):
+        span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+        raise MsdmError(f"{name}: must be a whole number {span}, not {number!r:.60}")
+    return int(number)
 
 
 def one_line(error: BaseException) -> str:

@@ -17,7 +17,7 @@ from msdm_jax.datasets.conditions import Vector
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Scalar, Stems
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, whole_number
 from msdm_jax.evaluation import protocol
 from msdm_jax.evaluation.embeddings import Embed
 from msdm_jax.families.family import Controls
@@ -80,8 +80,8 @@ class Model:
             raise MsdmError(f"stems: must be a list of names, not {stems!r:.60}")
         if level is not None and not 0 < level < np.inf:
             raise MsdmError(f"level: must be a positive RMS, or None, not {level}")
-        sample_rate = arguments.whole("sample_rate", sample_rate, 1)
-        chunk = arguments.whole("chunk", chunk, 16)
+        sample_rate = whole_number("sample_rate", sample_rate, 1)
+        chunk = whole_number("chunk", chunk, 16)
         if pytorch_prior.is_torch_module(denoise):
             denoise = pytorch_prior.as_prior(denoise, (len(stems), chunk))
         return cls(loading.engine_of(denoise, stems, sample_rate, chunk, level))
@@ -397,7 +397,7 @@ class Model:
         folder = paths.local(tracks, "tracks")
         sampler = self.sampler(sampler, task)
         seed = arguments.seed(seed)
-        count = arguments.whole("count", count, 1) if count else None
+        count = whole_number("count", count, 1) if count else None
         return protocol.evaluate(self._engine, sampler, folder, task, seed, count, embed)
 
     def _composition(

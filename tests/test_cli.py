@@ -193,7 +193,7 @@ def test_generate_and_accompany_write_stems_and_their_mixture(msdm, tmp_path):
         ("--mode=separate --input=.", "holds no audio files"),
         (f"--mode=separate --output={FIXTURES}/legacy.pth", "must be a folder"),
         ("--mode=generate --seconds=-1", "seconds"),
-        ("--mode=generate --count=1000000000", "must be from 1 to 1000000,"),
+        ("--mode=generate --count=1000000000", "a whole number from 1 to 1000000,"),
         ("--mode=generate --output=gs://bucket", "is a URL"),
         ("--mode=generate --meter=1", "meter: must be"),
         ("--mode=evaluate --task=gap", "choose from separate, generate, accompany"),

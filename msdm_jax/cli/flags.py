@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from msdm_jax import __version__
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, whole_number
 from msdm_jax.storage import paths
 
 # Flags that go together. A name such as `config.data.*` stands for those --config.KEY flags.
@@ -299,8 +299,9 @@ def _integer(least: int, most: int = 2**32 - 1) -> Callable[[str], int]:
     """Returns a parser of whole numbers from `least` to `most`."""
 
     def number(text: str) -> int:
-        if not least <= int(text) <= most:
-            raise argparse.ArgumentTypeError(f"must be from {least} to {most}, not {text}")
-        return int(text)
+        try:
+            return whole_number("it", int(text), least, most)
+        except MsdmError as error:
+            raise argparse.ArgumentTypeError(str(error).removeprefix("it: ")) from error
 
     return number

@@ -1,7 +1,7 @@
 """Finding audio so far beyond full scale that it would dominate the loss and a model's level.
 
-Float files can hold any number, so one damaged sample can outweigh a whole dataset. A hot mix, or
-a dataset that is all on another scale, is no outlier.
+Float files can hold any number, so one track can outweigh a whole dataset. A hot mix, or a
+dataset that is all on another scale, is no outlier.
 """
 
 from collections.abc import Mapping, Sequence

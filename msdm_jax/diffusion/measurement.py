@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from msdm_jax.diffusion.observation import Observation, Scalar, Stems
 from msdm_jax.diffusion.traced import Traced
-from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.errors import MsdmError, one_line, whole_number
 
 _MAX_ITERATIONS = 10_000
 _POWER_ITERATIONS = 8
@@ -187,11 +187,10 @@ class Measurement:
         return jnp.sqrt(_energy(vector))
 
     def _check_arguments(self) -> None:
-        if len(self.shape) != 2 or not all(_is_count(size) for size in self.shape):
+        if len(self.shape) != 2:
             raise MsdmError(f"shape: must be that of x, as (stems, samples), not {self.shape}")
-        if not _is_count(self.iterations) or self.iterations > _MAX_ITERATIONS:
-            limits = f"from 1 to {_MAX_ITERATIONS}"
-            raise MsdmError(f"iterations: must be {limits}, not {self.iterations!r}")
+        self.shape = tuple(whole_number("shape", size, 1) for size in self.shape)
+        self.iterations = whole_number("iterations", self.iterations, 1, _MAX_ITERATIONS)
         if np.ndim(self.noise) or not (_is_traced(self.noise) or 0 <= float(self.noise) < math.inf):
             raise MsdmError("noise: must be one finite number, of 0 or more")
         if not _is_traced(self.y) and not np.isfinite(self.y).all():
@@ -275,10 +274,6 @@ def _cause(error: Exception) -> str:
 
 def _energy(x: Array) -> Scalar:
     return jnp.sum(x * x)
-
-
-def _is_count(value: object) -> bool:
-    return isinstance(value, int | np.integer) and int(value) >= 1
 
 
 def _is_traced(value: object) -> bool:

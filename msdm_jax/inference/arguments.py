@@ -1,6 +1,5 @@
 """What Python callers pass, checked and brought to one form."""
 
-import math
 import numbers
 import os
 from collections.abc import Mapping
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msdm_jax.audio import arrays, decode, limits
-from msdm_jax.errors import MsdmError, one_line
+from msdm_jax.errors import MsdmError, one_line, whole_number
 from msdm_jax.storage import paths
 
 Sound = ArrayLike | str | os.PathLike[str]  # samples, or an audio file
@@ -76,17 +75,8 @@ def aligned(
     return arrays.align(blocks, rate, shape)
 
 
-def whole(name: str, number: Any, least: int, most: float = math.inf) -> int:
-    """Returns the number as an int, and refuses one that is not whole or not in the range."""
-    real = isinstance(number, numbers.Real) or getattr(number, "shape", None) == ()
-    if not (real and least <= number <= most and number % 1 == 0):
-        span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
-        raise MsdmError(f"{name}: must be a whole number {span}, not {number!r:.60}")
-    return int(number)
-
-
 def seed(number: Any) -> int:
-    return whole("seed", number, 0, 2**32 - 1)
+    return whole_number("seed", number, 0, 2**32 - 1)
 
 
 def _samples(name: str, sound: Any) -> np.ndarray:

@@ -22,7 +22,7 @@ from msdm_jax.audio.channels import as_rows, by_stem, end_to_end
 from msdm_jax.audio.decode import Block, fit, resample
 from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, whole_number
 from msdm_jax.families.family import Passage, Signal
 from msdm_jax.inference.batches import Chunk, Request
 from msdm_jax.inference.engine import Engine
@@ -91,7 +91,7 @@ class Separation:
     shifts: int = 1  # how many pitches it is separated at; their errors differ, and partly cancel
 
     def __post_init__(self) -> None:
-        check_shifts(self.shifts)
+        object.__setattr__(self, "shifts", check_shifts(self.shifts))
         object.__setattr__(self, "known", self.engine.with_groups(self.known))
         if len(self.known) == len(self.engine.stems):
             raise MsdmError("every stem is known already, so there is nothing to separate")
@@ -272,6 +272,5 @@ class Separation:
             row += share * residual
 
 
-def check_shifts(shifts: int) -> None:
-    if not isinstance(shifts, int | np.integer) or not 1 <= shifts <= _MOST_SHIFTS:
-        raise MsdmError(f"shifts: must be a whole number from 1 to {_MOST_SHIFTS}, not {shifts!r}")
+def check_shifts(shifts: int) -> int:
+    return whole_number("shifts", shifts, 1, _MOST_SHIFTS)
