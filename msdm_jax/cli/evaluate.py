@@ -24,7 +24,7 @@ from msdm_jax.storage import files, outputs
 
 
 def run(args: Namespace) -> int:
-    """Returns the exit status, which is 1 if any track could not be scored."""
+    """Returns the exit status, which is 1 if the true stems of any track could not be read."""
     output = common.output_folder(args)
     check_shifts(args.shifts)
     if args.estimates:
@@ -34,8 +34,9 @@ def run(args: Namespace) -> int:
 
 def _evaluate_model(args: Namespace, output: Path) -> int:
     engine, sampler, _ = common.choose_model(args, args.task)
-    dataset_stems = scoring.data_settings(args, engine).stems
-    evaluation = protocol.ModelEvaluation.of(engine, sampler, args.task, dataset_stems)
+    stems = tuple(scoring.data_settings(args, engine).stems)
+    asked_for = "data.stems" in args.overrides or stems != tuple(engine.config.data.stems)
+    evaluation = protocol.ModelEvaluation.of(engine, sampler, args.task, stems if asked_for else ())
     tracks = scoring.tracks(args, evaluation.stems, engine)
     options = _options(args, output)
     if args.task == "separate":

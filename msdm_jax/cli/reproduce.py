@@ -42,7 +42,9 @@ def run(args: Namespace) -> None:
 
     # At full size the grid takes days, so it comes last, and the first table is written at once.
     separation = _show(tables.separation(study))
-    _say(f"The rest takes about {_minutes_left(study)} min, and resumes if it is stopped.")
+    minutes = _minutes_left(study)
+    if np.isfinite(minutes):  # A sampler that diverged was not timed.
+        _say(f"The rest takes about {minutes:.0f} min, and resumes if it is stopped.")
     origin = digest(separation.long(), summary, study.preset, study.vggish)
     if parallel.is_first_host():
         with outputs.result(output, origin, "report") as result:
@@ -74,14 +76,14 @@ def _show(finished: tables.Table) -> tables.Table:
     return finished
 
 
-def _minutes_left(study: Study) -> str:
+def _minutes_left(study: Study) -> float:
     """Estimates the time of the later tables from that of the paper's sampler."""
     bench = study.benches[study.main]
     seconds_per_clip = bench.row("paper", study.sampler(study.main, "paper"))["seconds"]
     _, host_count = parallel.host_and_count()
     runs_per_host = _PASSES * len(study.benches) / host_count
     seconds = seconds_per_clip * len(bench.cases) * runs_per_host
-    return f"{np.ceil(seconds / 60):.0f}"
+    return np.ceil(seconds / 60)
 
 
 def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
@@ -94,7 +96,7 @@ def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
     main_checkpoint = models[main][0]
 
     overrides = {"inference.normalize": "False"}  # as the authors had it
-    miniature = main_checkpoint.config.data.name in bundled.MINI_DATASETS
+    miniature = _is_miniature(args.config, main_checkpoint.path)
     if miniature:
         _use_every_core()
         overrides["inference.chunk"] = str(_MINI_SAMPLES)
@@ -129,6 +131,14 @@ def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
     if uses_shipped_songs:
         source = "one synthetic band, which is not Slakh"
     return study, _summary(study, models, source)
+
+
+def _is_miniature(config_name: str | None, checkpoint: Path) -> bool:
+    """Returns whether the flags name a shipped model of the mini band, or the config of one."""
+    if checkpoint.is_relative_to(_SHIPPED):
+        return not checkpoint.is_relative_to(bundled.MODEL)
+    workdir = config.load_config(config_name or "msdm").workdir
+    return bundled.stand_in(Path(workdir)) is not None
 
 
 def _load(args: Namespace, paths: list[Path], overrides: dict[str, str]) -> Engine:

@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
-from msdm_jax.reports import listening, tables
+from msdm_jax.reports import ratings, tables
 from msdm_jax.storage import outputs
 
 
 def run(args: Namespace) -> None:
-    rows = listening.tally(args.input)
+    rows = ratings.tally(args.input)
     print(tables.table(rows))
     if args.output:
         with outputs.result(args.output, shared="ratings") as result:

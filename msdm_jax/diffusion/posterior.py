@@ -7,6 +7,7 @@ and Tweedie's formula D = x + sigma^2 * score converts between the two views.
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
@@ -14,6 +15,7 @@ from jaxtyping import Array, Int
 
 from msdm_jax.diffusion.measurement import Observed
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Denoiser, Observation, Scalar, Stems
+from msdm_jax.errors import MsdmError
 
 # (prior, observation, x, sigma) -> denoised stems
 Posterior = Callable[[Denoiser, Any, Stems, Scalar], Stems]
@@ -88,7 +90,8 @@ def dirac_score(
         observation: Holds the mixture. If it has none, the result is the prior's score.
         x: The noisy stems, as [stem, time].
         sigma: Their noise level.
-        constrained: The row of the stem to pin.
+        constrained: The row of the stem to pin. As in Python, -1 is the last. A row that x lacks
+            is refused, or if it is traced, gives NaN.
 
     Returns:
         The score, as [stem, time]. Given a mixture, it is zero in the pinned row.
@@ -97,9 +100,10 @@ def dirac_score(
         observation = Observation.of_mixture(jnp.full(256, 0.1), stems=4)
         dirac_score(GaussianMixture.random(), observation, jnp.zeros((4, 256)), sigma=0.5)
     """
+    _check_row(constrained, len(x))
     z = _pin(observation, x, constrained)  # Algorithm 1, line 8
     score = (prior(z, sigma) - z) / sigma**2
-    return score - observation.kind.summed * score[constrained]  # 9 to 12
+    return score - observation.kind.summed * jnp.take(score, constrained, axis=0)  # 9 to 12
 
 
 def gaussian_score(
@@ -125,9 +129,17 @@ def gaussian_score(
     return (prior(x, sigma) - x) / sigma**2 + observation.leftover(x) / variance
 
 
+def _check_row(row: Any, stems: int) -> None:
+    if isinstance(row, jax.core.Tracer):
+        return
+    is_integer = np.shape(row) == () and np.issubdtype(np.asarray(row).dtype, np.integer)
+    if not (is_integer and -stems <= row < stems):
+        raise MsdmError(f"constrained: must be a row from {-stems} to {stems - 1}, not {row!r}")
+
+
 def _pin(observation: Observation, x: Stems, constrained: Row) -> Stems:
     """Returns x with the `constrained` stem set to the mixture minus the others."""
-    return x + (jnp.arange(len(x))[:, None] == constrained) * observation.leftover(x)
+    return x + (jnp.arange(len(x))[:, None] == constrained % len(x)) * observation.leftover(x)
 
 
 @struct.dataclass

@@ -1,21 +1,16 @@
 """Finds and undoes the delay that a codec or another separator has added to its estimates."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.optimize
 import scipy.signal
-from jaxtyping import Float
 
-from msdm_jax.audio import decode
 from msdm_jax.evaluation.sisdr import si_sdr
+from msdm_jax.evaluation.spool import Signal, Spool, Stems, spans
 
-Signal = Float[np.ndarray, " time"]
-Stems = Mapping[str, Signal]
-
-_EXCERPT = 1 << 18  # samples in which a delay is looked for
+_MARGIN = 1 << 16  # samples on each side of a block, which a shift by part of a sample draws on
 _MIN_GAIN_DB = 1.0  # that undoing a delay must bring
 
 
@@ -27,23 +22,36 @@ class _Excerpt(NamedTuple):
 
     def loss(self, delay: float) -> float:
         """Returns the negative SI-SDR of the estimate, once this delay is undone."""
-        aligned = advanced(self.estimate, delay)[: len(self.truth)]
+        aligned = _advanced(self.estimate, delay)[: len(self.truth)]
         return -float(si_sdr(aligned, self.truth))
 
 
-def delays(estimates: Stems, truth: Stems, rate: int) -> dict[str, float]:
+def delays(estimates: Stems, truth: Stems, length: int, rate: int) -> dict[str, float]:
     """Returns how many samples late each estimate is. A codec's delay is seldom a whole number.
 
     An estimate shows its delay only if undoing that gains clearly, and leaves more of its stem than
     of error, so a poor one cannot profit from a chance likeness. It may share another's delay.
+    Delays are looked for in the first `length` samples.
     """
-    excerpts = {stem: _loudest_excerpt(estimates[stem], truth[stem]) for stem in estimates}
+    excerpts = {stem: _loudest_excerpt(estimates[stem], truth[stem], length) for stem in estimates}
     clear = {stem: _clear_delay(excerpt, rate) for stem, excerpt in excerpts.items()}
     candidates = [delay for delay in clear.values() if delay]
     return {stem: clear[stem] or _shared_delay(excerpts[stem], candidates) for stem in estimates}
 
 
-def advanced(signal: Signal, samples: float) -> Signal:
+def undelayed(estimate: Spool, delay: float, length: int) -> Spool:
+    """Returns an estimate whose first `length` samples are in time with its true stem."""
+    if not delay:
+        return estimate
+    whole = round(delay)
+    aligned = Spool()
+    for start, stop in spans(length):
+        passage = estimate.read(start + whole - _MARGIN, stop + whole + _MARGIN)
+        aligned.append(_advanced(passage, delay - whole)[_MARGIN:][: stop - start])
+    return aligned
+
+
+def _advanced(signal: Signal, samples: float) -> Signal:
     """Returns the signal moved earlier by any real number of samples, with zeros at its end."""
     if not samples:
         return signal
@@ -52,11 +60,9 @@ def advanced(signal: Signal, samples: float) -> Signal:
     return scipy.fft.irfft(scipy.fft.rfft(signal, size) * phase_shift, size).astype(np.float32)
 
 
-def _loudest_excerpt(estimate: Signal, truth: Signal) -> _Excerpt:
-    starts = range(0, len(truth), _EXCERPT)
-    start = max(starts, key=lambda at: np.linalg.norm(truth[at : at + _EXCERPT]))
-    true = truth[start : start + _EXCERPT]
-    return _Excerpt(decode.fit(estimate[start:], len(true)), true)
+def _loudest_excerpt(estimate: Spool, truth: Spool, length: int) -> _Excerpt:
+    span = max(spans(length), key=lambda span: np.linalg.norm(truth.read(*span)))
+    return _Excerpt(estimate.read(*span), truth.read(*span))
 
 
 def _clear_delay(excerpt: _Excerpt, rate: int) -> float:

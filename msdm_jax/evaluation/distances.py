@@ -13,6 +13,7 @@ Rows = Float[np.ndarray, "clip feature"]
 
 _KAD_SCALE = 100
 _MAX_ROWS = 4096  # that are taken at once, so that memory does not grow with the square of a set
+_ALIKE = 0.05  # Rows count as the same when they are this close, as a share of a long distance.
 
 
 def frechet_distance(a: ArrayLike, b: ArrayLike) -> float:
@@ -45,6 +46,7 @@ def kernel_distance(a: ArrayLike, b: ArrayLike) -> float:
 
     That is 100 times the unbiased squared MMD, so it may be a little below 0. The Gaussian kernel's
     width is the median distance within `a`, or within 4,096 rows that are spread evenly over it.
+    If most of those rows are the same, as silent frames are, it is the median between the others.
 
     Args:
         a: The embeddings of real audio, as [clip, feature], with two clips or more.
@@ -55,11 +57,28 @@ def kernel_distance(a: ArrayLike, b: ArrayLike) -> float:
         kernel_distance(real, generated)  # near 0
     """
     a, b = _checked(a, b)
-    stride = math.ceil(len(a) / _MAX_ROWS)
-    width = np.median(scipy.spatial.distance.pdist(a[::stride]))
+    width = _bandwidth(a)
+    centre = a.mean(axis=0)
+    a = a - centre
+    b = b - centre
     within = _mean_kernel_within(a, width) + _mean_kernel_within(b, width)
     between = _kernel_sum(a, b, width) / (len(a) * len(b))
     return float(_KAD_SCALE * (within - 2 * between))
+
+
+def _bandwidth(real: Rows) -> float:
+    """Returns the median distance between rows, or between different rows if most are the same.
+
+    A kernel that is only as wide as the gaps among equal rows finds all others equally far away.
+    """
+    stride = math.ceil(len(real) / _MAX_ROWS)
+    distances = scipy.spatial.distance.pdist(real[::stride])
+    if not distances.any():
+        raise MsdmError("the real embeddings are all the same, so they give the kernel no width")
+    negligible = _ALIKE * np.quantile(distances[distances > 0], 0.9)
+    if np.median(distances) <= negligible:
+        distances = distances[distances > negligible]
+    return float(np.median(distances))
 
 
 def _covariance_factor(x: Rows) -> np.ndarray:
@@ -78,7 +97,7 @@ def _kernel_sum(x: Rows, y: Rows, width: float) -> float:
     total = 0.0
     for part in np.array_split(x, math.ceil(len(x) * len(y) / _MAX_ROWS**2)):
         squared_distances = np.sum(part**2, 1)[:, None] + np.sum(y**2, 1) - 2 * part @ y.T
-        total += np.exp(-np.maximum(squared_distances, 0) / (2 * width**2 + 1e-8)).sum()
+        total += np.exp(-np.maximum(squared_distances, 0) / (2 * width**2)).sum()
     return total
 
 

@@ -4,18 +4,28 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from msdm_jax.audio import decode
 from msdm_jax.datasets.folders import Song, Sorting, streams
+from msdm_jax.datasets.mono import mono_blocks
 from msdm_jax.datasets.names import Name, Words, is_mixture, words
 from msdm_jax.datasets.stems import open_song
 from msdm_jax.datasets.tracks import Recording
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation.alignment import Stems, advanced, delays
+from msdm_jax.evaluation.alignment import delays, undelayed
+from msdm_jax.evaluation.spool import Spool, Stems
 from msdm_jax.storage import files
 
 Folders = Mapping[Path, Mapping[Path, Name | None]]  # each folder's files, with their parsed names
 
 _PADDING = 0.25  # seconds that codecs may add
+
+
+class Example(NamedTuple):
+    """The true stems of one track."""
+
+    number: int  # of the track
+    truth: Stems
+    length: int  # of the whole track, in samples
+    end: int  # of the part that is scored
 
 
 class Separated(NamedTuple):
@@ -40,30 +50,32 @@ class Estimates(NamedTuple):
         available = [stem for stem in stems if any(stem in song for song in songs)]
         return cls(root, tracks, songs, available)
 
-    def read(self, number: int, truth: Stems, length: int, rate: int) -> Separated:
-        """Returns a track's estimates in time with its `truth`, with a note on any delay.
+    def read(self, example: Example, rate: int) -> Separated:
+        """Returns a track's estimates in time with its true stems, with a note on any delay.
 
         Each must be as long as the track, or as the part of it that is scored.
         """
-        opened = open_song(streams(self.songs[number]))
+        opened = open_song(streams(self.songs[example.number]))
         estimates = {}
         for stem in self.stems:
             if stem not in opened:
-                folder = self.root / self.tracks[number].name
+                folder = self.root / self.tracks[example.number].name
                 raise MsdmError(f"{folder}: no estimate of the {stem}")
-            audio = opened[stem].read_mono(rate)
-            mismatch = min(abs(len(audio) - length), abs(len(audio) - len(truth[stem])))
+            estimate = Spool(mono_blocks(opened[stem], rate))
+            mismatch = min(
+                abs(estimate.length - length) for length in (example.length, example.end)
+            )
             if mismatch > _PADDING * rate:
                 raise MsdmError(
-                    f"{opened[stem].paths[0]}: lasts {len(audio) / rate:.1f} s,"
-                    f" but the track lasts {length / rate:.1f} s"
+                    f"{opened[stem].paths[0]}: lasts {estimate.length / rate:.1f} s,"
+                    f" but the track lasts {example.length / rate:.1f} s"
                 )
-            estimates[stem] = audio
+            estimates[stem] = estimate
 
-        delay_of = delays(estimates, truth, rate)
+        delay_of = delays(estimates, example.truth, example.end, rate)
         aligned = {
-            stem: decode.fit(advanced(audio, delay_of[stem]), len(truth[stem]))
-            for stem, audio in estimates.items()
+            stem: undelayed(estimate, delay_of[stem], example.end)
+            for stem, estimate in estimates.items()
         }
         return Separated(aligned, _describe_delays(delay_of, rate))
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from msdm_jax.config import MIXTURE
 from msdm_jax.datasets.tracks import Recording
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
@@ -69,20 +70,22 @@ class ModelEvaluation:
 
     @classmethod
     def of(
-        cls, engine: Engine, sampler: Sampler, task: str, dataset_stems: Sequence[str]
+        cls, engine: Engine, sampler: Sampler, task: str, stems: Sequence[str] = ()
     ) -> "ModelEvaluation":
-        """Chooses the stems that make up the mixture.
+        """Chooses the true stems that make up each mixture.
 
-        If the model has learnt the dataset's stems, they are the ones chosen from the model.
-        Otherwise, as for an ISDM that lacks some, they are all of the dataset's.
+        They are the model's own, unless the user asks for other `stems`. A model of mixtures has
+        none, so it takes those of the dataset that it learnt from.
         """
-        if tuple(dataset_stems) == engine.denoiser.learnt:
+        if not stems and engine.stems == (MIXTURE,):
+            stems = engine.config.data.stems
+        if not stems or tuple(stems) == engine.denoiser.learnt:
             if task != "separate":
                 engine = engine.for_making()
             return cls(engine, sampler, task, engine.stems)
         if task == "accompany":
             raise MsdmError(f"data.stems: to accompany, they must be the model's {engine.stems}")
-        return cls(engine, sampler, task, tuple(dataset_stems))
+        return cls(engine, sampler, task, tuple(stems))
 
     def separation_scores(self, tracks: Sequence[Recording], options: Options) -> Scores:
         """Separates each track's mixture, and returns SI-SDRi and SDR."""
@@ -111,7 +114,7 @@ def evaluate(
     """Returns the figures that `--mode=evaluate` writes as JSON, for a folder of tracks."""
     if embed is not None and (task == "separate" or not callable(embed)):
         raise MsdmError("embed: must be a function (audio, rate), to generate or accompany with")
-    evaluation = ModelEvaluation.of(engine, sampler, task, engine.config.data.stems)
+    evaluation = ModelEvaluation.of(engine, sampler, task)
     tracks = data.tracks_to_score(folder, evaluation.stems, engine.config.data.split)
     options = Options(seed=seed, count=count, embed=embed, warn=warnings.warn)
     if task == "separate":

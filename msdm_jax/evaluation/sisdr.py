@@ -1,6 +1,6 @@
 """SI-SDR improvement by the paper's protocol and over sounding stems only, and plain SDR."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from msdm_jax.audio import stream
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.evaluation import intervals
 
 Stems = Float[np.ndarray, "stem time"]
+Pair = Float[np.ndarray, "2 stem time"]  # the estimates, and the true stems
 
 CHUNK = 262_144  # samples. The authors score only a track's whole chunks.
 # "paper" averages over every stem of a window, and "active" only over those that sound.
@@ -20,6 +22,7 @@ KINDS = ("active", "paper")
 
 _EPSILON = 1e-8
 _SDR_EPSILON = 1e-7
+_MOST_CHANNELS = 16  # A last axis this short, after a longer one, holds channels and not time.
 _WINDOW_SECONDS = 4
 _HOP_SECONDS = 2
 _SILENCE = 1.5e-5  # a stem's L2 norm over its sample count
@@ -54,11 +57,12 @@ class Windows(NamedTuple):
 def si_sdr(estimate: ArrayLike, truth: ArrayLike) -> Float[np.ndarray, "*rows"]:
     """Returns the scale-invariant signal-to-distortion ratio in dB (Le Roux et al. 2019).
 
-    The epsilons are where MSDM's authors put them, so an estimate of silence scores 0 dB. It is
-    computed in float64, or inside a JAX transformation, in float32.
+    As in the code of MSDM's authors, each signal keeps its mean, so a DC offset counts as an error.
+    The epsilons are where they put them, so an estimate of silence scores 0 dB. It is computed in
+    float64, or inside a JAX transformation, in float32.
 
     Args:
-        estimate: The separated audio, as [..., time].
+        estimate: The separated audio, as [..., time]. Audio of [time, channel] is refused.
         truth: The true audio, of the same length. Its other axes broadcast with the estimate's.
 
     Returns:
@@ -77,6 +81,18 @@ def si_sdr(estimate: ArrayLike, truth: ArrayLike) -> Float[np.ndarray, "*rows"]:
         raise MsdmError(f"si_sdr: needs two arrays of one shape ({one_line(error)})") from error
     if not true.shape or estimated.shape[-1:] != true.shape[-1:]:
         raise MsdmError(f"si_sdr: the shapes {estimated.shape} and {true.shape} differ in time")
+    for *rows, samples in (estimated.shape, true.shape):
+        if samples <= _MOST_CHANNELS and samples < max(rows, default=1):
+            raise MsdmError(
+                f"si_sdr: time must be the last axis, but {[*rows, samples]} has only {samples}"
+                " samples there; transpose audio that is [time, channel]"
+            )
+    return _si_sdr(estimated, true, xp)
+
+
+def _si_sdr(estimate: ArrayLike, truth: ArrayLike, xp: Any = np) -> Float[np.ndarray, "*rows"]:
+    estimated = xp.asarray(estimate, float)
+    true = xp.asarray(truth, float)
     scale = (xp.sum(estimated * true, -1) + _EPSILON) / (xp.sum(true**2, -1) + _EPSILON)
     target = scale[..., None] * true
     signal = xp.sum(target**2, -1)
@@ -91,7 +107,7 @@ def sdr(estimate: ArrayLike, truth: ArrayLike) -> float:
     (Mitsufuji et al. 2022). Unlike SI-SDR, it counts a wrong gain as an error.
 
     Args:
-        estimate: The separated stem, as [time] or [channel, time].
+        estimate: The separated stem, as [time], [channel, time] or [time, channel].
         truth: The true stem, of the same shape.
 
     Example:
@@ -102,35 +118,38 @@ def sdr(estimate: ArrayLike, truth: ArrayLike) -> float:
     if estimated.shape != true.shape:
         shapes = f"{estimated.shape} and {true.shape}"
         raise MsdmError(f"sdr: needs two arrays of one shape, not {shapes}")
-    signal = np.sum(true**2)
-    distortion = np.sum((true - estimated) ** 2)
-    return float(10 * np.log10((signal + _SDR_EPSILON) / (distortion + _SDR_EPSILON)))
+    return float(sdr_of_energies(np.sum(true**2), np.sum((true - estimated) ** 2)))
+
+
+def sdr_of_energies(truth: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Returns SDR in dB, given the energy of a true stem and that of its estimate's error."""
+    return 10 * np.log10((truth + _SDR_EPSILON) / (error + _SDR_EPSILON))
 
 
 def score_windows(estimate: Stems, truth: Stems, rate: int) -> Windows:
+    """Returns the scored windows of a track that is all in memory."""
+    return score_blocks([np.stack([estimate, truth])], len(truth), rate, truth.sum(axis=0).std())
+
+
+def score_blocks(blocks: Iterable[Pair], stems: int, rate: int, mixture_rms: float) -> Windows:
     """Scores windows of 4 s every 2 s, but not those in which fewer than two stems sound.
 
     The silence threshold is absolute, so a track far quieter than any in Slakh is turned up first.
     """
-    rms = truth.sum(axis=0).std()
-    if 0 < rms < _TOO_QUIET_RMS:
-        gain = _SLAKH_RMS / rms
-        estimate = estimate * gain
-        truth = truth * gain
+    gain = _SLAKH_RMS / float(mixture_rms) if 0 < mixture_rms < _TOO_QUIET_RMS else 1.0
     window = _WINDOW_SECONDS * rate
     hop = _HOP_SECONDS * rate
     starts, improvements, soundings, blanks = [], [], [], []
-    for start in range(0, max(1, truth.shape[1] - window + hop), hop):
-        true = truth[:, start : start + window]
-        estimated = estimate[:, start : start + window]
+    for number, pair in enumerate(stream.windows(blocks, window, window - hop)):
+        estimated, true = gain * pair
         sounding = np.linalg.norm(true, axis=1) / true.shape[1] >= _SILENCE
         if sounding.sum() >= 2:
             mixture = true.sum(axis=0)
-            starts.append(start / rate)
-            improvements.append(si_sdr(estimated, true) - si_sdr(mixture, true))
+            starts.append(number * hop / rate)
+            improvements.append(_si_sdr(estimated, true) - _si_sdr(mixture, true))
             soundings.append(sounding)
             blanks.append(_is_blank(estimated, true))
-    shape = (len(starts), len(truth))
+    shape = (len(starts), stems)
     return Windows(
         starts=np.array(starts),
         improvement=np.reshape(improvements, shape),

@@ -1,12 +1,9 @@
-"""The paper's blind listening test: making one from folders of results, and counting answers."""
+"""The paper's blind listening test, made from folders of results."""
 
-import collections
 import hashlib
 import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -30,14 +27,6 @@ _STEMS = ("bass", "drums", "guitar", "piano", "vocals", "other")
 _RATE = 44_100
 _RMS = 0.08
 _SECONDS = 30
-
-
-class _Answer(NamedTuple):
-    """One listener's mark for one clip of a system."""
-
-    system: str
-    question: str
-    mark: int
 
 
 def find_clips(root: Path) -> list[list[Path]]:
@@ -129,66 +118,3 @@ def _generated(paths: Sequence[Path]) -> list[str]:
     if not given:
         return []
     return [path.stem for path in paths if path.stem not in (*given, "mixture")]
-
-
-def _mark(value: object, where: str) -> int:
-    """Returns a mark from 1 to 10. Another program may have saved 7 as 7.0, or as text."""
-    match = re.fullmatch(r"([1-9]|10)(\.0*)?", str(value).strip())
-    if not match:
-        raise MsdmError(f"{where}: the mark {value!r:.20} is not a whole number from 1 to 10")
-    return int(match[1])
-
-
-def tally(inputs: Sequence[Path]) -> list[dict[str, Any]]:
-    """Returns the marks' mean and standard deviation, in a row for each system and question."""
-    paths = _json_files(inputs)
-    keys = {path.resolve() for path in paths if path.name.lower() == KEY}
-    if len(keys) != 1:
-        raise MsdmError(f"--input: must hold one {KEY}, which --mode=listen wrote, and the answers")
-    key = files.read_json(keys.pop())
-    sheets = [path for path in paths if path.name.lower() != KEY]
-
-    marks = collections.defaultdict(list)
-    for answer in _read_answers(sheets, key):
-        marks[answer.system, answer.question].append(answer.mark)
-    if not marks:
-        raise MsdmError(f"--input: no answers yet; put the listeners' files beside {KEY}")
-    return [
-        {
-            "system": system,
-            "question": question,
-            "mean": float(np.mean(values)),
-            "std": float(np.std(values)),
-            "marks": len(values),
-        }
-        for (system, question), values in sorted(marks.items())
-    ]
-
-
-def _json_files(inputs: Sequence[Path]) -> list[Path]:
-    """Returns the JSON files under the inputs that are folders, and then the other inputs."""
-    found = []
-    for root in inputs:
-        for _, paths in files.walk(root):
-            found += [path for path in paths if path.suffix.lower() == ".json"]
-    return found + [path for path in inputs if not path.is_dir()]
-
-
-def _read_answers(sheets: Sequence[Path], key: Any) -> list[_Answer]:
-    """Returns the answers in the listeners' files. Only a listener's last file counts."""
-    by_listener = {}
-    for path in sheets:
-        sheet = files.read_json(path)
-        try:
-            if sheet["test"] != key["test"]:
-                raise MsdmError(f"{path}: answers another test than this {KEY} describes")
-            answers = []
-            for clip, marks in sheet["answers"].items():
-                for question, value in marks.items():
-                    system = key["clips"][clip]["system"]
-                    mark = _mark(value, f"{path}: {clip}, {question}")
-                    answers.append(_Answer(system, question, mark))
-            by_listener[sheet["listener"]] = answers
-        except (KeyError, TypeError, AttributeError) as error:
-            raise MsdmError(f"{path}: not a file of answers to this test") from error
-    return [answer for answers in by_listener.values() for answer in answers]

@@ -18,6 +18,8 @@ _DIVERGED_DB = -20.0  # The paper reports divergence as scores of about -45 dB.
 _CAPTION = (
     "A claim holds if the whole 95% interval of its figure is above the bar, and fails if it is"
     " below. Differences in dB are of active SI-SDRi, clip by clip, with the same noise."
+    " A claim fails if its method diverges on more clips than the rival does. Any other divergence"
+    " leaves it unresolved."
 )
 
 
@@ -27,6 +29,7 @@ class Evidence(NamedTuple):
     description: str
     figure: Estimate
     bar: float = 0.0
+    refuted: bool = False  # The method that should lead diverged more often than its rival.
 
 
 Finding = list[Evidence] | str  # a claim's evidence, or what is needed to judge it
@@ -34,7 +37,7 @@ Finding = list[Evidence] | str  # a claim's evidence, or what is needed to judge
 
 def verdict(evidence: list[Evidence]) -> str:
     """Returns "holds" if every part of a claim does, "fails" if any does, or else "unresolved"."""
-    if any(part.figure.high < part.bar for part in evidence):
+    if any(part.refuted or part.figure.high < part.bar for part in evidence):
         return "fails"
     if all(part.figure.low > part.bar for part in evidence):
         return "holds"
@@ -47,6 +50,22 @@ def weakest(evidence: list[Evidence]) -> Evidence:
     return min(deciding, key=lambda part: part.figure.low - part.bar)
 
 
+def lead(description: str, scores: np.ndarray, rival: np.ndarray, bar: float = 0.0) -> Evidence:
+    """Returns how far a method leads its rival, over every clip.
+
+    A clip that diverged has NaN for a score. There is then no figure, since a mean over the other
+    clips would hide the failure.
+    """
+    diverged = int(np.sum(~np.isfinite(scores)))
+    rival_diverged = int(np.sum(~np.isfinite(rival)))
+    if not diverged and not rival_diverged:
+        return Evidence(description, intervals.mean(scores - rival), bar)
+    note = (
+        f"the first diverged on {diverged} of {len(scores)} clips, the second on {rival_diverged}"
+    )
+    return Evidence(f"{description}: {note}", Estimate(), bar, refuted=diverged > rival_diverged)
+
+
 def table(study: Study, premise: Table) -> Table:
     """Returns the verdict on each claim, with the figure that decides it."""
     model = study.main
@@ -54,7 +73,7 @@ def table(study: Study, premise: Table) -> Table:
 
     def dirac_against(description: str, preset: str = "paper", **settings: Any) -> Finding:
         other = study.active_scores(model, preset, **settings)
-        return [Evidence(f"{model} {description}", intervals.mean(dirac - other))]
+        return [lead(f"{model} {description}", dirac, other)]
 
     findings: dict[str, Finding] = {
         "Dirac beats Gaussian": dirac_against("Dirac, minus Gaussian", "gaussian"),
@@ -102,7 +121,7 @@ def _bass_constrained(study: Study) -> Finding:
     for stem in others:
         other = study.active_scores(study.main, "paper", constrained=stem)
         description = f"{study.main} Dirac with the bass pinned, minus with the {stem}"
-        evidence.append(Evidence(description, intervals.mean(bass - other)))
+        evidence.append(lead(description, bass, other))
     return evidence
 
 
@@ -114,8 +133,8 @@ def _narrow_gamma(study: Study) -> Finding:
 
 
 def _isdm(study: Study, msdm_scores: np.ndarray) -> Finding:
-    differences = study.active_scores(ISDM, "paper") - msdm_scores
-    return [Evidence("Dirac, ISDM minus MSDM", intervals.mean(differences), bar=-_AS_GOOD_DB)]
+    isdm_scores = study.active_scores(ISDM, "paper")
+    return [lead("Dirac, ISDM minus MSDM", isdm_scores, msdm_scores, bar=-_AS_GOOD_DB)]
 
 
 def _generation(study: Study) -> Finding:

@@ -16,10 +16,10 @@ from msdm_jax.audio import decode
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.likelihood import log_likelihood
 from msdm_jax.diffusion.traced import Traced
-from msdm_jax.evaluation import fingerprints, intervals
+from msdm_jax.evaluation import fingerprints
 from msdm_jax.evaluation.journal import in_batches
 from msdm_jax.evaluation.paper.study import ISDM, MSDM, Study
-from msdm_jax.evaluation.paper.tables import Cells, Table
+from msdm_jax.evaluation.paper.tables import Cells, Table, mean_cell
 
 Groups = Float[np.ndarray, "group clip stem time"]
 
@@ -53,7 +53,7 @@ def table(study: Study) -> Table:
             nats = _likelihoods(study, model, sets).mean(axis=2)
             together, apart = nats * study.rate / chunk
             columns = {"together": together, "shuffled": apart, GAIN: together - apart}
-            rows[model] = {name: intervals.mean(values) for name, values in columns.items()}
+            rows[model] = {name: mean_cell(values) for name, values in columns.items()}
     caption = (
         f"Log-likelihood in nats for each second of audio, over {len(groups)} groups of {size}"
         " clips: of stems that belong together, and of the same stems shuffled across a group's"

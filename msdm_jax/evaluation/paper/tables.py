@@ -86,7 +86,7 @@ def separation(study: Study) -> Table:
     for name, mask in masks.items():
         windows = [sisdr.score_windows(mask(truth), truth, study.rate) for truth in truths]
         scores = study.by_clip(windows)
-        rows[name] = {column: intervals.mean(values) for column, values in scores.items()}
+        rows[name] = {column: mean_cell(values) for column, values in scores.items()}
     caption = (
         "SI-SDRi in dB by the paper's protocol. The last column scores only stems that sound."
         " The Wiener filter is fitted to these clips, and the oracle mask knows their stems."
@@ -122,8 +122,7 @@ def speed(study: Study) -> Table:
             evaluations = study.sampler(model, preset, steps=steps).evaluations()
             columns = {"active": scores, "against the paper's": scores - paper_scores}
             rows[f"{preset}, {evaluations}"] = {
-                column: _divergence_note(values) or intervals.mean(values)
-                for column, values in columns.items()
+                column: mean_cell(values) for column, values in columns.items()
             }
     caption = (
         f"Active SI-SDRi in dB of {model}, and its paired difference from the paper's sampler."
@@ -207,17 +206,21 @@ def distance(
     return over_clips
 
 
+def mean_cell(values: np.ndarray) -> Cell:
+    """Returns the mean over all clips. If any of them diverged, it says so instead."""
+    return _divergence_note(values) or intervals.mean(values)
+
+
 def _separation_cells(study: Study, model: str, preset: str, **settings: Any) -> Cells:
     if model not in study.engines:
         return dict.fromkeys([*study.stems, "all", "active"], f"no {model} model")
     scores = study.scores(model, preset, **settings)
-    note = _divergence_note(scores["all"])
-    return {column: note or intervals.mean(values) for column, values in scores.items()}
+    return {column: mean_cell(values) for column, values in scores.items()}
 
 
 def _divergence_note(scores: np.ndarray) -> str:
     """Says on how many clips a sampler diverged, or nothing if it never did."""
-    diverged = int(np.isnan(scores).sum())
+    diverged = int(np.sum(~np.isfinite(scores)))
     if diverged == 0:
         return ""
     if diverged == len(scores):
