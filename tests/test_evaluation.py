@@ -3,6 +3,7 @@ import dataclasses
 import json
 import os
 import shutil
+import tracemalloc
 from pathlib import Path
 
 import fast_bss_eval.numpy
@@ -13,7 +14,7 @@ import scipy.linalg
 import scipy.signal
 import scipy.stats
 import soundfile
-from helpers import FIXTURES, STEMS, tone, write, write_track
+from helpers import FIXTURES, STEMS, read_stems, tone, write, write_track
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,6 +23,7 @@ from msdm_jax import MsdmError
 from msdm_jax.checkpoints.store import Checkpoint
 from msdm_jax.config import OWN, restore_config
 from msdm_jax.evaluation import alignment, embeddings, generation, sisdr
+from msdm_jax.evaluation.spool import Spool
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -82,10 +84,55 @@ def test_si_sdr_takes_lists_and_traced_arrays():
             sisdr.si_sdr(estimate, other)
 
 
+@pytest.mark.parametrize("shape", [(1000, 1), (1000, 2), (3, 1000, 6), (1000, 2, 2), (0,)])
+def test_si_sdr_refuses_audio_whose_last_axis_is_not_time(shape):
+    with pytest.raises(MsdmError, match="time must be the last axis"):
+        msdm_jax.si_sdr(np.ones(shape), np.ones(shape))
+
+
+def test_si_sdr_keeps_the_mean_and_takes_many_short_signals():
+    truth = np.tile([1.0, -1.0], (500, 12))
+    assert msdm_jax.si_sdr(truth + 0.1, truth) == pytest.approx(np.full(500, 20))
+
+
 def test_sdr_pools_the_channels_and_is_not_scale_invariant():
     truth = np.stack([tone(100), tone(200)])
     assert msdm_jax.sdr(0.9 * truth, truth) == pytest.approx(20, abs=1e-3)
     assert msdm_jax.sdr(truth * [[1], [0]], truth) == pytest.approx(10 * np.log10(2), abs=1e-3)
+
+
+def test_sdr_takes_either_layout_but_not_one_of_each():
+    truth = np.stack([tone(100), tone(200)])
+    assert msdm_jax.sdr(0.9 * truth.T, truth.T) == pytest.approx(20, abs=1e-3)
+    with pytest.raises(MsdmError, match="one shape"):
+        msdm_jax.sdr(truth.T, truth)
+
+
+@pytest.mark.parametrize(("alike", "jitter"), [(150, 0), (150, 1e-4), (195, 0)])
+def test_kernel_distance_responds_when_most_real_frames_are_alike(alike, jitter):
+    real = np.random.default_rng(0).normal(size=(200, 8))
+    real[:alike] *= jitter
+    # A small shift s gives about 100 s^2 / w^2, for a kernel of width w.
+    near, middle, far = (msdm_jax.kernel_distance(real, real + shift) for shift in (0.2, 0.4, 2))
+    assert 3 * near < middle < far / 3
+    assert msdm_jax.kernel_distance(1e-6 * real, 1e-6 * (real + 2)) == pytest.approx(far)
+    with pytest.raises(MsdmError, match="all the same"):
+        msdm_jax.kernel_distance(0 * real, real)
+
+
+def test_dirac_score_counts_rows_as_python_does():
+    x = np.array([[0.3], [-0.1], [0.2]], "f")
+    observation = msdm_jax.Observation.of_mixture([1.0], 3)
+
+    def score(row):  # This prior's score is -x, and the last stem is pinned to 0.8.
+        return msdm_jax.dirac_score(lambda x, sigma: 0 * x, observation, x, 1.0, row)
+
+    for found in (score(2), score(-1), jax.jit(score)(-1)):
+        np.testing.assert_allclose(found, [[0.5], [0.9], [0]], atol=1e-6)
+    for row in (3, -4, 0.5, "bass"):
+        with pytest.raises(MsdmError, match="constrained: must be a row from -3 to 2"):
+            score(row)
+    assert np.isnan(jax.jit(score)(3)).all()
 
 
 def test_kernel_distance_matches_the_closed_form_for_gaussians():
@@ -251,12 +298,49 @@ def test_each_estimate_is_aligned_and_its_delay_is_named(msdm, tmp_path):
     assert active["drums"] > 18  # Its first 10 ms are gone.
 
 
+def test_a_separator_that_fails_on_a_track_gets_no_mean(msdm, tmp_path):
+    for song in ("easy", "hard"):
+        write_track(tmp_path / "in" / song)
+    write_track(tmp_path / "theirs/easy")
+    msdm("--mode=evaluate", "--input=in", "--estimates=theirs", fails="without the track hard")
+    assert not Path("output/metrics.json").exists()
+
+
+def test_memory_does_not_grow_with_the_length_of_a_track(msdm, tmp_path):
+    """The estimates are stereo and out of phase, at twice the rate, and half a sample late."""
+
+    def peak(seconds):
+        truth = noises(2, seconds)
+        for stem, true in zip(STEMS, truth, strict=False):
+            write(tmp_path / f"{seconds}/in/song/{stem}.wav", true)
+            leaky = scipy.signal.resample_poly(0.9 * true + 0.1 * truth.sum(axis=0), 2, 1)
+            late = np.pad(leaky, (101, 0))
+            write(tmp_path / f"{seconds}/late/song/{stem}.wav", [late, -late], 44_100)
+        tracemalloc.start()
+        try:
+            msdm("--mode=evaluate", f"--input={seconds}/in", f"--estimates={seconds}/late")
+            _, most = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+        metrics = json.loads(Path("output/metrics.json").read_text())
+        assert metrics["sdr"]["all"] == pytest.approx(20, abs=0.1)
+        scores = [float(row["si_sdri"]) for row in read_csv("output/metrics.csv")]
+        assert scores == pytest.approx([20] * (seconds - 2), abs=0.4)
+        return most
+
+    peak(4)  # What is imported on first use does not count.
+    short = peak(50)
+    assert peak(120) < 1.1 * short
+
+
 def test_a_poor_estimate_is_moved_only_with_the_others():
-    truth = dict(zip("ab", noises(2), strict=True))
-    poor = np.roll(0.3 * truth["b"] + truth["a"], 100)
-    assert alignment.delays({"a": truth["a"], "b": poor}, truth, 22_050) == {"a": 0, "b": 0}
-    late = alignment.delays({"a": np.roll(truth["a"], 100), "b": poor}, truth, 22_050)
-    assert late == pytest.approx({"a": 100, "b": 100}, abs=0.01)
+    a, b = noises(2)
+    truth = {"a": Spool([a]), "b": Spool([b])}
+    poor = Spool([np.roll(0.3 * b + a, 100)])
+    for delay in (0, 100):
+        estimates = {"a": Spool([np.roll(a, delay)]), "b": poor}
+        found = alignment.delays(estimates, truth, len(a), 22_050)
+        assert found == pytest.approx({"a": delay, "b": delay}, abs=0.01)
 
 
 def test_scoring_again_follows_the_stem_names_and_loses_nothing(msdm, tmp_path):
@@ -362,7 +446,7 @@ def test_an_evaluation_resumes_unless_its_settings_changed(msdm, tracks, monkeyp
             msdm(*command, change)
 
 
-def test_an_isdm_that_lacks_stems_is_scored_on_the_whole_mixture(msdm, tmp_path, monkeypatch):
+def test_an_isdm_that_lacks_stems_is_scored_on_their_own_mixture(msdm, tmp_path, monkeypatch):
     for stem in ("bass", "drums"):
         flags = f"--config.data.target={stem}", f"--output=isdm/{stem}"
         msdm(*IMPORT, f"--input={FIXTURES}/single.ckpt", *flags)
@@ -374,15 +458,24 @@ def test_an_isdm_that_lacks_stems_is_scored_on_the_whole_mixture(msdm, tmp_path,
         printed = msdm("--mode=evaluate", "--input=in", "--checkpoint=isdm", *flags)
         return printed, json.loads(Path(f"output/{name}.json").read_text())
 
-    printed, metrics = written("metrics", "--preset=fast")
-    assert "Not scored, for want of estimates: guitar, piano" in printed
+    def separated_mixture():
+        return read_stems(Path("output/tracks/a"), model.stems).sum(axis=0)
+
+    printed, metrics = written("metrics", "--preset=fast", "--page")
     assert model.evaluate("in", sampler="fast")["paper"] == metrics["paper"]
+    assert "Each mixture is the sum of: bass, drums\n" in printed
+    truth = read_stems(tmp_path / "in/a")
+    np.testing.assert_allclose(separated_mixture(), truth[:2].sum(axis=0), atol=1e-3)
+
+    printed, _ = written("metrics", "--preset=fast", "--page", f"--config.data.stems={STEMS}")
+    assert "Not scored, for want of estimates: guitar, piano" in printed
+    np.testing.assert_allclose(separated_mixture(), truth.sum(axis=0), atol=1e-3)
 
     monkeypatch.setattr(generation, "caveats", lambda *_: [])
     _, distances = written("distances", "--preset=fast", "--task=generate")
     assert model.evaluate("in", "generate", sampler="fast") == distances
-    with pytest.raises(MsdmError, match="to accompany, they must be the model's"):
-        model.evaluate("in", "accompany")
+    command = "--mode=evaluate", "--input=in", "--checkpoint=isdm", "--task=accompany"
+    msdm(*command, f"--config.data.stems={STEMS}", fails="to accompany, they must be the model's")
 
 
 @pytest.mark.slow

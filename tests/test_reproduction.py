@@ -2,8 +2,10 @@
 
 import csv
 import itertools
+import json
 import math
 import re
+import types
 from pathlib import Path
 
 import jax
@@ -20,7 +22,7 @@ from msdm_jax.evaluation import generation, intervals, problems, published
 from msdm_jax.evaluation.data import tracks_to_score
 from msdm_jax.evaluation.intervals import Estimate
 from msdm_jax.evaluation.journal import Journal
-from msdm_jax.evaluation.paper import baselines, premise
+from msdm_jax.evaluation.paper import baselines, claims, premise
 from msdm_jax.evaluation.paper.claims import Evidence, obstacle, verdict, weakest
 from msdm_jax.evaluation.paper.study import Study
 from msdm_jax.families.weights import weight_shapes
@@ -53,6 +55,59 @@ def test_a_verdict_needs_the_whole_interval(bounds, expected):
     assert weakest(parts) is parts[-1]
 
 
+@pytest.mark.parametrize(
+    ("dirac_diverges", "gaussian_diverges", "expected"),
+    [(0, 0, "holds"), (1, 0, "fails"), (0, 1, "unresolved"), (1, 1, "unresolved")],
+)
+def test_no_claim_holds_by_leaving_out_a_clip(dirac_diverges, gaussian_diverges, expected):
+    dirac = np.array([10.0, 11, 12, 13, 14, 15])
+    gaussian = np.array([5.0, 7, 7, 9, 9, 11])
+    dirac[:dirac_diverges] = math.nan
+    gaussian[:gaussian_diverges] = math.nan
+    study = types.SimpleNamespace(
+        main="MSDM",
+        stems=(),
+        engines={},
+        active_scores=lambda model, preset, **_: gaussian if preset == "gaussian" else dirac,
+    )
+    likelihoods = types.SimpleNamespace(rows={"MSDM": {premise.GAIN: "needs 4 tracks"}})
+    row = claims.table(study, likelihoods).rows["Dirac beats Gaussian"]
+    assert row["verdict"] == expected
+    assert ("diverged on" in row["from"]) == (expected != "holds")
+
+
+def test_only_a_shipped_model_or_its_config_gets_the_shipped_songs(msdm):
+    write_model("mine", dataset="mini")
+    msdm("--mode=reproduce", "--checkpoint=mine", fails="needs one --input")
+    for chosen in ["--checkpoint=mini"], ["--config=mini", "--checkpoint=mine"]:
+        study, summary = reproduce._study(flags.parse(["--mode=reproduce", *chosen]), Journal())
+        assert (len(study.tracks), study.count) == (16, 8)
+        assert "one synthetic band" in summary[0]
+
+
+def test_a_listeners_last_answers_replace_the_earlier_ones(msdm, tmp_path):
+    (tmp_path / "key.json").write_text('{"test": "t", "clips": {"c": {"system": "ours"}}}')
+
+    def answer(name, mark, **more):
+        sheet = dict(test="t", listener="k3", answers={"c": {"quality": mark}}, **more)
+        (tmp_path / f"{name}.json").write_text(json.dumps(sheet))
+
+    def counted():
+        msdm("--mode=tally", "--input=.", "--output=output")
+        row = read("ratings")["ours", "quality"]
+        return float(row["mean"]), int(row["marks"])
+
+    answer("answers-k3", 1)
+    answer("answers-k3 (1)", 2)
+    assert counted() == (2, 1)
+    answer("answers-k3(10)", 3)
+    assert counted() == (3, 1)
+    answer("another name", 4, saved=1000)
+    assert counted() == (4, 1)
+    answer("edited", 5, saved=1000)
+    msdm("--mode=tally", "--input=.", fails="neither file is known to be the later")
+
+
 def test_the_published_rows_average_to_their_last_column():
     for *stems, mean in published.SEPARATION.values():
         assert np.mean(stems) == pytest.approx(mean, abs=0.011)
@@ -72,10 +127,11 @@ def test_only_the_oracle_tells_apart_one_tone_played_in_turn():
     assert msdm_jax.si_sdr(baselines.oracle_mask(stems, RATE), stems).min() > 20
 
 
-def write_model(folder, target="", step=0):
+def write_model(folder, target="", step=0, dataset="slakh"):
     """With zeros for weights, the denoiser is that of white noise."""
     settings = dict(flag.removeprefix("--config.").split("=") for flag in TINY)
     settings |= {"data.sample_rate": str(RATE), "inference.chunk": "1024", "data.target": target}
+    settings["data.name"] = dataset
     config = override(load_config("msdm"), settings)
     weights = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), weight_shapes(config))
     store.Checkpoint(Path(folder), config, level=0.2, step=step).write(weights=weights)
@@ -123,6 +179,16 @@ def test_the_premise_matches_the_closed_form_for_correlated_stems(tmp_path, quic
     assert rows["ISDM"][premise.GAIN][:3] == pytest.approx((0, 0, 0), abs=0.05)
 
 
+def test_the_premise_has_no_mean_if_a_likelihood_diverged(tmp_path, monkeypatch):
+    for song, stem in itertools.product(range(4), STEMS[:2]):
+        write(tmp_path / f"{song}/{stem}.wav", tone(100 + song, 1.1, RATE), RATE)
+    nats = np.array([[[9.0, 9.0], [9.0, math.nan]], np.ones((2, 2))])
+    monkeypatch.setattr(premise, "_likelihoods", lambda *_: nats)
+    engine = msdm_jax.Model.of(gaussian_denoiser(np.eye(2)), STEMS[:2], RATE, 1024)._engine
+    study = Study({"MSDM": engine}, tracks_to_score(tmp_path, STEMS[:2], "leak-free"), 2)
+    assert premise.table(study).rows["MSDM"][premise.GAIN] == "diverged on 1 of 2"
+
+
 def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch, quick_compiles):
     write_tracks()
     write_model("runs/msdm")
@@ -133,7 +199,7 @@ def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch,
     assert "There is no ISDM or mixture model" in printed
     assert re.search(r"takes about \d+ min", printed)
 
-    table, grid, claims = read("separation"), read("grid"), read("claims")
+    table, grid, verdicts = read("separation"), read("grid"), read("claims")
     dirac = table["MSDM Dirac (correction)", "all"]
     assert (dirac["published"], dirac["clips"]) == ("16.48", "4")
     assert float(dirac["low"]) < float(dirac["value"]) < float(dirac["high"])
@@ -141,7 +207,7 @@ def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch,
     assert float(table["oracle mask", "all"]["value"]) > 20  # Each stem is a tone of its own.
     assert len(grid) == 9 * (len(STEMS) + 7)
     assert grid["MSDM, 20", "bass"]["published"] == "14.29"
-    assert claims["ISDM is as good as MSDM", "verdict"]["note"] == "needs both MSDM and ISDM"
+    assert verdicts["ISDM is as good as MSDM", "verdict"]["note"] == "needs both MSDM and ISDM"
     assert len({subset for subset, _ in read("accompaniment")}) == 14
     page = Path("output/index.html").read_text()
     links = re.findall(r'(?:src|href)="([^":]+)"', page)

@@ -1,13 +1,14 @@
 """A stem in mono, a block at a time."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.audio import stream
-from msdm_jax.audio.decode import Block
-from msdm_jax.datasets.stems import Stem, _stack
+from msdm_jax.audio import ffmpeg, stream
+from msdm_jax.audio.decode import Block, fit
+from msdm_jax.datasets.stems import Stem
 
 
 def mono_blocks(stem: Stem, rate: int) -> Iterator[Float[np.ndarray, " time"]]:
@@ -16,8 +17,10 @@ def mono_blocks(stem: Stem, rate: int) -> Iterator[Float[np.ndarray, " time"]]:
     if stem.sides:
         recordings.append(list(stem.sides))
     parts = [Stem({file: stem.starts[file] for file in files}, stem.sides) for files in recordings]
-    for stacked in _stack([_downmixed(part, rate) for part in parts]):
-        yield stacked.sum(axis=0)[0]
+    windowed = [stream.windows(_downmixed(part, rate), ffmpeg.BLOCK) for part in parts]
+    for windows in itertools.zip_longest(*windowed, fillvalue=np.zeros((1, 0), np.float32)):
+        length = max(window.shape[1] for window in windows)
+        yield np.sum([fit(window[0], length) for window in windows], axis=0)
 
 
 def _downmixed(recording: Stem, rate: int) -> Iterator[Block]:
