@@ -372,6 +372,7 @@ class Model:
         sampler: Sampler | str | None = None,
         count: int | None = None,
         embed: Embed | None = None,
+        condition: Vector | None = None,
     ) -> dict[str, Any]:
         """Scores the model on tracks with true stems.
 
@@ -383,6 +384,8 @@ class Model:
             count: How many tracks to separate, or clips to make, as with `--count`.
             embed: A function `(audio, rate) -> [frame, feature]`, through which new music is
                 compared with the tracks.
+            condition: One condition for all. Without it, each track is separated under its own,
+                and new music is made under none.
 
         Returns:
             What `--mode=evaluate` writes as JSON.
@@ -398,7 +401,8 @@ class Model:
         sampler = self.sampler(sampler, task)
         seed = arguments.seed(seed)
         count = whole_number("count", count, 1) if count else None
-        return protocol.evaluate(self._engine, sampler, folder, task, seed, count, embed)
+        engine = self._engine.conditioned(condition)
+        return protocol.evaluate(engine, sampler, folder, task, seed, count, embed)
 
     def _composition(
         self,

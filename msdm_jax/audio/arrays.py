@@ -9,6 +9,7 @@ from jaxtyping import Float
 from msdm_jax.audio.limits import check_channels
 
 Block = Float[np.ndarray, "channel time"]
+Products = Float[np.ndarray, "channel channel"]  # the inner products of some audio's channels
 
 PADDING = 0.05  # seconds that a codec may add to a file
 
@@ -20,7 +21,10 @@ def to_mono(audio: Block, source: int, target: int) -> Float[np.ndarray, " time"
 
 def cancels(audio: Block) -> bool:
     """Returns whether most of the sound would be lost in the sum of the channels."""
-    products = audio @ audio.T
+    return _cancel(audio @ audio.T)
+
+
+def _cancel(products: Products) -> bool:
     energy_of_sum = products.sum()
     sum_of_energies = products.trace()  # Unrelated channels would make the two equal.
     return bool(energy_of_sum < sum_of_energies / 4)
@@ -28,13 +32,16 @@ def cancels(audio: Block) -> bool:
 
 def downmix(audio: Block) -> Float[np.ndarray, " time"]:
     """Returns the channels' mean. If they would cancel, those out of phase are inverted first."""
-    if len(audio) == 1 or not cancels(audio):
-        return audio.mean(axis=0)
-    energies = np.einsum("ct,ct->c", audio, audio)
-    loudest = audio[energies.argmax()]
-    signs = np.where(audio @ loudest < 0, -1, 1)
-    weights = signs * signs[0] / len(audio)  # The first channel keeps its polarity.
-    return weights.astype(audio.dtype) @ audio
+    return downmix_weights(audio @ audio.T) @ audio
+
+
+def downmix_weights(products: Products) -> Float[np.ndarray, " channel"]:
+    """Returns each channel's weight in `downmix`."""
+    signs = np.ones(len(products), np.float32)
+    if _cancel(products):
+        loudest = products.diagonal().argmax()
+        signs[products[loudest] < 0] = -1
+    return signs * signs[0] / len(signs)  # The first channel keeps its polarity.
 
 
 def misfit(seconds: float, song: float) -> str:

@@ -1,9 +1,7 @@
 """Reading any audio file as blocks of samples. A file's sound is whole and in time, or refused."""
 
 import contextlib
-import hashlib
 import itertools
-import os
 import shutil
 import tempfile
 import weakref
@@ -93,12 +91,6 @@ class AudioFile:
             yield block
         if not frames:
             raise MsdmError(f"{self.path}: holds no audio samples")
-
-    def identity(self) -> bytes:
-        """Returns the file's absolute path and a digest of its bytes. A pipe has no path here."""
-        location = os.fsencode(self.path.resolve()) if self.path.is_file() else b""
-        with self._seekable_path.open("rb") as file:
-            return location + hashlib.file_digest(file, "sha256").digest()
 
     def _decoded(self) -> Iterator[Block]:
         """Yields every recording at the file's rate and channel count."""

@@ -118,7 +118,7 @@ def _write_track_pages(
                 warn(f"{name}: has no page, since its audio is on another host's disk")
                 continue
             track_folder = result.draft / name
-            block = np.stack(list(stems.values()))[:, None]
+            block = np.stack(list(stems.values()))
             shape = encode.Shape(rate, *block.shape[1:])
             paths, _ = encode.write_stems(track_folder, list(stems), [block], shape, audio_format)
             write_result_page(track_folder, paths, audio.si_sdri)

@@ -64,7 +64,7 @@ MODES = {
     "export": Mode("a model as one .safetensors file", f"{_MODEL_FLAGS} output"),
     "evaluate": Mode(
         "SI-SDRi, or FAD",
-        f"{_SCORING_FLAGS} stems format page estimates task vggish whole_chunks shifts",
+        f"{_SCORING_FLAGS} stems condition format page estimates task vggish whole_chunks shifts",
     ),
     "benchmark": Mode(
         "samplers: quality against evaluations and time",
@@ -157,7 +157,9 @@ def _check_combination(args: argparse.Namespace) -> None:
         if not args.page:
             refuse(args, ["format"], "--mode=evaluate, unless --page keeps the audio")
     if args.estimates:
-        model_flags = f"checkpoint workdir config.workdir {_SAMPLING_KEYS} network preset shifts"
+        model_flags = (
+            f"checkpoint workdir config.workdir {_SAMPLING_KEYS} network preset shifts condition"
+        )
         refuse(args, model_flags.split(), "--estimates")
         if args.task == "separate":
             refuse(args, ["seed"], "--estimates of separations")

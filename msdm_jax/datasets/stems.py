@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import decode, ffmpeg, stream
+from msdm_jax.audio.arrays import downmix_weights
 from msdm_jax.audio.decode import AudioFile, Block
 from msdm_jax.datasets.names import read_side
 from msdm_jax.errors import MsdmError
@@ -52,24 +53,30 @@ class Stem:
         """Returns all of `blocks` as one array of [channel, time]."""
         return np.concatenate(list(self.blocks(rate, channels)), axis=1)
 
-    def read_as(self, rate: int, channels: int) -> Block:
-        """Returns the stem for a model of this many channels. Any other count goes through mono."""
-        if channels == self.channels > 1:
-            return self.read(rate)
-        return np.tile(self.read_mono(rate), (channels, 1))
+    def blocks_for_model(self, rate: int, channels: int) -> Iterator[Block]:
+        """Yields the stem for a model of this many channels. Any other count goes through mono.
 
-    def read_mono(self, rate: int) -> Float[np.ndarray, " time"]:
-        """Mixes each recording down by itself, so that none cancels between its channels."""
+        Each recording is mixed down by itself, so that none cancels between its channels.
+        """
+        if channels == self.channels > 1:
+            return self.blocks(rate)
         recordings = [[file] for file in self.starts if file not in self.sides]
         if self.sides:
             recordings.append(list(self.sides))
-        total = np.zeros(0, np.float32)
+        downmixed = {}
         for files in recordings:
-            part = Stem({file: self.starts[file] for file in files}, self.sides)
-            mono = decode.to_mono(part.read(), part.rate, rate)
-            total = decode.fit(total, max(len(total), len(mono)))
-            total[: len(mono)] += mono
-        return total
+            recording = Stem({file: self.starts[file] for file in files}, self.sides)
+            downmixed[repr(files)] = recording._downmixed(rate)
+        return (stacked.sum(axis=0) for stacked in _stack(downmixed, rate, channels))
+
+    def _downmixed(self, rate: int) -> Iterator[Block]:
+        """Yields one channel. A first reading of the whole stem finds the channels' weights."""
+        products = np.zeros((self.channels, self.channels))
+        if self.channels > 1:
+            for block in self.blocks():
+                products += block @ block.T
+        weights = downmix_weights(products)[None]
+        return stream.resampled((weights @ block for block in self.blocks()), 1, self.rate, rate)
 
     def _place(self, file: AudioFile, rate: int) -> Iterator[Block]:
         """Yields a file on its side, if it has one, after the silence before its start."""

@@ -84,8 +84,10 @@ class Recording:
 
     def read(self, stems: Sequence[str], rate: int, channels: int = 1) -> Rows:
         opened = open_song(self.streams)
-        absent = np.zeros((channels, 0), np.float32)
-        audio = [opened[s].read_as(rate, channels) if s in opened else absent for s in stems]
+        audio = []
+        for name in stems:
+            blocks = opened[name].blocks_for_model(rate, channels) if name in opened else ()
+            audio.append(np.concatenate([np.zeros((channels, 0), np.float32), *blocks], axis=1))
         length = max(stem.shape[1] for stem in audio)
         return np.concatenate([decode.fit(stem, length) for stem in audio])
 

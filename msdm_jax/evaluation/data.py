@@ -84,7 +84,13 @@ def clips_of(songs: Songs, stems: Sequence[str], length: int) -> list[Chunk]:
 
 
 def random_clips(
-    tracks: Sequence[Track], stems: Sequence[str], rate: int, length: int, count: int, seed: int
+    tracks: Sequence[Track],
+    stems: Sequence[str],
+    rate: int,
+    length: int,
+    count: int,
+    seed: int,
+    channels: int = 1,
 ) -> list[Chunk]:
     """Returns up to `count` different chunks that are not silent, spread evenly over the tracks."""
     rng = np.random.default_rng(seed)
@@ -94,7 +100,7 @@ def random_clips(
         for tracks_read, index in enumerate(order):
             if len(clips) >= count:
                 break
-            audio = tracks[index].read(stems, rate)
+            audio = tracks[index].read(stems, rate, channels)
             starts = length * rng.permutation(max(1, audio.shape[1] // length))
             chunks = [audio[:, start : start + length] for start in starts]
             sounding = [chunk for chunk in chunks if chunk.any()]

@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from msdm_jax.datasets.folders import Song, Sorting, streams
-from msdm_jax.datasets.mono import mono_blocks
 from msdm_jax.datasets.names import Name, Words, is_mixture, words
+from msdm_jax.datasets.sorting import Song, Sorting, streams
 from msdm_jax.datasets.stems import open_song
 from msdm_jax.datasets.tracks import Recording
 from msdm_jax.errors import MsdmError
@@ -24,7 +23,7 @@ class Example(NamedTuple):
 
     number: int  # of the track
     truth: Stems
-    length: int  # of the whole track, in samples
+    length: int  # of the whole track, in samples of all its channels
     end: int  # of the part that is scored
 
 
@@ -61,7 +60,7 @@ class Estimates(NamedTuple):
             if stem not in opened:
                 folder = self.root / self.tracks[example.number].name
                 raise MsdmError(f"{folder}: no estimate of the {stem}")
-            estimate = Spool(mono_blocks(opened[stem], rate))
+            estimate = Spool(opened[stem].blocks_for_model(rate, 1))
             mismatch = min(
                 abs(estimate.length - length) for length in (example.length, example.end)
             )

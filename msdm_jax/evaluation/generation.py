@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msdm_jax.audio.channels import as_mono
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import coherence, embeddings, fingerprints
@@ -39,17 +40,21 @@ class Job(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Reference:
-    """Real clips to measure from, on log-mels, on VGGish and on a custom embedding."""
+    """Real clips to measure from, on log-mels, on VGGish and on a custom embedding.
+
+    A stereo model hears and makes both channels, and is measured on their mean.
+    """
 
     clips: Sequence[Chunk]
     rate: int
     vggish: Path | None = None
     embed: embeddings.Embed | None = None
+    channels: int = 1  # rows of a clip for each stem
 
     @functools.cached_property
     def real(self) -> list[Arrays]:
         """The features of each real clip's mixture."""
-        return [self.features(clip.sum(axis=0)) for clip in self.clips]
+        return [self.features(self._mono(clip).sum(axis=0)) for clip in self.clips]
 
     def features(self, mixture: np.ndarray) -> Arrays:
         """Returns a mixture's embeddings, and its "power"."""
@@ -78,7 +83,7 @@ class Reference:
         """
         composition = Composition(engine, sampler, seed)
         subsets = subsets or _default_subsets(engine.stems, task)
-        silence = np.zeros((len(engine.stems), engine.chunk), np.float32)
+        silence = np.zeros((len(engine.stems) * engine.channels, engine.chunk), np.float32)
         known = self.clips if task == "accompany" else [silence] * len(self.clips)
 
         def batch_key(job: Job) -> tuple:
@@ -92,7 +97,7 @@ class Reference:
                     numbers = [job.clip for job in batch]
                     clips = np.stack([known[number] for number in numbers])
                     songs = composition.compose(numbers, clips, given, lambda _: None)
-                    for job, song in zip(batch, songs, strict=True):
+                    for job, song in zip(batch, map(self._mono, songs), strict=True):
                         stem_features = coherence.features(song, self.rate)
                         yield job, {**self.features(song.sum(axis=0)), **stem_features}
 
@@ -107,9 +112,12 @@ class Reference:
             sets["+".join(subset)] = [results[Job(subset, clip)] for clip in range(len(known))]
         return sets
 
+    def _mono(self, clip: Chunk) -> Chunk:
+        return as_mono(clip, self.channels)
+
     def coherence(self, sets: Sets, stems: Sequence[str]) -> dict[str, dict[str, Estimate]]:
         """Returns each set's coherence beside the real clips', and the level of each new stem."""
-        real = [coherence.features(clip, self.rate) for clip in self.clips]
+        real = [coherence.features(self._mono(clip), self.rate) for clip in self.clips]
         return {
             name: coherence.figures(real, generated, stems, new=name.split("+"))
             for name, generated in sets.items()

@@ -36,12 +36,15 @@ class Options:
     vggish: Path | None = None
     embed: Embed | None = None
 
-    def scoring(self, tracks: Sequence[Recording], stems: Sequence[str], rate: int) -> Scoring:
+    def scoring(
+        self, tracks: Sequence[Recording], stems: Sequence[str], rate: int, channels: int = 1
+    ) -> Scoring:
         """Returns what scores a separator on the mixtures of these stems."""
         return Scoring(
             tracks,
             stems,
             rate,
+            channels,
             count=self.count,
             whole_chunks=self.whole_chunks,
             journal=self.journal,
@@ -51,12 +54,17 @@ class Options:
         )
 
     def reference(
-        self, tracks: Sequence[Recording], stems: Sequence[str], rate: int, length: int
+        self,
+        tracks: Sequence[Recording],
+        stems: Sequence[str],
+        rate: int,
+        length: int,
+        channels: int = 1,
     ) -> generation.Reference:
         """Returns the real clips that generated music is measured against."""
         count = self.count or generation.CLIPS
-        clips = data.random_clips(tracks, stems, rate, length, count, self.seed)
-        return generation.Reference(clips, rate, self.vggish, self.embed)
+        clips = data.random_clips(tracks, stems, rate, length, count, self.seed, channels)
+        return generation.Reference(clips, rate, self.vggish, self.embed, channels)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,13 +97,15 @@ class ModelEvaluation:
 
     def separation_scores(self, tracks: Sequence[Recording], options: Options) -> Scores:
         """Separates each track's mixture, and returns SI-SDRi and SDR."""
-        scoring = options.scoring(tracks, self.stems, self.engine.sample_rate)
+        scoring = options.scoring(tracks, self.stems, self.engine.sample_rate, self.engine.channels)
         return scoring.of_model(self.engine, self.sampler, options.seed, options.shifts)
 
     def generation_figures(self, tracks: Sequence[Recording], options: Options) -> dict[str, Any]:
         """Generates or accompanies clips, and returns their distances and their coherence."""
         engine = self.engine
-        reference = options.reference(tracks, self.stems, engine.sample_rate, engine.chunk)
+        reference = options.reference(
+            tracks, self.stems, engine.sample_rate, engine.chunk, engine.channels
+        )
         sets = reference.made_by(engine, self.sampler, self.task, options.seed, options.journal)
         # Coherence compares stem with stem, so the model must make the very stems of the clips.
         coherence_stems = self.stems if self.stems == engine.stems else ()

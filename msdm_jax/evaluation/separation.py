@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msdm_jax.datasets.mono import mono_blocks
+from msdm_jax.audio.arrays import Block
+from msdm_jax.datasets import conditions
 from msdm_jax.datasets.stems import open_song
 from msdm_jax.datasets.tracks import Recording
 from msdm_jax.diffusion.sampler import Sampler
@@ -16,7 +17,7 @@ from msdm_jax.evaluation import fingerprints, metrics, sisdr
 from msdm_jax.evaluation.estimates import Estimates, Example, Separated
 from msdm_jax.evaluation.journal import Arrays, Journal, digest
 from msdm_jax.evaluation.matching import Groups, Matching, match
-from msdm_jax.evaluation.spool import Spool
+from msdm_jax.evaluation.spool import Signal, Spool
 from msdm_jax.inference.engine import REST, Engine
 from msdm_jax.inference.jobs import Job, job_for, separate_all
 from msdm_jax.progress import progress_bar
@@ -60,6 +61,7 @@ class Scoring:
     tracks: Sequence[Recording]
     stems: Sequence[str]
     rate: int
+    channels: int = 1  # A stereo stem gets one figure, over both of its channels.
     count: int | None = None  # of tracks
     whole_chunks: bool = False  # drop each track's last partial chunk, as the authors do
     journal: Journal = dataclasses.field(default_factory=Journal)
@@ -69,24 +71,30 @@ class Scoring:
     warn: Callable[[str], object] = warn
 
     def of_model(self, engine: Engine, sampler: Sampler, seed: int, shifts: int = 1) -> Scores:
-        """Separates each track with a model, and returns the scores."""
+        """Separates each track with a model, and returns the scores.
+
+        A conditional model that has been given no condition gets each track's own.
+        """
         running: dict[Job, Example] = {}
+        track_conditions = self._conditions(engine)
 
         def advance(done: float) -> None:
             progress(done / len(self.tracks[: self.count]))
 
         def start(example: Example) -> Job:
-            mixture = np.zeros((1, example.end), np.float32)
+            interleaved = np.zeros(example.end, np.float32)
             for signal in example.truth.values():
-                mixture += signal.read(0, example.end)
-            job = job_for(engine, sampler, seed, mixture, self.rate, {}, shifts, advance)
+                interleaved += signal.read(0, example.end)
+            mixture = self._deinterleave(interleaved)
+            conditioned = engine.conditioned(track_conditions.get(example.number))
+            job = job_for(conditioned, sampler, seed, mixture, self.rate, {}, shifts, advance)
             running[job] = example
             return job
 
         def finish(blocks: Iterable[np.ndarray]) -> Separated:
             stems = {name: Spool() for name in engine.outputs}
             for block in blocks:
-                for signal, samples in zip(stems.values(), block[:, 0], strict=True):
+                for signal, samples in zip(stems.values(), block, strict=True):
                     signal.append(samples)
             return Separated(stems)
 
@@ -97,7 +105,7 @@ class Scoring:
         journal = fingerprints.journal_of(self.journal, engine, sampler, "separate")
         with progress_bar("separating") as progress:
             matching = self._match("the model", engine.outputs)
-            return self._score(separate, matching, journal.about(seed, shifts))
+            return self._score(separate, matching, journal.about(seed, shifts, track_conditions))
 
     def of_estimates(self, estimates: Estimates, named: Sequence[str] = ()) -> Scores:
         """Returns the scores of another separator's files.
@@ -116,6 +124,18 @@ class Scoring:
 
         matching = self._match(str(estimates.root), outputs)
         return self._score(separate, matching, self.journal, estimates.songs)
+
+    def _conditions(self, engine: Engine) -> dict[int, list[float]]:
+        """Returns the condition of each track, by number, if the model is to get them."""
+        if not engine.denoiser.condition_size or engine.denoiser.hints:
+            return {}
+        tracks = self.tracks[: self.count]
+        if not conditions.common_size((track.name, track.condition()) for track in tracks):
+            return {}
+        return {number: track.condition() for number, track in enumerate(tracks)}
+
+    def _deinterleave(self, signal: Signal) -> Block:
+        return signal.reshape(-1, self.channels).T
 
     def _match(self, separator_name: str, outputs: Groups) -> Matching:
         in_tracks = {stem for track in self.tracks for stem in track.stems}
@@ -186,21 +206,24 @@ class Scoring:
         opened = open_song(self.tracks[number].streams)
         truth = {}
         for stem in self.stems:
-            truth[stem] = Spool(mono_blocks(opened[stem], self.rate) if stem in opened else ())
+            truth[stem] = Spool()
+            if stem in opened:
+                truth[stem] = Spool(opened[stem].blocks_for_model(self.rate, self.channels))
         length = max(signal.length for signal in truth.values())
-        end = length - length % sisdr.CHUNK if self.whole_chunks else length
+        end = length - length % (self.channels * sisdr.CHUNK) if self.whole_chunks else length
         return Example(number, truth, length, end)
 
     def _score_track(
         self, separated: Separated, example: Example, matching: Matching
     ) -> dict[str, Any]:
         result = metrics.score_track(
-            separated.stems, example.truth, example.end, self.rate, matching
+            separated.stems, example.truth, example.end, self.channels * self.rate, matching
         )
         result["note"] = separated.note
         if self.keeps_audio:
             rows = zip(matching.rows, matching.merge(separated.stems, 0, example.end), strict=True)
-            audio = {name: row for name, row in rows if name in matching.output_of.values()}
+            outputs = matching.output_of.values()
+            audio = {name: self._deinterleave(row) for name, row in rows if name in outputs}
             result["audio"] = digest(audio)
             self.journal.write(result["audio"], audio)
         return result

@@ -69,7 +69,7 @@ def separate_whole(job: Job) -> StemBlock:
 
 
 def separate_all(jobs: Iterable[Job]) -> Iterator[tuple[Job, Iterator[StemBlock]]]:
-    """Yields each job in turn, with its stems. All jobs must share one engine and one sampler.
+    """Yields each job in turn, with its stems. All jobs must share one model and one sampler.
 
     If a job fails, its own blocks raise the error, and the later jobs go on.
     """

@@ -208,7 +208,9 @@ class Separation:
             padded = end_to_end(padded, model_channels)
             stems = np.zeros((len(self.engine.stems), padded.shape[1]), np.float32)
             stems[np.array(self._given)] = padded[1:]
-            request = Request(identity, observe(stems, self._given, mixture=padded[0]))
+            observation = observe(stems, self._given, mixture=padded[0])
+            # Streams that share a batch may each have a condition of their own.
+            request = Request(identity, observation._replace(hints=self.engine.denoiser.hints))
             inputs.append(ModelInput(request, tuple(channels), shift, passage))
         return inputs
 

@@ -9,8 +9,8 @@ import numpy as np
 import soundfile
 
 from msdm_jax.audio import decode, encode, stream
-from msdm_jax.datasets.folders import Sorting, streams
 from msdm_jax.datasets.names import is_mixture
+from msdm_jax.datasets.sorting import Sorting, streams
 from msdm_jax.datasets.stems import open_song
 from msdm_jax.errors import MsdmError
 from msdm_jax.reports import templates
@@ -68,7 +68,8 @@ def read_clip(paths: Sequence[Path], rate: int) -> np.ndarray:
     """Returns a clip's mixture file, or else the sum of its stems."""
     mixtures = [path for path in paths if is_mixture(path.stem)]
     chosen = mixtures[:1] or paths
-    return open_song(streams({"clip": list(chosen)}))["clip"].read_mono(rate)
+    clip = open_song(streams({"clip": list(chosen)}))["clip"]
+    return np.concatenate(list(clip.blocks_for_model(rate, 1)), axis=1)[0]
 
 
 def make_test(
