@@ -26,6 +26,7 @@ from msdm_jax.inference.arguments import Sound
 from msdm_jax.inference.batches import denoise_all
 from msdm_jax.inference.composition import Composition
 from msdm_jax.inference.denoiser import TrainedDenoiser
+from msdm_jax.inference.draws import MOST_DRAWS, fair_preset
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.jobs import job_for, separate_whole
 from msdm_jax.progress import progress_bar
@@ -164,6 +165,7 @@ class Model:
         condition: Vector | None = None,
         sampler: Sampler | str | None = None,
         shifts: int = 1,
+        draws: int | None = None,
         progress: bool = True,
     ) -> dict[str, Audio]:
         """Separates a mixture into stems that sum to it.
@@ -176,10 +178,12 @@ class Model:
             condition: A vector or a .npy file, for a model that was trained with conditions.
             sampler: A `Sampler` or a preset's name. By default it is the config's.
             shifts: How many separations to average, each at another pitch.
+            draws: How many samples of the posterior to return, to show how sure it is. By default
+                they come from a sampler whose spread is fair, and not from the config's.
             progress: Whether to show a progress bar.
 
         Returns:
-            The stems by name, each shaped like `audio`.
+            The stems by name, each shaped like `audio`. With `draws`, a first axis counts those.
 
         Example:
             song, rate = msdm_jax.example()
@@ -193,15 +197,24 @@ class Model:
             if misfit:
                 warnings.warn(f"the known {stem} {misfit}", stacklevel=2)
         known_stems = arguments.aligned(known_clips, rate, mixture.shape)
+        if draws is not None:
+            draws = whole_number("draws", draws, 1, MOST_DRAWS)
+            sampler = sampler or fair_preset(self._engine)
         sampler = self.sampler(sampler)
         engine = self._engine.conditioned(condition)
         for warning in engine.separation_warnings(sampler):
             warnings.warn(warning, stacklevel=2)
 
         with progress_bar("separating", progress) as report:
-            job = job_for(engine, sampler, seed, mixture, rate, known_stems, shifts, report)
+            job = job_for(
+                engine, sampler, seed, mixture, rate, known_stems, shifts, report, draws or 1
+            )
             stems = separate_whole(job)
-        return dict(zip(self.stems, stems[:, 0] if flat else stems, strict=True))
+        if flat:
+            stems = stems[:, 0]
+        if draws:
+            stems = stems.reshape(draws, len(self.stems), *stems.shape[1:]).swapaxes(0, 1)
+        return dict(zip(self.stems, stems, strict=True))
 
     def generate(
         self,

@@ -39,7 +39,7 @@ class Mode(NamedTuple):
 MODES = {
     "separate": Mode(
         "audio files into stems; with no --input, an example",
-        f"input {_AUDIO_FLAGS} two_stems known shifts",
+        f"input {_AUDIO_FLAGS} two_stems known shifts draws",
     ),
     "generate": Mode("new music", f"{_AUDIO_FLAGS} seconds count {_MUSIC_FLAGS}"),
     "accompany": Mode(
@@ -262,7 +262,10 @@ def _parser() -> _Parser:
     )
     flag("trials", "N", "methods: settings to try for each (default: 6)", type=_integer(1, 10_000))
     flag(
-        "draws", "N", "methods: for each clip (default: 4; 128 if exact)", type=_integer(2, 10_000)
+        "draws",
+        "N",
+        "separate: posterior samples; methods: for each clip",
+        type=_integer(2, 10_000),
     )
     flag("goal", "NAME", "methods: tune for score or si_sdri", choices=("score", "si_sdri"))
     flag("ask", "LIST", "listen: of quality,coherence,density", default="quality,coherence")

@@ -10,7 +10,6 @@ from msdm_jax.cli.flags import one_input
 from msdm_jax.config import dataset_folder, load_config, override, restore_config
 from msdm_jax.datasets.tracks import Recording
 from msdm_jax.devices import hosts, parallel
-from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation.data import tracks_to_score
 from msdm_jax.inference.engine import Engine
 from msdm_jax.storage import download, files
@@ -24,8 +23,6 @@ def data_settings(args: Namespace, engine: Engine | None = None) -> ConfigDict:
 
 def tracks(args: Namespace, stems: Sequence[str], engine: Engine | None) -> Sequence[Recording]:
     """Returns the tracks of --input, or those that --download fetches."""
-    if args.download and args.input:
-        raise MsdmError("--download: it fetches the tracks, so leave out --input")
     if args.download:
         config = override(load_config(args.config or "msdm"), args.overrides)
         folder = dataset_folder(config).parent / "downloads"

@@ -53,10 +53,11 @@ def job_for(
     known: Mapping[str, Block],
     shifts: int = 1,
     progress: Progress = lambda _: None,
+    draws: int = 1,
 ) -> Job:
     """Returns a job for audio that is all in memory."""
     measure = stream.measure([mixture], rate, centred=True)
-    separation = Separation(engine, sampler, seed, rate, measure, known, shifts)
+    separation = Separation(engine, sampler, seed, rate, measure, known, shifts, draws)
     return Job(separation, [mixture], progress)
 
 
@@ -151,7 +152,8 @@ def _batches(jobs: Iterable[Job]) -> Iterator[list[_Piece]]:
         if batch and batch[0].job.separation.chunk != separation.chunk:
             yield batch
             batch = []
-        size = separation.engine.batch_size(separation.sampler, separation.chunk)
+        chunks = separation.engine.batch_size(separation.sampler, separation.chunk)
+        size = max(1, chunks // separation.draws)
         for piece in _pieces(job):
             batch.append(piece)
             if len(batch) == size:

@@ -62,6 +62,7 @@ class ModelInput(NamedTuple):
 
     request: Request
     channels: tuple[int, ...]  # one, or a pair
+    draw: int
     shift: int  # which of the pitch shifts
     passage: Passage  # For the paper's models, this is the whole chunk, unchanged.
 
@@ -89,6 +90,7 @@ class Separation:
     measure: stream.Measure  # of the whole input, centred
     known: Mapping[str, Block]  # stems that the user has, shaped like the whole input
     shifts: int = 1  # how many pitches it is separated at; their errors differ, and partly cancel
+    draws: int = 1  # how many samples of the posterior; the stems of each follow those of the last
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shifts", check_shifts(self.shifts))
@@ -126,17 +128,26 @@ class Separation:
             first_copies = list(range(len(window.audio)))
         inputs = []
         for channels in self._channel_groups(window, sorted(set(first_copies))):
-            for shift in range(self.shifts):
-                inputs += self._preprocess(window, channels, shift)
+            for draw, shift in itertools.product(range(self.draws), range(self.shifts)):
+                inputs += self._preprocess(window, channels, draw, shift)
         return PreparedWindow(window, inputs, first_copies)
 
     def assemble(self, prepared: PreparedWindow, samples: Sequence[Chunk]) -> StemBlock:
         """Returns a window's output stems, given one sample for each of its inputs."""
+        if self.draws == 1:
+            return self._assemble_draw(prepared, samples, 0)
+        by_draw = [self._assemble_draw(prepared, samples, draw) for draw in range(self.draws)]
+        return np.concatenate(by_draw)
+
+    def _assemble_draw(
+        self, prepared: PreparedWindow, samples: Sequence[Chunk], draw: int
+    ) -> StemBlock:
         passages: dict[tuple[int, ...], list[list[Chunk]]]  # by channels, and then by shift
         passages = collections.defaultdict(lambda: [[] for _ in range(self.shifts)])
         for model_input, sample in zip(prepared.inputs, samples, strict=True):
-            stems = model_input.passage.undo(as_rows(sample, self.engine.channels))
-            passages[model_input.channels][model_input.shift].append(stems)
+            if model_input.draw == draw:
+                stems = model_input.passage.undo(as_rows(sample, self.engine.channels))
+                passages[model_input.channels][model_input.shift].append(stems)
 
         window = prepared.window
         for channels, by_shift in passages.items():
@@ -190,7 +201,9 @@ class Separation:
             return [sounding]
         return [[channel] for channel in sounding]
 
-    def _preprocess(self, window: Window, channels: list[int], shift: int) -> list[ModelInput]:
+    def _preprocess(
+        self, window: Window, channels: list[int], draw: int, shift: int
+    ) -> list[ModelInput]:
         """Returns the inputs for these channels, at the model's rate, level and channel count."""
         model_channels = self.engine.channels
         # The first is the mixture, and the others are the known stems.
@@ -200,7 +213,7 @@ class Separation:
             audio = audio.mean(axis=1, keepdims=True).repeat(model_channels, axis=1)
         rows = audio.reshape(-1, audio.shape[-1])
         rows = self._to_model(rows, self._shifted_rates[shift])[:, : self.chunk]
-        identity = (self.seed, shift, window.number)
+        identity = (self.seed, draw * _MOST_SHIFTS + shift, window.number)
 
         inputs = []
         for passage in self.engine.family.passages(rows[0], self.engine.level):
@@ -211,7 +224,7 @@ class Separation:
             observation = observe(stems, self._given, mixture=padded[0])
             # Streams that share a batch may each have a condition of their own.
             request = Request(identity, observation._replace(hints=self.engine.denoiser.hints))
-            inputs.append(ModelInput(request, tuple(channels), shift, passage))
+            inputs.append(ModelInput(request, tuple(channels), draw, shift, passage))
         return inputs
 
     def _to_model(self, audio: Block, rate: int) -> Block:
