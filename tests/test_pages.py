@@ -4,12 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import tone, write, write_track
 
 from msdm_jax import MsdmError
-from msdm_jax.reports import listening
-from msdm_jax.reports.result_page import write_result_page
+from msdm_jax.reports import listening, plots
+from msdm_jax.reports.result_page import Extras, write_result_page
 
 NAME = "<img src=x onerror=alert(1)> #1 & é"
 
@@ -21,6 +22,16 @@ def result(tmp_path):
         for name in (NAME, "bass", "mixture")
     }
     return write_result_page(tmp_path / NAME, paths, {"bass": 12.34})
+
+
+@pytest.fixture
+def result_with_extras(tmp_path):
+    extras = Extras(draws=2, truth=True)
+    for subfolder in ("", *extras.folders):
+        for name in (NAME, "bass"):
+            write(tmp_path / subfolder / f"{name}.wav", tone(440, 5))
+    paths = {name: tmp_path / f"{name}.wav" for name in (NAME, "bass")}
+    return write_result_page(tmp_path, paths, {}, extras)
 
 
 @pytest.fixture
@@ -56,6 +67,36 @@ def test_names_stay_text_on_the_result_page(result):
     assert "<img src=x" not in html
     assert "&lt;img src=x" in html
     assert "12.3 dB" in html
+
+
+@pytest.mark.parametrize(("rate", "seconds"), [(8000, 0.5), (44_100, 2), (8000, 150)])
+def test_a_note_is_drawn_where_the_axes_say(tmp_path, rate, seconds):
+    times = np.arange(round(rate * seconds)) / rate
+    moment = {0.5: 0.1, 2: 1.5, 150: 100}[seconds]
+    envelope = np.exp(-(((times - moment) / (seconds / 50)) ** 2))
+    note = envelope * np.sin(2 * np.pi * 2000 * times) / 2
+    path = write(tmp_path / "note.wav", [note, -note], rate)
+    picture = plots.spectrogram(path)
+    peak = np.unravel_index(picture.argmax(), picture.shape)
+    height, width = (np.array(peak) + 0.5) / picture.shape
+    time_ticks, frequency_ticks = plots.axes(path)
+    assert width == pytest.approx(dict(time_ticks)[f"{moment:g}"], abs=0.01)
+    assert height == pytest.approx(dict(frequency_ticks)["2000"], abs=0.01)
+
+
+def test_the_spread_shows_only_what_the_draws_disagree_on(tmp_path):
+    agreed, disputed = tone(300, 1.5), tone(3000, 1.5)
+    paths = {
+        name: write(tmp_path / f"{name}.wav", audio, subtype="FLOAT")
+        for name, audio in dict(
+            mean=agreed, above=agreed + disputed, below=agreed - disputed, disputed=disputed
+        ).items()
+    }
+    # The sample deviation of 1, 0 and -1 is 1.
+    spread = plots.spread(paths["mean"], [paths["above"], paths["mean"], paths["below"]])
+    expected = plots.spectrogram(paths["disputed"])
+    floor = expected.max() - plots.RANGE_DB
+    np.testing.assert_allclose(spread.clip(floor), expected.clip(floor), atol=0.01)
 
 
 def test_the_test_is_blind_and_its_answers_are_counted(msdm, key):
@@ -127,6 +168,24 @@ def test_the_players_play_solo_and_mute(page, result):
     page.locator(".solo").nth(1).click()
     page.locator(".mute").nth(1).click()
     assert muted() == [False, True, True]
+
+
+@pytest.mark.browser
+def test_the_menu_changes_what_plays_and_keeps_the_place(page, result_with_extras):
+    page.goto(result_with_extras.as_uri())
+    page.set_viewport_size(dict(width=360, height=700))
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    page.wait_for_function("players.every(p => p.duration)")
+    page.evaluate("seek(0.4)")
+    page.select_option("#version", label="Truth")
+    page.wait_for_function("players.every(p => p.duration && p.currentSrc.includes('true-stems'))")
+    assert page.evaluate("players.map(p => p.paused && p.currentTime)") == pytest.approx([2, 2])
+    page.click("#play")
+    page.select_option("#version", label="Draw 1")
+    page.wait_for_function(
+        "players.every(p => p.currentSrc.includes('draws/1/') && !p.paused && p.currentTime > 2.2)"
+    )
+    assert page.locator("header a").all_inner_texts() == [f"draws/1/{NAME}.wav", "draws/1/bass.wav"]
 
 
 @pytest.mark.browser

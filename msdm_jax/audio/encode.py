@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -44,6 +44,7 @@ GIVEN = "given"  # the note on a stem that the user gave, and that came back unt
 _NOTE_PREFIX = "msdm-jax: "
 _INHERITED_TAGS = ("artist", "album", "date", "genre", "track")
 _MAX_WAV_SAMPLES = 10**9  # beyond this, a float WAV file nears 4 GB and must be RF64
+_MAX_OPEN_FILES = 64  # macOS allows a process 256
 
 
 def check_format(name: object, form: str, shape: Shape) -> None:
@@ -63,6 +64,7 @@ def write_stems(
     form: str = "wav",
     given: Collection[str] = (),
     song_tags: Mapping[str, str] | None = None,
+    extras: Sequence[str] = (),
 ) -> tuple[dict[str, Path], float]:
     """Writes one file for each stem.
 
@@ -74,6 +76,8 @@ def write_stems(
         form: A key of `FORMATS`.
         given: The stems that get the note `GIVEN`.
         song_tags: The song's tags. Every stem gets those that libraries are sorted by.
+        extras: Subfolders for other versions of the same stems. In each block, the stems of each
+            follow those of the one before.
 
     Returns:
         Each stem's file, and the one gain that all were given to keep the loudest from clipping.
@@ -83,22 +87,20 @@ def write_stems(
     tags = _inherited_tags(song_tags or {})
     given_tags = tags | {"title": _NOTE_PREFIX + GIVEN}
     paths = {name: folder / f"{name}.{file_format.container}" for name in names}
-    gain = 1.0
-    folder.mkdir(parents=True, exist_ok=True)
-    with contextlib.ExitStack() as stack:
-        streams = [
-            _open(stack, path, file_format, shape, given_tags if name in given else tags)
-            for name, path in paths.items()
-        ]
-        if form != "wav":
-            spool = stack.enter_context(tempfile.TemporaryFile(dir=folder))
-            blocks, gain = _limit_peak(blocks, file_format.ceiling, spool)
-        for block in blocks:
-            if block.size:
-                for stream, stem in zip(streams, block, strict=True):
-                    _encode(stream, stem, shape.rate)
-        for stream in streams:
-            _flush(stream)
+    targets = []
+    for subfolder in ("", *extras):
+        (folder / subfolder).mkdir(parents=True, exist_ok=True)
+        for name, path in paths.items():
+            targets.append((folder / subfolder / path.name, given_tags if name in given else tags))
+
+    if form == "wav" and len(targets) <= _MAX_OPEN_FILES:
+        _write_files(targets, blocks, file_format, shape)
+        return paths, 1.0
+    with tempfile.TemporaryFile(dir=folder) as spool:
+        replay, gain = _limit_peak(blocks, file_format.ceiling, spool)
+        for start in range(0, len(targets), _MAX_OPEN_FILES):
+            rows = slice(start, start + _MAX_OPEN_FILES)
+            _write_files(targets[rows], replay(rows), file_format, shape)
     return paths, gain
 
 
@@ -117,8 +119,10 @@ def _inherited_tags(song_tags: Mapping[str, str]) -> dict[str, str]:
     return {key: tags[key] for key in _INHERITED_TAGS if tags.get(key)}
 
 
-def _limit_peak(blocks: Blocks, ceiling: float, spool: IO[bytes]) -> tuple[Blocks, float]:
-    """Returns the blocks scaled so that no peak exceeds `ceiling`, and the gain that does so.
+def _limit_peak(
+    blocks: Blocks, ceiling: float, spool: IO[bytes]
+) -> tuple[Callable[[slice], Blocks], float]:
+    """Returns a reader of the blocks' rows, and the gain by which it keeps peaks under `ceiling`.
 
     The gain is known only at the end, so the blocks wait on disk in `spool`.
     """
@@ -126,9 +130,28 @@ def _limit_peak(blocks: Blocks, ceiling: float, spool: IO[bytes]) -> tuple[Block
     for block in blocks:
         np.save(spool, block)
         peaks.append(float(np.abs(block).max(initial=1e-9)))
-    spool.seek(0)
     gain = min(1.0, ceiling / max(peaks))
-    return (gain * np.load(spool) for _ in peaks), gain
+
+    def replay(rows: slice) -> Iterator[Float[np.ndarray, "stem channel time"]]:
+        spool.seek(0)
+        for _ in peaks:
+            yield gain * np.load(spool)[rows]
+
+    return replay, gain
+
+
+def _write_files(
+    targets: Sequence[tuple[Path, Mapping[str, str]]], blocks: Blocks, form: Format, shape: Shape
+) -> None:
+    """Writes each row of the blocks to a path, with that path's tags."""
+    with contextlib.ExitStack() as stack:
+        streams = [_open(stack, path, form, shape, tags) for path, tags in targets]
+        for block in blocks:
+            if block.size:
+                for stream, stem in zip(streams, block, strict=True):
+                    _encode(stream, stem, shape.rate)
+        for stream in streams:
+            _flush(stream)
 
 
 def _open(

@@ -1,7 +1,7 @@
 """What the modes that use a model share: choosing it, and writing its results."""
 
 from argparse import Namespace
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from msdm_jax.errors import MsdmError, warn
 from msdm_jax.inference import loading
 from msdm_jax.inference.composition import Composition, check_length
 from msdm_jax.inference.engine import Engine
-from msdm_jax.reports.result_page import write_result_page
+from msdm_jax.reports.result_page import NO_EXTRAS, Extras, write_result_page
 from msdm_jax.storage import outputs, usercode
 
 
@@ -42,11 +42,13 @@ class InputSong(NamedTuple):
     shape: encode.Shape
 
 
-def choose_model(args: Namespace, task: str) -> Choice:
+def choose_model(
+    args: Namespace, task: str, default_preset: Callable[[Engine], str] | None = None
+) -> Choice:
     """Returns the model and the sampler for a task.
 
     The sampler's settings come from the checkpoint, then --config, then --preset, then
-    --config.KEY. Each overrides those before it.
+    --config.KEY. Each overrides those before it. A `default_preset` stands in for --preset.
     """
     network = usercode.named(args.network, "--network")
     checkpoints = choose_checkpoints(args)
@@ -58,7 +60,8 @@ def choose_model(args: Namespace, task: str) -> Choice:
         flags.refuse(args, other_sections, f"this task, which takes --config.{section}.KEY")
     settings = engine.config[section]
     changes = {key: settings[key] for key in settings if f"{section}.{key}" in args.overrides}
-    sampler = engine.sampler(task, args.preset or None, **changes)
+    preset = args.preset or (default_preset(engine) if default_preset else None)
+    sampler = engine.sampler(task, preset, **changes)
     if task == "separate":
         for warning in engine.separation_warnings(sampler):
             warn(warning)
@@ -174,18 +177,25 @@ def deliver(
     scores: Mapping[str, float] | None = None,
     given: Collection[str] = (),
     tags: Mapping[str, str] | None = None,
+    extras: Extras = NO_EXTRAS,
 ) -> None:
-    """Writes stems, and with --page their page, as one result."""
+    """Writes stems, and with --page their page, as one result.
+
+    In each block, the stems of each of `extras.folders` follow the result's own.
+    """
     with outputs.result(folder, label=label) as result:
         paths, gain = encode.write_stems(
-            result.draft, names, blocks, shape, args.format, given, tags
+            result.draft, names, blocks, shape, args.format, given, tags, extras.folders
         )
-        page = write_result_page(result.draft, paths, scores or {}) if args.page else None
+        page = write_result_page(result.draft, paths, scores or {}, extras) if args.page else None
     written = ", ".join(path.name for path in paths.values())
     note = ""
     if gain < 1:
         note = f" (all {-20 * np.log10(gain):.1f} dB quieter, so as not to clip)"
     tqdm.write(f"Wrote {written} in {result.folder}{note}")
+    if extras.draws:
+        first = result.folder / extras.draw_folders[0]
+        tqdm.write(f"Those are the mean of {extras.draws} draws, of which the first is in {first}")
     if page:
         tqdm.write(f"Listen at {result.folder / page.name}")
 

@@ -2,10 +2,11 @@
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
 
 from msdm_jax import bundled
 from msdm_jax.audio import decode, encode, stream
@@ -13,10 +14,12 @@ from msdm_jax.cli import common, naming, report
 from msdm_jax.datasets.folders import open_stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError, one_line, warn
+from msdm_jax.inference.draws import check_draws, coverage, fair_coverage, fair_preset, with_mean
 from msdm_jax.inference.engine import ALL, BAND, Engine
 from msdm_jax.inference.jobs import Job, job_for, separate_all, separate_whole
-from msdm_jax.inference.separation import Separation, check_shifts
+from msdm_jax.inference.separation import Separation, StemBlock, check_shifts
 from msdm_jax.progress import progress_bar
+from msdm_jax.reports.result_page import Extras
 
 
 def run(args: Namespace) -> int:
@@ -24,7 +27,8 @@ def run(args: Namespace) -> int:
     check_shifts(args.shifts)
     if args.two_stems and args.stems not in (None, ALL, BAND):
         raise MsdmError("--two_stems: it names the stems already, so leave out --stems")
-    engine, sampler, _ = common.choose_model(args, "separate")
+    engine, sampler, _ = common.choose_model(args, "separate", fair_preset if args.draws else None)
+    check_draws(args.draws or 1, sampler, args.shifts)
     if args.two_stems:
         stem = args.two_stems
         engine.check_stems([stem])
@@ -66,13 +70,19 @@ def _separate_files(
 
     written = 0
     names = list(engine.outputs)
+    extras = Extras(args.draws or 0)
     with progress_bar("separating") as progress:
         for job, blocks in separate_all(jobs(progress)):
             file = opened.pop(job)
             shape = encode.Shape(file.rate, file.channels, job.separation.measure.frames)
             label = naming.label(file.path)
+            if args.draws:
+                blocks = (with_mean(block, args.draws) for block in blocks)
             try:
-                common.deliver(args, plan[file.path], names, blocks, shape, label, tags=file.tags)
+                folder = plan[file.path]
+                common.deliver(
+                    args, folder, names, blocks, shape, label, tags=file.tags, extras=extras
+                )
                 written += 1
             except (MsdmError, OSError) as error:
                 _report_failure(file.path, error)
@@ -103,39 +113,78 @@ def _plan_separation(
     measure = stream.measure(file.blocks(), file.rate, centred=True)
     shape = encode.Shape(file.rate, file.channels, measure.frames)
     known = _read_known(args, engine, folder, shape, file)
-    return Separation(engine, sampler, args.seed or 0, file.rate, measure, known, args.shifts)
+    seed = args.seed or 0
+    draws = args.draws or 1
+    return Separation(engine, sampler, seed, file.rate, measure, known, args.shifts, draws)
 
 
 def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output: Path) -> None:
     """Separates the example song, and scores the result if the model has the song's stems."""
-    from msdm_jax.evaluation import sisdr  # It needs SciPy's statistics, which are slow to import.
-
     name, truth, rate = bundled.example_for(engine.config.data.name)
     mixture = np.sum(list(truth.values()), axis=0)[None]
     shape = encode.Shape(rate, *mixture.shape)
     names = list(engine.outputs)
     known = _read_known(args, engine, output / name, shape)
     seed = args.seed or 0
+    draws = args.draws or 1
     with progress_bar(name) as progress:
-        job = job_for(engine, sampler, seed, mixture, rate, known, args.shifts, progress)
-        stems = separate_whole(job)
+        job = job_for(engine, sampler, seed, mixture, rate, known, args.shifts, progress, draws)
+        samples = separate_whole(job)
+    stems = with_mean(samples, draws) if args.draws else samples
 
     count = sampler.evaluations()
     noun = "evaluation" if count == 1 else "evaluations"
     method = f"the {args.preset} preset" if args.preset else f"the {sampler.posterior} sampler"
-    print(f"Separated with {method}: {count} network {noun} a chunk")
+    each = " of each draw" if args.draws else ""
+    print(f"Separated with {method}: {count} network {noun} a chunk{each}")
 
     scores = {}
-    if set(engine.stems) >= set(truth):
+    has_truth = set(engine.stems) >= set(truth)
+    if has_truth:
         silence = 0 * mixture[0]
         references = engine.merge(np.stack([truth.get(stem, silence) for stem in engine.stems]))
-        windows = sisdr.score_windows(stems[:, 0], references, rate)
-        scores = sisdr.summarise([windows], names)["active"]
-        listed = [f"{stem} {score:.1f} dB" for stem, score in scores.items() if not np.isnan(score)]
-        if listed:
-            print("SI-SDRi on the example song:", ", ".join(listed))
-    common.deliver(args, output / name, names, [stems], shape, scores=scores)
+        scores = _report_scores(names, stems[: len(names)], references, rate)
+        if args.draws:
+            _report_coverage(names, samples, references, known)
+        if args.page:
+            stems = np.concatenate([stems, references[:, None]])
+    extras = Extras(args.draws or 0, truth=has_truth and args.page)
+    common.deliver(args, output / name, names, [stems], shape, scores=scores, extras=extras)
     print("Separate a song of your own with --input=FILE")
+
+
+def _report_scores(
+    names: list[str], stems: StemBlock, truth: Float[np.ndarray, "stem time"], rate: int
+) -> dict[str, float]:
+    """Prints and returns the SI-SDRi of the example's stems."""
+    from msdm_jax.evaluation import sisdr  # It needs SciPy's statistics, which are slow to import.
+
+    windows = sisdr.score_windows(stems[:, 0], truth, rate)
+    scores = sisdr.summarise([windows], names)["active"]
+    listed = [f"{stem} {score:.1f} dB" for stem, score in scores.items() if not np.isnan(score)]
+    if listed:
+        print("SI-SDRi on the example song:", ", ".join(listed))
+    return scores
+
+
+def _report_coverage(
+    names: list[str],
+    samples: StemBlock,
+    truth: Float[np.ndarray, "stem time"],
+    known: Collection[str],
+) -> None:
+    """Prints the coverage of each of the example's stems that sounds, and was not given."""
+    draws = samples.reshape(-1, *truth.shape)
+    listed = [
+        f"{stem} {coverage(draws[:, row], truth[row]):.0%}"
+        for row, stem in enumerate(names)
+        if truth[row].any() and stem not in known
+    ]
+    if listed:
+        print(
+            f"Coverage of the truth by the mean ± 2 deviations: {', '.join(listed)}."
+            f" For {len(draws)} exact draws of a Gaussian, it is {fair_coverage(len(draws)):.0%}."
+        )
 
 
 def _read_known(
