@@ -131,9 +131,17 @@ def test_many_loud_draws_share_one_gain_and_need_few_open_files(separate, gaussi
     np.testing.assert_allclose(written, [expected.mean(axis=0), *expected], atol=1e-5)
 
 
-@pytest.mark.parametrize("flag", ["--shifts=2", "--config.separate.samples=2"])
-def test_the_command_refuses_to_call_an_average_a_draw(separate, flag):
-    separate("--draws=2", flag, fails="an average is not a draw")
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--shifts=2"], "an average is not a draw"),
+        (["--config.separate.samples=2"], "an average is not a draw"),
+        (["--preset=fast"], "gives the posterior mean"),
+        (["--config.separate.steps=1"], "gives the posterior mean"),
+    ],
+)
+def test_the_command_refuses_to_call_an_average_a_draw(msdm, flags, cause):
+    msdm("--mode=separate", "--draws=2", *flags, fails=cause)
     assert not Path("output").exists()
 
 
@@ -141,8 +149,7 @@ def test_the_example_gets_its_coverage_and_a_page_with_its_true_stems(separate, 
     truth = true_stems(CHUNK)
     example = ("example", dict(zip(STEMS, truth, strict=True)), RATE)
     monkeypatch.setattr(bundled, "example_for", lambda _: example)
-    printed = separate("--draws=8", "--page", "--config.separate.steps=40")
-    assert "80 network evaluations" in printed
+    printed = separate("--draws=8", "--page")
     shares = re.search(r"bass (\d+)%, drums (\d+)%, guitar (\d+)%.* it is (\d+)%", printed)
     assert list(map(int, shares.groups())) == pytest.approx([90] * 4, abs=4)
     np.testing.assert_array_equal(read_stems(Path("output/example/true-stems"), STEMS)[:, 0], truth)

@@ -134,7 +134,8 @@ def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output:
 
     count = sampler.evaluations()
     noun = "evaluation" if count == 1 else "evaluations"
-    method = f"the {args.preset} preset" if args.preset else f"the {sampler.posterior} sampler"
+    preset = args.preset or (args.draws and fair_preset(engine))
+    method = f"the {preset} preset" if preset else f"the {sampler.posterior} sampler"
     each = " of each draw" if args.draws else ""
     print(f"Separated with {method}: {count} network {noun} a chunk{each}")
 
