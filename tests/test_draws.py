@@ -131,18 +131,14 @@ def test_many_loud_draws_share_one_gain_and_need_few_open_files(separate, gaussi
     np.testing.assert_allclose(written, [expected.mean(axis=0), *expected], atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("flags", "cause"),
-    [
-        (["--shifts=2"], "an average is not a draw"),
-        (["--config.separate.samples=2"], "an average is not a draw"),
-        (["--preset=fast"], "gives the posterior mean"),
-        (["--config.separate.steps=1"], "gives the posterior mean"),
-    ],
-)
-def test_the_command_refuses_to_call_an_average_a_draw(msdm, flags, cause):
-    msdm("--mode=separate", "--draws=2", *flags, fails=cause)
+@pytest.mark.parametrize("flag", ["--shifts=2", "--preset=paper:samples=2"])
+def test_the_command_refuses_to_call_an_average_a_draw(separate, flag):
+    separate("--draws=2", flag, fails="an average is not a draw")
     assert not Path("output").exists()
+
+
+def test_a_setting_changes_the_fair_sampler_and_a_mean_is_refused(msdm):
+    msdm("--mode=separate", "--draws=2", "--config.separate.steps=1", fails="the posterior mean")
 
 
 def test_the_example_gets_its_coverage_and_a_page_with_its_true_stems(separate, monkeypatch):

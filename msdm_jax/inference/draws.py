@@ -8,12 +8,14 @@ from msdm_jax.errors import MsdmError, whole_number
 from msdm_jax.inference.engine import Engine
 
 MOST_DRAWS = 256
+# DDNM with less fresh noise than its authors add. With more, its draws are too alike.
+_FAIR = "ddnm:eta=0.55,steps=150,sigma_max=1"
 _DEVIATIONS = 2  # on either side of the mean, that coverage counts
 
 
 def fair_preset(engine: Engine) -> str:
     """Returns the preset that draws come from, unless the user chooses another."""
-    return "learned" if engine.denoiser.aware else "ddnm"
+    return "learned" if engine.denoiser.aware else _FAIR
 
 
 def check_draws(draws: int, sampler: Sampler, shifts: int) -> None:
