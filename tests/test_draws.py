@@ -2,15 +2,17 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 from helpers import gaussian_denoiser, read_stems, write
 
-from msdm_jax import Model, bundled
+from msdm_jax import GaussianMixture, Model, Observation, Sampler, bundled, sample
 from msdm_jax.cli import common
 from msdm_jax.inference import loading
-from msdm_jax.inference.draws import coverage, fair_coverage
+from msdm_jax.inference.draws import coverage, fair_coverage, fair_preset
 
 STEMS = ["bass", "drums", "guitar"]
 RATE = 8000
@@ -77,6 +79,17 @@ def test_a_known_stem_is_in_every_draw_and_narrows_the_rest(gaussian):
     assert_posterior(draws.reshape(8, 3, -1), truth.reshape(3, -1), observed)
 
 
+def test_an_observation_aware_prior_gives_fair_draws_too():
+    prior = GaussianMixture(np.ones(1, "f"), np.zeros((1, 3, 1), "f"), COVARIANCE[None])
+    preset = fair_preset(SimpleNamespace(denoiser=SimpleNamespace(aware=True)))
+    truth = true_stems(CHUNK)
+    observation = Observation.of_mixture(truth.sum(axis=0), 3)
+    sampler = Sampler.preset(preset)
+    keys = jax.random.split(jax.random.key(0), 8)
+    draws = jax.jit(jax.vmap(lambda key: sample(key, prior, observation, sampler)))(keys)
+    assert_posterior(np.asarray(draws), truth, observed=np.ones((1, 3)))
+
+
 def test_the_first_draw_is_the_plain_separation_and_more_draws_change_none(gaussian):
     mixture = true_stems(1500).sum(axis=0)
     plain = gaussian.separate(mixture, RATE, 3, sampler=QUICK)
@@ -137,8 +150,10 @@ def test_the_command_refuses_to_call_an_average_a_draw(separate, flag):
     assert not Path("output").exists()
 
 
-def test_a_setting_changes_the_fair_sampler_and_a_mean_is_refused(msdm):
-    msdm("--mode=separate", "--draws=2", "--config.separate.steps=1", fails="the posterior mean")
+def test_a_setting_chooses_the_configs_sampler_and_its_mean_is_refused(msdm):
+    msdm(
+        "--mode=separate", "--draws=2", "--config.separate.sigma_max=3", fails="the posterior mean"
+    )
 
 
 def test_the_example_gets_its_coverage_and_a_page_with_its_true_stems(separate, monkeypatch):

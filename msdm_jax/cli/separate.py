@@ -27,7 +27,8 @@ def run(args: Namespace) -> int:
     check_shifts(args.shifts)
     if args.two_stems and args.stems not in (None, ALL, BAND):
         raise MsdmError("--two_stems: it names the stems already, so leave out --stems")
-    engine, sampler, _ = common.choose_model(args, "separate", fair_preset if args.draws else None)
+    default_preset = fair_preset if _wants_fair_preset(args) else None
+    engine, sampler, _ = common.choose_model(args, "separate", default_preset)
     check_draws(args.draws or 1, sampler, args.shifts)
     if args.two_stems:
         stem = args.two_stems
@@ -44,6 +45,12 @@ def run(args: Namespace) -> int:
     if len(plan) > 1:
         print(f"Separated {written} of {len(plan)} files")
     return 0 if written == len(plan) else 1
+
+
+def _wants_fair_preset(args: Namespace) -> bool:
+    """Returns whether draws are asked for, and no flag chooses or changes the sampler."""
+    changed = any(key.startswith("separate.") for key in args.overrides)
+    return bool(args.draws) and not (args.preset or changed)
 
 
 def _separate_files(
@@ -134,7 +141,7 @@ def _separate_example(args: Namespace, engine: Engine, sampler: Sampler, output:
 
     count = sampler.evaluations()
     noun = "evaluation" if count == 1 else "evaluations"
-    preset = args.preset or (args.draws and fair_preset(engine))
+    preset = fair_preset(engine) if _wants_fair_preset(args) else args.preset
     method = f"the {preset} preset" if preset else f"the {sampler.posterior} sampler"
     each = " of each draw" if args.draws else ""
     print(f"Separated with {method}: {count} network {noun} a chunk{each}")

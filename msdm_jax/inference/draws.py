@@ -8,14 +8,18 @@ from msdm_jax.errors import MsdmError, whole_number
 from msdm_jax.inference.engine import Engine
 
 MOST_DRAWS = 256
-# DDNM with less fresh noise than its authors add. With more, its draws are too alike.
-_FAIR = "ddnm:eta=0.55,steps=150,sigma_max=1"
 _DEVIATIONS = 2  # on either side of the mean, that coverage counts
 
 
 def fair_preset(engine: Engine) -> str:
-    """Returns the preset that draws come from, unless the user chooses another."""
-    return "learned" if engine.denoiser.aware else _FAIR
+    """Returns the preset that draws come from, unless the user chooses another.
+
+    Each adds less fresh noise than the preset that it changes, whose draws are too alike.
+    `benchmarks/uncertainty.py` measures that.
+    """
+    if engine.denoiser.aware:
+        return "learned:step=dpmpp_2m"
+    return "ddnm:eta=0.55,steps=150,sigma_max=1"
 
 
 def check_draws(draws: int, sampler: Sampler, shifts: int) -> None:

@@ -60,7 +60,7 @@ def axes(path: Path) -> tuple[list[Tick], list[Tick]]:
     top_mel = librosa.hz_to_mel(top)
     return (
         [Tick(f"{time:g}", time / seconds) for time in times if time <= seconds],
-        [Tick(f"{hz}", librosa.hz_to_mel(hz) / top_mel) for hz in _TICKS_HZ if hz <= top],
+        [Tick(f"{hz}", float(librosa.hz_to_mel(hz) / top_mel)) for hz in _TICKS_HZ if hz <= top],
     )
 
 
