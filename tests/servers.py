@@ -10,6 +10,7 @@ import socket
 import tarfile
 import threading
 import types
+from urllib.parse import unquote
 
 import pytest
 import requests
@@ -123,7 +124,7 @@ def hub(tmp_path, monkeypatch):
         path, commit = request.path.partition("?")[0], hashlib.sha1(repr(state.files).encode())
         if state.down:
             return 503, b"", {}
-        if file := re.fullmatch(r"/me/model/resolve/\w+/(.+)", path):
+        if file := re.fullmatch(r"/me/model/resolve/\w+/(.+)", unquote(path)):
             state.sent.add(file[1])
             tag = hashlib.sha256(content := state.files[file[1]]).hexdigest()
             return 200, content, {"ETag": f'"{tag}"', "X-Repo-Commit": commit.hexdigest()}
@@ -133,7 +134,7 @@ def hub(tmp_path, monkeypatch):
                 for name, own in state.files.items()
             ]
             return 200, json.dumps(tree).encode(), {}
-        if re.fullmatch(r"/api/models/me/model(/revision/(main|v1))?", path):
+        if re.fullmatch(r"/api/models/me/model(/revision/(main|v1|refs%2Fpr%2F1))?", path):
             siblings = [{"rfilename": name} for name in state.files]
             facts = dict(id="me/model", sha=commit.hexdigest(), siblings=siblings)
             return 200, json.dumps(facts).encode(), {}

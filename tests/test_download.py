@@ -101,7 +101,9 @@ def test_the_authors_archive_resumes_and_imports(msdm, drive, sized):
 
 def test_drives_refusal_is_passed_on(msdm, drive, tmp_path):
     drive.refusal = '<p class="uc-error-subcaption">Too many users have downloaded this file.</p>'
-    msdm("--mode=import", "--download=isdm", fails="Too many users")
+    said = msdm("--mode=import", "--download=isdm", fails="(Too many users have downloaded this")
+    assert f"{download.SOURCES['isdm'].url} in a browser, and give the file as --input" in said
+    assert "resume" not in said
     assert drive.asked == {"isdm"}
     assert not list((tmp_path / "data/downloads").iterdir())
     msdm("--mode=import", "--download=slakh", fails="choose msdm or isdm")

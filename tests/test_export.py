@@ -1,7 +1,10 @@
 """Models as safetensors files: out of msdm-jax, back in, into PyTorch, and through the Hub."""
 
+import functools
 import json
+import math
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 
 import flax.linen as nn
@@ -177,6 +180,125 @@ def test_a_foreign_file_gets_one_line(msdm):
         msdm("--mode=generate", "--checkpoint=a.safetensors", fails="a.safetensors: ")
     shutil.copy("a.safetensors", "b.safetensors")
     msdm("--mode=generate", "--checkpoint=.", fails="holds several models")
+
+
+def with_manifest(source, target, changes):
+    """Copies an export, with these dotted entries of its manifest changed."""
+    with safetensors.safe_open(source, "numpy") as file:
+        (manifest,) = json.loads(file.metadata()["msdm"])
+    del manifest["checksum"]
+    for key, value in changes.items():
+        *sections, last = key.split(".")
+        functools.reduce(dict.get, sections, manifest)[last] = value
+    metadata = {"msdm": json.dumps([manifest])}
+    safetensors.numpy.save_file(safetensors.numpy.load_file(source), target, metadata)
+
+
+def levels(count, blocks=1):
+    wave = dict(factors=[2] * count, blocks=[blocks] * count, attention=[True] * count)
+    wave["multipliers"] = [1] * (count + 1)
+    return {f"config.network.wave.{key}": value for key, value in wave.items()}
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        (levels(200), "too few tensors"),
+        (levels(2, blocks=256), "too few tensors"),
+        ({"config.network.kind": "cascade", "config.network.cascade.blocks": 256}, "too few"),
+        ({"step": math.inf}, "damaged"),
+        ({"level": 10**400}, "damaged"),
+        ({"level": -0.1}, "its level is -0.1"),
+        ({"validation_loss": "low"}, "damaged"),
+        ({"files": [[1, 2]]}, "damaged"),
+        ({"config.network.sigma_data": None}, "sigma_data: None is not like"),
+        ({"config.network.wave.multipliers": [1.5]}, "is not like"),
+        ({"config.data.stems": [f"s{n}" for n in range(100_000)]}, "is not like"),
+        ({"config.network.kind": "a\n" * 10_000}, "unknown value"),
+        ({"config.network.wave.patch_factor": 3}, "must be a multiple"),
+    ],
+)
+def test_absurd_metadata_gets_one_short_line(exported, tmp_path, changes, cause):
+    path = tmp_path / "a.safetensors"
+    with_manifest(exported, path, changes)
+    with pytest.raises(MsdmError, match=cause) as refusal:
+        msdm_jax.load(path)
+    (line,) = str(refusal.value).splitlines()
+    assert line.startswith(str(path))
+    assert len(line) < len(str(path)) + 400
+
+
+def test_settings_that_leave_weights_unused_are_refused(tmp_path):
+    deeper = SMALL | dict(bottleneck_attention=True, heads=1, head_features=4)
+    path = tmp_path / "a.safetensors"
+    exports.write(store.find(make(tmp_path / "a", wave=deeper)), path)
+    with_manifest(path, path, {"config.network.wave.bottleneck_attention": False})
+    with pytest.raises(MsdmError, match="does not fit its settings"):
+        msdm_jax.load(path)
+
+
+class Odd(nn.Module):
+    """Its matrices are large enough for loading to round them, were they float32."""
+
+    @nn.compact
+    def __call__(self, x, sigma):
+        spectrum = self.param("spectrum", nn.ones, (256, 256), jnp.complex64)
+        half = self.param("half", nn.ones, (256, 256), jnp.bfloat16)
+        return x * spectrum.imag[0, 0] * half[0, 0]
+
+
+def test_complex_and_bfloat16_weights_come_back_exactly(tmp_path):
+    real, imaginary = np.random.default_rng(0).normal(size=(2, 256, 256))
+    weights = {"spectrum": np.complex64(real + 1j * imaginary), "half": real.astype(jnp.bfloat16)}
+    config = msdm_jax.load_config("msdm")
+    config.network.kind = "own"
+    config.data.length = 64
+    store.Checkpoint(tmp_path / "a", config, 0.1).write(weights=weights)
+    exports.write(store.find(tmp_path / "a"), tmp_path / "a.safetensors")
+    for name in ("a", "a.safetensors"):
+        loaded = msdm_jax.load(tmp_path / name, network=Odd()).denoiser.weights
+        for key, array in weights.items():
+            assert loaded[key].dtype == array.dtype
+            assert np.asarray(loaded[key]).tobytes() == array.tobytes()
+
+
+class Squash(nn.Module):
+    squash: Callable = jnp.tanh
+
+    @nn.compact
+    def __call__(self, x, sigma):
+        return self.squash(nn.Dense(len(x))(x.T).T)
+
+
+class Renamed(Squash):
+    pass
+
+
+def test_a_custom_network_must_be_the_one_that_was_trained(msdm, tmp_path):
+    write_track(tmp_path / "songs/song", seconds=0.05)
+    msdm("--mode=prepare", "--input=songs")
+    config = msdm_jax.load_config("msdm")
+    config.data.length = 64
+    config.train.update(steps=1, batch_size=4, sample_every=0)
+    msdm_jax.train(config, network=Squash())
+    msdm("--mode=export", "--checkpoint=runs/msdm", "--output=a.safetensors")
+    for path in ("runs/msdm", "a.safetensors"):
+        assert msdm_jax.load(path, network=Renamed()).stems == STEMS
+        with pytest.raises(MsdmError, match="trained with another network than this Squash"):
+            msdm_jax.load(path, network=Squash(nn.relu))
+
+
+def test_every_form_of_a_hub_address_is_read(hub, exported):
+    hub.files = {name: exported.read_bytes() for name in ("a.safetensors", "b/c[1].safetensors")}
+    for spec, file in {
+        "models/me/model/b/c[1].safetensors": "c[1]",
+        "models/me/model": "a",
+        "me/model@refs/pr/1": "a",
+        "me/model@refs%2Fpr%2F1/": "a",
+        "me/model@refs/pr/1/b": "c[1]",
+    }.items():
+        for given in (f"hf://{spec}", Path(f"hf://{spec}")):
+            assert store.find(given)[0].path.stem == file
 
 
 def test_a_model_comes_from_the_hub_and_then_from_its_cache(hub, exported):

@@ -3,6 +3,7 @@
 import argparse
 import collections
 import contextlib
+import dataclasses
 import functools
 import io
 import os
@@ -194,3 +195,74 @@ def test_the_legacy_format_with_strides_and_offsets():
 def test_a_tensor_cannot_reach_outside_its_storage(offset, shape, strides):
     with pytest.raises((ValueError, TypeError)):
         Tensor(lambda: np.zeros(4, "f"), offset, shape, strides).numpy()
+
+
+@dataclasses.dataclass
+class Filled:
+    """Pickles as PyTorch's tensors do. All of its values are the number that names its storage."""
+
+    storage: str
+    shape: tuple[int, ...]
+
+    def __reduce__(self):
+        strides = tuple(stride // 4 for stride in np.zeros(self.shape, "f").strides)
+        return _rebuild_tensor_v2, (Path(self.storage), 0, self.shape, strides)
+
+
+def _rebuild_tensor_v2(*arguments):
+    raise AssertionError("the file's code ran")
+
+
+class FloatStorage:
+    pass
+
+
+class TorchPickler(pickle.Pickler):
+    def persistent_id(self, value):
+        return ("storage", FloatStorage, value.name) if isinstance(value, Path) else None
+
+
+def save_copies(path, copies):
+    """Saves the run's network under each "DICTIONARY/PREFIX", filled with the number given."""
+    with open_torch(RUN) as run:
+        names = {key.partition("model.unet.")[2]: t for key, t in run["state_dict"].items()}
+        shapes = {name: tensor.shape for name, tensor in names.items() if name}
+    settings = dict(channels=8, patch_blocks=1, multipliers=[1, 1], factors=[2], num_blocks=[1])
+    settings |= dict(attentions=[False], resnet_groups=2, use_attention_bottleneck=False)
+    content = {"hyper_parameters": settings}
+    content["itself"] = content
+    for place, number in copies.items():
+        *dictionaries, prefix = place.split("/")
+        state = functools.reduce(
+            lambda outer, key: outer.setdefault(key, {}), dictionaries, content
+        )
+        state |= {prefix + name: Filled(str(number), shape) for name, shape in shapes.items()}
+    pickled = io.BytesIO()
+    TorchPickler(pickled, 2).dump(content)
+    with zipfile.ZipFile(path, "w") as file:
+        ours = f"c{__name__}\n_rebuild".encode()
+        file.writestr("a/data.pkl", pickled.getvalue().replace(ours, b"ctorch._utils\n_rebuild"))
+        for number in set(copies.values()):
+            file.writestr(f"a/data/{number}", np.full(4096, number, "f").tobytes())
+
+
+@pytest.mark.parametrize(
+    ("live", "averaged"),
+    [
+        ("state_dict/model.unet.", "state_dict/model_ema.ema_model.unet."),
+        ("state_dict/ema.online_model.unet.", "state_dict/ema.ema_model.diffusion.net."),
+        ("model/unet.", "ema/unet."),
+        ("model/", "ema/state/module."),
+    ],
+)
+def test_the_averaged_weights_are_imported_and_named(msdm, live, averaged):
+    save_copies("a.ckpt", {live: 1, averaged: 2})
+    said = msdm("--mode=import", "--input=a.ckpt", "--output=a")
+    assert f"averaged weights, from {averaged.replace('/', '.').rstrip('.')}\n" in said
+    weights = store.find("a")[0].arrays("weights")
+    assert all(np.all(array == 2) for array in weights.values())
+
+
+def test_different_weights_that_are_not_told_apart_are_refused(msdm):
+    save_copies("a.ckpt", {"state_dict/teacher.": 1, "state_dict/student.unet.": 2})
+    msdm("--mode=import", "--input=a.ckpt", fails="'state_dict.teacher' and 'state_dict.student")

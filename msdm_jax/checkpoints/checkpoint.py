@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import json
-import math
 import os
 import re
+import textwrap
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -17,13 +17,15 @@ import tensorstore
 from jaxtyping import PyTree
 from ml_collections import ConfigDict
 
-from msdm_jax.config import check, restore_config
+from msdm_jax.checkpoints import settings
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.storage import files
 
 FORMAT_VERSION = 1
 MANIFEST = "msdm.json"
 WEAK = "weak"  # the tree of weights from early in training, which autoguidance needs
+NETWORK = "the network"  # the entry of the config's "identity" that has a custom network's answers
+_LEVELS = (1e-12, 1e6)  # Audio that is brought to an RMS beyond these does not survive float32.
 _KEYS = {"format_version", "step", "level", "validation_loss", "config", "files"}
 
 
@@ -37,6 +39,7 @@ class Checkpoint:
     step: int = 0
     validation_loss: float | None = None
     sums: dict[str, str] = dataclasses.field(default_factory=dict)  # Release 0.1 stored none.
+    answers: list[float] | None = None  # of a custom network, from `probes.of_network`
     _checked: set[str] = dataclasses.field(default_factory=set, init=False, compare=False)
 
     @classmethod
@@ -51,31 +54,35 @@ class Checkpoint:
                     "its checksum does not match; copy the checkpoint again,"
                     ' or if you edited it on purpose, delete its "checksum" entry'
                 )
-            config = restore_config(manifest["config"])
-            check(config)
             level = float(manifest["level"])
-            if not math.isfinite(level):
+            if not _LEVELS[0] <= level <= _LEVELS[1]:
                 raise MsdmError(f"its level is {level}, from damaged training data")
+            loss = manifest["validation_loss"]
+            answers = manifest["config"].get("identity", {}).get(NETWORK)
             return cls(
                 path,
-                config,
+                settings.read(manifest["config"]),
                 level,
                 step=int(manifest["step"]),
-                validation_loss=manifest["validation_loss"],
-                sums=dict(manifest.get("files", {})),
+                validation_loss=None if loss is None else float(loss),
+                sums={file: str(crc) for file, crc in manifest.get("files", {}).items()},
+                answers=None if answers is None else [float(answer) for answer in answers],
             )
-        except (KeyError, TypeError, AttributeError, ValueError) as error:
-            cause = error if isinstance(error, MsdmError) else f"damaged ({one_line(error)})"
-            raise MsdmError(f"{where}: {cause}") from error
+        except Exception as error:  # Malformed values can raise nearly anything.
+            cause = str(error) if isinstance(error, MsdmError) else f"damaged ({one_line(error)})"
+            raise MsdmError(f"{where}: {textwrap.shorten(cause[:1000], 300)}") from error
 
     def manifest(self) -> dict[str, Any]:
         """Returns the contents of `msdm.json`."""
+        config = self.config.to_dict()
+        if self.answers is not None:
+            config["identity"] = {NETWORK: self.answers}
         manifest = {
             "format_version": FORMAT_VERSION,
             "step": self.step,
             "level": self.level,
             "validation_loss": self.validation_loss,
-            "config": self.config.to_dict(),
+            "config": config,
             "files": self.sums,
         }
         return manifest | {"checksum": _checksum(manifest)}
@@ -110,7 +117,7 @@ class Checkpoint:
         wanted = _by_path(like)
         leaves = {}
         for key, array in self._iter_arrays(name):
-            if key in wanted and array.shape == wanted[key].shape:
+            if key in wanted and _fits(array, wanted[key]):
                 leaves[key] = jax.device_put(np.asarray(array, wanted[key].dtype))
             elif whole:
                 raise self._mismatch(name, key)
@@ -160,6 +167,11 @@ class Checkpoint:
         except Exception as error:  # The libraries raise many kinds, plain ones too.
             cause = one_line(error)[:120]
             raise MsdmError(f"{self.path}: its {name} are missing or damaged ({cause})") from error
+
+
+def _fits(array: np.ndarray, like: Any) -> bool:
+    """Returns whether an array can take another's place, with no loss but rounding."""
+    return array.shape == like.shape and np.iscomplexobj(array) == np.iscomplexobj(like)
 
 
 def _by_path(tree: PyTree) -> dict[str, Any]:

@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 import safetensors.numpy
 
-from msdm_jax.checkpoints import authors
+from msdm_jax.checkpoints import authors, settings
 from msdm_jax.checkpoints.checkpoint import Checkpoint
 from msdm_jax.config import flatten, restore_config
 from msdm_jax.errors import MsdmError, one_line
 
 SUFFIX = ".safetensors"
+_TENSORS_A_BLOCK = 4  # A block of any of our networks has at least this many.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,11 +59,18 @@ def write(checkpoints: Sequence[Checkpoint], path: Path) -> None:
     tensors = {}
     manifests = []
     for source in checkpoints:
-        settings = flatten(source.config.to_dict())
-        portable = {key: value for key, value in settings if os.sep not in str(value)}
+        flat = flatten(source.config.to_dict())
+        portable = {key: value for key, value in flat if os.sep not in str(value)}
         config = restore_config(portable)
-        prefix = _prefix(source, len(checkpoints))
-        export = Export(path, config, source.level, source.step, source.validation_loss, {}, prefix)
+        export = Export(
+            path,
+            config,
+            source.level,
+            source.step,
+            source.validation_loss,
+            answers=source.answers,
+            prefix=_prefix(source, len(checkpoints)),
+        )
         for tree in source.trees:
             if tree == "state":
                 continue
@@ -94,6 +102,7 @@ def read(path: Path) -> list[Checkpoint]:
     try:
         with safetensors.safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}
+            tensors = len(file.keys())
             manifests = list(json.loads(metadata.get("msdm", "[]")))
     except (safetensors.SafetensorError, OSError, ValueError, TypeError, RecursionError) as error:
         if path.suffix.lower() != SUFFIX:
@@ -102,8 +111,19 @@ def read(path: Path) -> list[Checkpoint]:
         raise MsdmError(f"{path}: truncated or damaged ({one_line(error)[:120]})") from error
     if not manifests:
         raise MsdmError(f"{path}: holds no msdm-jax settings, so --mode=export did not write it")
-    found = [Export.described(path, manifest, path) for manifest in manifests]
-    return [dataclasses.replace(export, prefix=_prefix(export, len(found))) for export in found]
+    found: dict[str, Checkpoint] = {}
+    for manifest in manifests:
+        export = Export.described(path, manifest, path)
+        prefix = _prefix(export, len(manifests))
+        if prefix in found:
+            raise MsdmError(f"{path}: damaged, since two of its networks model the same thing")
+        # This keeps the time that it takes to open a file in proportion to what the file holds.
+        blocks = settings.count_blocks(export.config)
+        tensors -= max(1, _TENSORS_A_BLOCK * blocks)
+        if tensors < 0:
+            raise MsdmError(f"{path}: holds too few tensors for the network that it describes")
+        found[prefix] = dataclasses.replace(export, prefix=prefix)
+    return list(found.values())
 
 
 def _prefix(checkpoint: Checkpoint, count: int) -> str:

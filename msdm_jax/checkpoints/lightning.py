@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from msdm_jax.checkpoints import authors
+from msdm_jax.checkpoints import authors, copies
 from msdm_jax.checkpoints.checkpoint import Checkpoint
 from msdm_jax.checkpoints.pytorch import Tensor, open_torch
 from msdm_jax.checkpoints.roles import Role
@@ -18,11 +18,17 @@ from msdm_jax.errors import MsdmError, warn
 from msdm_jax.families.weights import weight_shapes
 
 _STEM_RMS = 0.04  # the RMS of a typical Slakh stem; the files do not record their data's
-_FIRST_KERNEL = "to_in.module_list.0.block.block1.project.weight"  # [out, stem, tap]
 
 
-def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> ConfigDict:
-    """Writes `source` as a checkpoint in `folder`, and returns its config.
+class Converted(NamedTuple):
+    """What `convert` has written."""
+
+    config: ConfigDict
+    averaged: str  # where the file keeps the averaged weights that were taken, or ""
+
+
+def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> Converted:
+    """Writes `source` as a checkpoint in `folder`.
 
     The file names neither its stems nor its sample rate, so those come from `base`.
     """
@@ -30,8 +36,9 @@ def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> ConfigD
     config.network.update(kind="wave", observation_aware=False)
     with open_torch(role.file, source.open("rb")) as content:
         try:
-            tensors = _network_tensors(content)
-            channels = tensors[_FIRST_KERNEL].shape[1]
+            copy = copies.choose(content)
+            tensors = copy.tensors()
+            channels = tensors[copies.FIRST_KERNEL].shape[1]
             config.data.target = _target(role, channels, config.data.stems)
             described = authors.apply(content.get("hyper_parameters"), config.network)
             check(config)
@@ -49,26 +56,7 @@ def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> ConfigD
         config.separate.churn = 40.0  # the paper's setting for ISDM
     rms = _STEM_RMS * math.sqrt(1 if one_stem else len(config.data.stems))
     Checkpoint(folder, config, level=rms).write(weights=weights)
-    return config
-
-
-def _network_tensors(content: Any) -> dict[str, Tensor]:
-    """Returns the U-Net's tensors, by their names within it.
-
-    Each weight is stored twice, under `model.unet.` and under a longer prefix.
-    """
-    state = content.get("state_dict", content) if isinstance(content, dict) else None
-    items = state.items() if isinstance(state, dict) else ()
-    tensors = {name: value for name, value in items if isinstance(value, Tensor)}
-    first_kernels = [name for name in tensors if name.endswith(_FIRST_KERNEL)]
-    if not first_kernels:
-        raise MsdmError("not a Lightning checkpoint of audio-diffusion-pytorch 0.0.43's U-Net")
-    prefix = min(first_kernels, key=len).removesuffix(_FIRST_KERNEL)
-    return {
-        name.removeprefix(prefix): tensor
-        for name, tensor in tensors.items()
-        if name.startswith(prefix)
-    }
+    return Converted(config, copy.name if copy.is_averaged else "")
 
 
 def _target(role: Role, channels: int, stems: Sequence[str]) -> str:

@@ -1,6 +1,8 @@
 """Finding the checkpoints that a path or a name stands for."""
 
+import glob
 import os
+import posixpath
 import re
 from pathlib import Path
 
@@ -9,9 +11,6 @@ from msdm_jax.checkpoints import exports
 from msdm_jax.checkpoints.checkpoint import MANIFEST, Checkpoint
 from msdm_jax.errors import MsdmError, one_line, warn
 from msdm_jax.storage import files, paths
-
-# `Path` turns "hf://" into "hf:/".
-_ON_HUB = re.compile(r"hf://?([^/]+/[^/@]+)(?:@([^/]+))?(?:/(.+\.safetensors)?)?")
 
 
 def find(spec: str | Path) -> list[Checkpoint]:
@@ -82,18 +81,23 @@ def _within(folder: Path) -> list[Checkpoint]:
 
 
 def _from_hub(spec: str) -> Path:
-    """Fetches a repository's .safetensors files, or the named one, unless they are in the cache."""
+    """Fetches the named .safetensors file, or those of a folder, unless they are in the cache."""
     import huggingface_hub
 
-    parts = _ON_HUB.fullmatch(spec)
-    if not parts:
-        raise MsdmError(f"{spec}: must be like hf://OWNER/NAME[@REVISION][/FILE.safetensors]")
-    repository, revision, file = parts.groups("")
+    try:
+        # `Path` turns "hf://" into "hf:/".
+        uri = huggingface_hub.parse_hf_uri(re.sub("^hf:/+", "hf://", spec).rstrip("/"))
+    except ValueError as error:
+        form = "hf://OWNER/NAME[@REVISION][/FILE.safetensors]"
+        raise MsdmError(f"{spec}: must be like {form}") from error
+    pattern = glob.escape(uri.path_in_repo)
+    if not pattern.endswith(exports.SUFFIX):
+        pattern = posixpath.join(pattern, f"*{exports.SUFFIX}")
     try:
         folder = huggingface_hub.snapshot_download(
-            repository, revision=revision or None, allow_patterns=file or f"*{exports.SUFFIX}"
+            uri.id, repo_type=uri.type, revision=uri.revision, allow_patterns=pattern
         )
     except Exception as error:  # Its errors are those of whichever HTTP client it uses.
         cause = f"{type(error).__name__}: {one_line(error)[:200]}"
         raise MsdmError(f"{spec}: cannot be fetched from the Hub ({cause})") from error
-    return Path(folder, file)
+    return Path(folder, uri.path_in_repo)

@@ -50,7 +50,9 @@ def run(args: Namespace) -> None:
             folder = drafts[role.model] / role.folder
             converted = lightning.convert(role, found[role.file], folder, config)
             use = f" (the authors' model for {role.use})" if role.use else ""
-            print(f"{role.file}: {', '.join(model_stems(converted))}{use}")
+            print(f"{role.file}: {', '.join(model_stems(converted.config))}{use}")
+            if converted.averaged:
+                print(f"  Took its averaged weights, from {converted.averaged}")
 
     print(f"Imported at {config.data.sample_rate} Hz.")
     # Each released MSDM file is a model by itself. ISDM's files are one model together.

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from msdm_jax.diffusion.measurement import Observed, linearise
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Key, Kind, Observation, Scalar, Stems
+from msdm_jax.diffusion.precision import single_precision
 from msdm_jax.errors import MsdmError
 
 Frames = Float[Array, "frame stem size"]
@@ -97,6 +98,7 @@ class GaussianMixture:
         offset = _einsum("fk,kab->fab", responsibilities, offsets)
         return _from_frames(offset + _matmul(gain, frames))
 
+    @single_precision
     def draw(self, key: Key, observation: Observed) -> Stems:
         """Returns an exact sample of the posterior, as [stem, time].
 

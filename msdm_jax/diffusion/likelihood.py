@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from msdm_jax.diffusion.observation import Denoiser, Key, Scalar, Stems, as_stems
+from msdm_jax.diffusion.precision import single_precision
 from msdm_jax.errors import MsdmError
 
 # The classical Runge-Kutta rule: how far ahead each stage looks, and its weight in the step.
@@ -15,6 +16,7 @@ _STAGE_OFFSETS = np.array([0, 1 / 2, 1 / 2, 1], np.float32)
 _STAGE_WEIGHTS = np.array([1 / 6, 1 / 3, 1 / 3, 1 / 6], np.float32)
 
 
+@single_precision
 def log_likelihood(
     key: Key,
     prior: Denoiser,

@@ -24,6 +24,7 @@ from msdm_jax.diffusion.observation import (
     Stems,
 )
 from msdm_jax.diffusion.posterior import Guided, Posterior, Traits
+from msdm_jax.diffusion.precision import single_precision
 from msdm_jax.diffusion.stepper import Level, Move, Point, Stepper
 
 Keep = Callable[[Point], PyTree]  # chooses what to record of each noise level
@@ -71,6 +72,7 @@ def condition(prior: Any, observation: Observed, method: Method) -> Guided:
     return Guided(prior, observation, method.posterior)
 
 
+@single_precision
 def begin(
     key: Key, prior: Denoiser, observation: Observed, method: Method, sigma_max: Scalar
 ) -> State:
@@ -84,6 +86,7 @@ def begin(
     return State(key, x, memory, Point(x, sigma_max, zeros))
 
 
+@single_precision
 def descend(
     state: State,
     prior: Denoiser,
@@ -137,6 +140,7 @@ class Euler(Stepper):
         return Move(x + (level.next - level.sigma) * slope, denoised)  # 13
 
 
+@single_precision
 def posterior_mean(prior: Denoiser, observation: Observed, method: Method) -> Stems:
     """Returns what one step from infinite noise gives. With no loop, it compiles sooner."""
     denoise = condition(prior, observation, method)

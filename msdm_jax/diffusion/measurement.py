@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from msdm_jax.diffusion.observation import Observation, Scalar, Stems
+from msdm_jax.diffusion.precision import single_precision
 from msdm_jax.diffusion.traced import Traced
 from msdm_jax.errors import MsdmError, one_line
 
@@ -95,6 +96,7 @@ class Measurement:
         """Returns the adjoint residual, A^T (y - forward(x)), as [stem, time]."""
         return pull(self, x)
 
+    @single_precision
     def solve(self, x: Stems, residual: Array, damping: Scalar | float = 0.0) -> Stems:
         """Returns the smallest d that minimises |residual - A d|^2 + damping |d|^2.
 
@@ -136,6 +138,7 @@ class Measurement:
         )
         return scale * jax.lax.while_loop(unfinished, iterate, start).solution
 
+    @single_precision
     def gain(self, x: Stems) -> Scalar:
         """Returns the largest eigenvalue of A^T A near x: the square of the operator's norm.
 

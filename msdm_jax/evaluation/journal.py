@@ -1,5 +1,6 @@
 """Runs the jobs of every evaluation: it shares them among hosts, and keeps each result on disk."""
 
+import ast
 import contextlib
 import dataclasses
 import functools
@@ -23,6 +24,9 @@ Folder = str | os.PathLike[str]
 Job = TypeVar("Job")
 
 _CHECKSUM_BYTES = 32  # Each entry ends with the SHA-256 of the rest.
+_PACKAGE = Path(__file__).parent.parent
+# No result depends on these folders, but for the methods, which `fingerprints.py` traces.
+_UNHASHED = ("cli", "configs", "reports", "training", "diffusion/methods")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,8 +123,7 @@ class Journal:
     def _keys(self, inputs_of_jobs: Iterable[object]) -> list[str]:
         if not self.folder:
             return ["" for _ in inputs_of_jobs]
-        scoring_code = sorted(Path(__file__).parent.glob("*.py"))  # It decides the results too.
-        subject = self.about(scoring_code).subject
+        subject = self.about(_code_digest()).subject
         return [digest(subject, inputs) for inputs in inputs_of_jobs]
 
 
@@ -158,6 +161,30 @@ def _file_digest(path: Path, size: int, modified: int) -> str:
     """Returns a file's SHA-256. The size and the time only tell the cache when it has changed."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@functools.cache
+def _code_digest() -> str:
+    """Returns a key for the package's code. Its comments, docstrings and layout do not count."""
+    total = hashlib.sha256()
+    for path in sorted(_PACKAGE.rglob("[!.]*.py")):
+        name = path.relative_to(_PACKAGE)
+        if any(name.is_relative_to(folder) for folder in _UNHASHED):
+            continue
+        with contextlib.suppress(SyntaxError):  # A file that does not parse does not run either.
+            module = ast.parse(path.read_bytes())
+            _drop_docstrings(module)
+            total.update(ast.dump(module, annotate_fields=False).encode())
+    return total.hexdigest()
+
+
+def _drop_docstrings(node: ast.AST) -> None:
+    """Removes the docstring of a module, class or function, and of each one that it defines."""
+    if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
+        if ast.get_docstring(node, clean=False) is not None:
+            del node.body[0]
+        for statement in node.body:
+            _drop_docstrings(statement)
 
 
 def _pack(arrays: Mapping[str, Any]) -> bytes:

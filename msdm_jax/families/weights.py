@@ -13,6 +13,7 @@ from ml_collections import ConfigDict
 from msdm_jax.config import flatten, model_stems
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.observation import Kind, Sigma, Stems
+from msdm_jax.diffusion.precision import single_precision
 from msdm_jax.errors import MsdmError
 from msdm_jax.families import family_of
 
@@ -42,6 +43,7 @@ def inference_precision(config: ConfigDict) -> str:
     return "float32"
 
 
+@single_precision
 def init_weights(
     key: PRNGKeyArray, config: ConfigDict, custom_network: CustomNetwork = None
 ) -> Weights:
@@ -85,6 +87,7 @@ def as_denoiser(
     """
     rngs = {} if key is None else {"dropout": key}
 
+    @single_precision
     def denoise(x: Stems, sigma: Sigma, kind: Kind | None = None, **conditioning: Any) -> Stems:
         if stem_sigmas:
             sigma = jnp.broadcast_to(sigma, (len(x),))

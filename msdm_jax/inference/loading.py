@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from ml_collections import ConfigDict
@@ -17,7 +18,7 @@ from msdm_jax.checkpoints.checkpoint import WEAK
 from msdm_jax.config import OWN, check, restore_config
 from msdm_jax.devices import parallel
 from msdm_jax.errors import MsdmError, one_line
-from msdm_jax.families import family_of
+from msdm_jax.families import family_of, probes
 from msdm_jax.families.weights import (
     CustomNetwork,
     Weights,
@@ -79,7 +80,7 @@ def read_for(
 ) -> Weights:
     """Reads weights. If they do not fit a custom network, the error blames that network."""
     try:
-        return checkpoint.read(tree, like, whole=custom_network is not None)
+        return checkpoint.read(tree, like, whole=True)
     except MsdmError as error:
         if custom_network is None:
             raise
@@ -98,6 +99,7 @@ def load_denoiser(
             f"{checkpoints[0].path}: was trained with a network of your own, and a checkpoint"
             " holds no code; name it with --network=FILE.py:NAME, or with load(path, network=...)"
         )
+    shapes = _shapes_of(checkpoints[0], custom_network)
     denoiser = TrainedDenoiser.of(config, {}, custom_network)
     if len(checkpoints) > 1:
         by_stem = _by_stem(checkpoints)
@@ -107,20 +109,51 @@ def load_denoiser(
         denoiser = dataclasses.replace(
             denoiser, stems=stems, learnt=stems, aware=False, independent=True
         )
-    weights = _read_weights(checkpoints, "weights", config, custom_network)
-    has_weak = all(WEAK in checkpoint.trees for checkpoint in checkpoints)
-    weak_weights = _read_weights(checkpoints, WEAK, config, custom_network) if has_weak else None
+    weights = _read_weights(checkpoints, "weights", shapes, config, custom_network)
+    if custom_network is not None:
+        _check_trained_with(custom_network, checkpoints)
+    weak_weights = None
+    if all(WEAK in checkpoint.trees for checkpoint in checkpoints):
+        weak_weights = _read_weights(checkpoints, WEAK, shapes, config, custom_network)
     return dataclasses.replace(denoiser, weights=weights, weak_weights=weak_weights)
+
+
+def _shapes_of(checkpoint: store.Checkpoint, custom_network: CustomNetwork) -> Weights:
+    """Returns `shapes_in_use`. If one of our networks cannot be built, it blames the checkpoint."""
+    try:
+        return shapes_in_use(checkpoint.config, custom_network)
+    except Exception as error:  # Sizes that do not suit each other can raise nearly anything.
+        if custom_network is not None:
+            raise
+        cause = one_line(error)[:200]
+        raise MsdmError(f"{checkpoint.path}: its network cannot be built ({cause})") from error
+
+
+def _check_trained_with(network: nn.Module, checkpoints: Sequence[store.Checkpoint]) -> None:
+    """Refuses a custom network that answers otherwise than the one that was trained."""
+    by_shape: dict[tuple[int, ...], list[float]] = {}  # ISDM's checkpoints share one network.
+    for checkpoint in checkpoints:
+        if checkpoint.answers is None:  # It was trained with one of our own networks.
+            continue
+        shape = probes.crop_shape(checkpoint.config)
+        if shape not in by_shape:
+            by_shape[shape] = probes.of_network(checkpoint.config, network)
+        if not probes.same(checkpoint.answers, by_shape[shape]):
+            raise MsdmError(
+                f"{checkpoint.path}: was trained with another network than this"
+                f" {type(network).__name__}, whose answers differ; give it the code, the fields"
+                " and the initialisers that it had then"
+            )
 
 
 def _read_weights(
     checkpoints: Sequence[store.Checkpoint],
     tree: str,
+    shapes: Weights,
     config: ConfigDict,
     custom_network: CustomNetwork,
 ) -> Weights:
     """Puts one tree of weights on the devices. Those of several checkpoints are stacked."""
-    shapes = shapes_in_use(config, custom_network)
     arrange = arrangement(config, parallel.platform())
     if len(checkpoints) == 1:
         return parallel.replicate(arrange(read_for(custom_network, checkpoints[0], shapes, tree)))
@@ -138,12 +171,13 @@ def _read_weights(
 def shapes_in_use(config: ConfigDict, custom_network: CustomNetwork = None) -> Weights:
     """Returns the shapes and types that the weights are loaded in.
 
-    Large matrices are rounded once, on loading, instead of at every evaluation.
+    Large matrices of float32 are rounded once, on loading, instead of at every evaluation.
     """
 
     def in_use(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         large = like.ndim > 1 and like.size >= 1 << 16
-        dtype = inference_precision(config) if large else like.dtype
+        rounded = large and like.dtype == jnp.float32
+        dtype = inference_precision(config) if rounded else like.dtype
         return jax.ShapeDtypeStruct(like.shape, dtype)
 
     return jax.tree.map(in_use, weight_shapes(config, custom_network))

@@ -81,6 +81,14 @@ def fetch(name: str, folder: Path) -> Path:
     try:
         with tqdm(desc="downloading", unit="B", unit_scale=True, disable=None) as bar:
             gdown.download(source.url, str(partial), resume=True, progress=progress, **_OPTIONS)
+    except gdown.exceptions.FileURLRetrievalError as error:  # as when a file's quota is used up
+        # The page's own words are the second paragraph of gdown's message.
+        cause = textwrap.shorten(" ".join(str(error).split("\n\n")[1:2]), 160)
+        what = "the unpacked folder" if source.unpacked else "the file"
+        raise MsdmError(
+            f"Google Drive did not send {source.file} ({cause}); fetch {source.url} in a browser,"
+            f" and give {what} as --input, in place of --download"
+        ) from error
     except (OSError, gdown.DownloadError) as error:
         cause = textwrap.shorten(str(error), 160)
         raise MsdmError(f"{source.url}: download failed ({cause}); {advice}") from error

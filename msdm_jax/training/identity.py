@@ -9,22 +9,20 @@ import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
+from msdm_jax.checkpoints.checkpoint import NETWORK
 from msdm_jax.config import flatten, model_stems
 from msdm_jax.datasets.loader import Crops
 from msdm_jax.datasets.sources import Source
-from msdm_jax.families.weights import Weights, as_denoiser, init_weights, takes_stem_sigmas
+from msdm_jax.diffusion.precision import single_precision
+from msdm_jax.families import probes
 from msdm_jax.training.step import NO_PARTS, CustomParts, Denoise, figures_of
 
 Identity = dict[str, Any]  # a JSON value for each fact
-
-_PROBES = 16  # how many numbers stand for the audio, or for a piece of the user's code
-_TOLERANCE = 0.01  # allows for another device's rounding
 
 
 def settings(config: ConfigDict) -> Identity:
@@ -37,6 +35,7 @@ def settings(config: ConfigDict) -> Identity:
     }
 
 
+@single_precision
 def identify(config: ConfigDict, custom: CustomParts, splits: Sequence[Crops]) -> Identity:
     """Returns fingerprints of the data, and of each part that the user supplied."""
     identity: Identity = {
@@ -45,15 +44,15 @@ def identify(config: ConfigDict, custom: CustomParts, splits: Sequence[Crops]) -
     }
     if custom != NO_PARTS:
         identity["data.length"] = config.data.length  # The probes below are this long.
-    identity |= {"the loss": None, "the network": None, "the teacher": None}
+    identity |= {"the loss": None, NETWORK: None, "the teacher": None}
+    if custom.network is not None:
+        identity[NETWORK] = probes.of_network(config, custom.network)
     with jax.default_matmul_precision("highest"):
-        if custom.network is not None:
-            identity["the network"] = _as_json(_probe_network(config, custom.network))
         if custom.loss is not None:
-            identity["the loss"] = _as_json(_probe_loss(config, custom.loss))
+            identity["the loss"] = probes.as_json(_probe_loss(config, custom.loss))
         if custom.teacher is not None:
-            probe = jax.jit(functools.partial(_probe_denoiser, config))
-            identity["the teacher"] = _as_json(probe(custom.teacher))
+            probe = jax.jit(functools.partial(probes.of_denoiser, config))
+            identity["the teacher"] = probes.as_json(probe(custom.teacher))
     return identity
 
 
@@ -71,7 +70,7 @@ def change(stored: Mapping[str, Any], current: Mapping[str, Any]) -> str:
 
 def _same(was: Any, now: Any) -> bool:
     if isinstance(was, list) and isinstance(now, list):
-        return np.allclose(was, now, rtol=_TOLERANCE, atol=_TOLERANCE * np.mean(np.abs(was)))
+        return probes.same(was, now)
     return was == now
 
 
@@ -91,35 +90,9 @@ def _audio_probes(source: Source) -> list[float]:
     """Returns the first tracks' middle samples, which tell apart songs of the same levels."""
     middles = [
         source.split.read(track, samples // 2, 1).sum()
-        for track, samples in enumerate(source.samples[:_PROBES])
+        for track, samples in enumerate(source.samples[: probes.COUNT])
     ]
     return np.array(middles).tolist()
-
-
-def _probe_keys() -> jax.Array:
-    return jax.random.split(jax.random.key(0), _PROBES)
-
-
-def _probe_noise(config: ConfigDict) -> jax.Array:
-    return jax.random.normal(_probe_keys()[0], (len(model_stems(config)), config.data.length))
-
-
-def _probe_denoiser(config: ConfigDict, denoise: Any) -> jax.Array:
-    denoised = denoise(0.5 * _probe_noise(config), jnp.float32(0.5))
-    return denoised.ravel()[np.linspace(0, denoised.size - 1, _PROBES, dtype=int)]
-
-
-def _probe_network(config: ConfigDict, network: nn.Module) -> jax.Array:
-    keys = _probe_keys()
-
-    def probe(weights: Weights) -> jax.Array:
-        # Without noise, the layers that start at zero would hide what comes before them.
-        weights = jax.tree.map(lambda w: w + 0.05 * jax.random.normal(keys[1], w.shape), weights)
-        aware = config.network.observation_aware
-        denoise = as_denoiser(network, weights, aware, stem_sigmas=takes_stem_sigmas(config))
-        return _probe_denoiser(config, denoise)
-
-    return jax.jit(probe)(init_weights(keys[0], config, network))
 
 
 def _probe_loss(config: ConfigDict, loss: Callable[..., Any]) -> jax.Array:
@@ -130,15 +103,12 @@ def _probe_loss(config: ConfigDict, loss: Callable[..., Any]) -> jax.Array:
             teacher=functools.partial(_toy_denoiser, 2.0),
             step=step,
         )
-        return figures_of(loss(key, denoise, 0.1 * _probe_noise(config)))["loss"]
+        stems = 0.1 * probes.noise(probes.crop_shape(config))
+        return figures_of(loss(key, denoise, stems))["loss"]
 
-    steps = 3 ** np.arange(_PROBES)
-    return jax.jit(jax.vmap(probe))(_probe_keys(), steps)
+    steps = 3 ** np.arange(probes.COUNT)
+    return jax.jit(jax.vmap(probe))(probes.keys(), steps)
 
 
 def _toy_denoiser(offset: float, x: jax.Array, sigma: jax.Array, *_: Any, **__: Any) -> jax.Array:
     return x / (offset + jnp.asarray(sigma)[..., None])
-
-
-def _as_json(probes: jax.Array) -> list[float]:
-    return np.nan_to_num(np.asarray(probes, np.float32)).tolist()
