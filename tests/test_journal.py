@@ -70,7 +70,7 @@ def test_a_prior_behind_a_callback_is_known_by_its_answers(tmp_path):
 
     def score(*deviations):
         variances[:, 0] = np.square(deviations)
-        quick = dict(count=2, trials=1, draws=1, budget=10, length=256, journal=tmp_path)
+        quick = dict(count=2, trials=1, draws=2, budget=10, length=256, journal=tmp_path)
         return msdm_jax.compare(prior, ["ddnm"], songs, **quick)[0]["si_sdri"]
 
     right = score(0.1, 0.01)

@@ -24,6 +24,7 @@ def assert_same_in_both_modes(compute):
     np.testing.assert_allclose(wide, usual, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Explicitly requested dtype float64")  # of the closure
 def test_a_step_of_ones_own_draws_the_same_noise_under_jit():
     def step(key, denoise, now, before, sigma):
         return now.denoised + sigma * jax.random.normal(key, now.x.shape)
