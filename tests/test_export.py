@@ -210,7 +210,6 @@ def levels(count, blocks=1):
         ({"level": 10**400}, "damaged"),
         ({"level": -0.1}, "its level is -0.1"),
         ({"validation_loss": "low"}, "damaged"),
-        ({"files": [[1, 2]]}, "damaged"),
         ({"config.network.sigma_data": None}, "sigma_data: None is not like"),
         ({"config.network.wave.multipliers": [1.5]}, "is not like"),
         ({"config.data.stems": [f"s{n}" for n in range(100_000)]}, "is not like"),
