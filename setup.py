@@ -33,7 +33,7 @@ setup(
         "flax>=0.12",
         "gdown>=7",
         "grain>=0.2.15" + NOT_WINDOWS,
-        "huggingface-hub>=0.30",
+        "huggingface-hub>=1.13",
         "importlib-resources>=6.4" + NOT_WINDOWS,  # TFDS imports it without declaring it
         "jax>=0.10",
         "jaxtyping>=0.3",

@@ -13,6 +13,7 @@ from jaxtyping import Int
 from msdm_jax.diffusion.loop import Method, condition
 from msdm_jax.diffusion.measurement import Observed
 from msdm_jax.diffusion.observation import PAPER_STEMS, Observation, Scalar, Stems
+from msdm_jax.diffusion.precision import single_precision
 from msdm_jax.diffusion.stepper import Level
 from msdm_jax.errors import MsdmError
 
@@ -73,6 +74,7 @@ class PassCounter:
             steps += count * step
         return start + steps * (int(self.method.corrections) + 1)
 
+    @single_precision
     def _start_and_step(self, step_type: _StepType | None) -> Counts:
         """Returns the passes of the start, together with those of one step if a type is given."""
         if step_type not in self._cache:
