@@ -98,7 +98,8 @@ class Place(NamedTuple):
 
 def can_load(config: ConfigDict) -> bool:
     """Returns whether the authors' code can build this config's network."""
-    return config.network.kind == "wave" and not config.network.observation_aware
+    network = config.network
+    return network.kind == "wave" and not (network.observation_aware or network.condition_size)
 
 
 def place(key: str, wave: ConfigDict) -> Place:
@@ -126,7 +127,7 @@ def place(key: str, wave: ConfigDict) -> Place:
 def hyperparameters(config: ConfigDict) -> dict[str, Any]:
     """Returns the arguments that their `AudioDiffusionModel` needs to build this network."""
     arguments = {setting.theirs: config.network.wave[setting.ours] for setting in _SETTINGS}
-    arguments["in_channels"] = len(model_stems(config))
+    arguments["in_channels"] = len(model_stems(config)) * config.data.channels
     arguments["diffusion_sigma_data"] = config.network.sigma_data
     return arguments
 

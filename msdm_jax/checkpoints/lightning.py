@@ -1,7 +1,6 @@
 """Turning one of the authors' Lightning checkpoints into one of ours."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,13 +32,13 @@ def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> Convert
     The file names neither its stems nor its sample rate, so those come from `base`.
     """
     config = restore_config(base.to_dict())
-    config.network.update(kind="wave", observation_aware=False)
+    config.network.update(kind="wave", observation_aware=False, condition_size=0)
     with open_torch(role.file, source.open("rb")) as content:
         try:
             copy = copies.choose(content)
             tensors = copy.tensors()
             channels = tensors[copies.FIRST_KERNEL].shape[1]
-            config.data.target = _target(role, channels, config.data.stems)
+            config.data.target = _target(role, channels, config.data)
             described = authors.apply(content.get("hyper_parameters"), config.network)
             check(config)
             settings = "its hyper_parameters" if described else "the network.wave of --config"
@@ -59,14 +58,15 @@ def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> Convert
     return Converted(config, copy.name if copy.is_averaged else "")
 
 
-def _target(role: Role, channels: int, stems: Sequence[str]) -> str:
+def _target(role: Role, channels: int, data: ConfigDict) -> str:
     """Returns `data.target` for a network with this many channels. It is "" for a joint model."""
-    if channels == 1 and role.target:
+    stems = channels / data.channels
+    if stems == 1 and role.target:
         return role.target
-    if channels == 1 and len(stems) > 1:
+    if stems == 1 and len(data.stems) > 1:
         raise MsdmError("its path names no stem; give --config.data.target=STEM, or =mixture")
-    if channels != len(stems):
-        raise MsdmError(f"has {channels} stems; name them with --config.data.stems=A,B,...")
+    if stems != len(data.stems):
+        raise MsdmError(f"has {stems:g} stems; name them with --config.data.stems=A,B,...")
     if role.model == "isdm":
         raise MsdmError("holds all the stems; import it on its own")
     return ""
