@@ -14,4 +14,5 @@ def get_config() -> ConfigDict:
     config = load_config("musdb")
     config.workdir = "runs/musdb_finetune"
     config.train.init = "runs/msdm"
+    config.train.change_rate = True  # The paper goes from Slakh's 22 kHz to MUSDB's 44.1.
     return config

@@ -33,7 +33,7 @@ def default_config() -> ConfigDict:
         split="leak-free",  # or "paper", for Slakh's original split by track number
         default_stems=(),  # the band that `generate` makes and --stems=band gives; empty for all
         weights=(),  # of several sources, as ("slakh=3", "mine=1"); empty to go by their lengths
-        level=0.0,  # the RMS that every track is brought to; 0 for that of the main source
+        level=0.0,  # the RMS that every track is brought to; 0 chooses it, as docs/training.md says
         overdubs=(),  # sources of isolated recordings, each with its chance of joining a remix
         memory_gb=4.0,  # training keeps a split in memory if it takes no more, as float32
     )
@@ -134,6 +134,7 @@ def default_config() -> ConfigDict:
         remat=False,  # recompute the U-Net's or the cascade's activations instead of storing them
         seed=0,
         init="",  # a checkpoint to fine-tune from
+        change_rate=False,  # whether that checkpoint may have learnt at another sample rate
         weak_share=0.0,  # keep the weights from this share of the steps, for autoguidance
         log_every=100,
         save_every=2_000,  # also the interval of the validation loss

@@ -5,6 +5,7 @@ what a seed gives, so a new augmentation should draw from a generator of its own
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -84,7 +85,11 @@ class AugmentedCrops(Crops):
         semitones = rng.uniform(-self.augment.semitones, self.augment.semitones)
         if in_tune:
             semitones = round(semitones)
-        crop = _read_crop(rng, self.sources[at.source], at.track, self.length, semitones)
+        source = self.sources[at.source]
+        fastest = 12 * math.log2(source.samples[at.track] / self.length)
+        if 0 <= fastest < semitones:  # The track would run out, and the crop end in silence.
+            semitones = math.floor(fastest)
+        crop = _read_crop(rng, source, at.track, self.length, semitones)
         crop.stems *= self.gain(at)
         return crop
 

@@ -50,12 +50,14 @@ class Crops:
     """Random crops of the sources' stems, or for the mixture model, of their sum.
 
     Every track is brought to `data.level`. Without one, several sources are brought to the level of
-    the one that is drawn most, and a single source is left as it is.
+    the one that is drawn most, and a single source is left as it is. `amplify` scales them all.
 
     Attributes:
         tiles: For each source, its usable tracks, each as often as crops would tile it.
         tracks: The track of each example in an epoch, before shuffling.
         songs: Those of `tracks` in which every stem is known by itself.
+        drawn_sources: The sources that give examples of their own.
+        main_source: The one that gives the most.
         level: The RMS of a typical mixture.
     """
 
@@ -71,7 +73,10 @@ class Crops:
         shares = self._source_shares(list(sources))
         self.tracks = self._fill_epoch(shares)
         self.songs = [at for at in self.tracks if self.sources[at.source].whole[at.track]]
-        self.level = config.data.level or self.sources[int(np.argmax(shares))].level
+        self.drawn_sources = [self.sources[index] for index in np.flatnonzero(shares)]
+        self.main_source = self.sources[int(np.argmax(shares))]
+        self.level = config.data.level or self.main_source.level
+        self._common_gain = 1.0
 
         lengths = np.array([self.sources[at.source].samples[at.track] for at in self.tracks], int)
         self._start_counts = np.maximum(lengths - self.length, 0) + 1
@@ -88,6 +93,16 @@ class Crops:
         """Returns which tracks may be drawn: those that sound, with every stem known by itself."""
         return source.levels.any(axis=1) & source.whole
 
+    def long_enough(self, source: Source) -> Bool[np.ndarray, " track"]:
+        """Returns which tracks fill a crop. Padding the others would teach the model silence."""
+        return source.samples >= self.length
+
+    def amplify(self, gain: float) -> None:
+        """Multiplies every example by one gain, which keeps the balance of tracks and of stems."""
+        self.level *= gain
+        self._common_gain *= gain
+        self._cached_track.cache_clear()
+
     def weight(self, name: str, tiles: int) -> float:
         """Returns a source's weight: the one in `data.weights`, or else its number of tiles."""
         return source_numbers(self.config, "weights").get(name, tiles)
@@ -95,7 +110,7 @@ class Crops:
     def gain(self, at: TrackId) -> float:
         """Returns the factor that brings a track to `self.level`."""
         if not self.config.data.level and len(self.sources) == 1:
-            return 1.0
+            return self._common_gain
         return self.level / np.linalg.norm(self.sources[at.source].levels[at.track])
 
     def batches(
@@ -125,8 +140,11 @@ class Crops:
         return self.batch(np.arange(count)).stems
 
     def _tile(self, source: Source) -> Int[np.ndarray, " tile"]:
+        chosen = self.usable(source) & self.long_enough(source)
+        if not chosen.any():  # Training refuses such a source, but padded crops can still validate.
+            chosen = self.usable(source)
         crops_per_track = -(-source.samples // self.length)
-        repeats = np.where(self.usable(source), crops_per_track, 0)
+        repeats = np.where(chosen, crops_per_track, 0)
         return np.repeat(np.arange(len(source.samples)), repeats)
 
     def _source_shares(self, names: list[str]) -> Float[np.ndarray, " source"]:
@@ -138,14 +156,14 @@ class Crops:
         return np.divide(weights, max(sum(weights), 1e-9))
 
     def _fill_epoch(self, shares: Float[np.ndarray, " source"]) -> list[TrackId]:
-        """Returns the tracks of an epoch that is long enough to hold every tile of every source."""
+        """Returns the tracks of an epoch, which holds every tile unless that makes it too long."""
         counts = np.array([len(tiles) for tiles in self.tiles])
         drawn = shares > 0
         size = min(np.max(counts[drawn] / shares[drawn], initial=0), _LONGEST_EPOCH)
         tracks = []
-        for index, source in enumerate(self.sources):
-            ids = [TrackId(index, track) for track in range(len(source.samples))]
-            tiles = np.resize(self.tiles[index], round(size * shares[index]))
+        for index in np.flatnonzero(drawn).tolist():
+            ids = [TrackId(index, track) for track in range(len(self.sources[index].samples))]
+            tiles = _spread(self.tiles[index], round(size * shares[index]))
             tracks += [ids[track] for track in tiles.tolist()]
         return tracks
 
@@ -170,6 +188,12 @@ class Crops:
         if gain != 1:
             out *= np.float32(gain)
         return out
+
+
+def _spread(tiles: Int[np.ndarray, " tile"], count: int) -> Int[np.ndarray, " example"]:
+    """Returns `count` tiles at even intervals, and one more for each track that they pass over."""
+    chosen = tiles[np.arange(count) * len(tiles) // max(count, 1)]
+    return np.concatenate([chosen, np.setdiff1d(tiles, chosen)])
 
 
 def _aligned_empty(*shape: int) -> np.ndarray:

@@ -52,6 +52,12 @@ class SongCrops(AugmentedCrops):
         """Remixes can also use tracks whose stems are known only in groups."""
         return source.levels.any(axis=1) & (source.whole | (self.augment.remix > 0))
 
+    def long_enough(self, source: Source) -> Bool[np.ndarray, " track"]:
+        """A recording that is only overdubbed may be of any length, since the song plays on."""
+        name = self._source_names[self.sources.index(source)]
+        only_overdubbed = name in self._overdubs and not self.weight(name, 0)
+        return super().long_enough(source) | only_overdubbed
+
     def weight(self, name: str, tiles: int) -> float:
         """A source of overdubs gives no examples of its own, unless `data.weights` names it."""
         return super().weight(name, 0 if name in self._overdubs else tiles)

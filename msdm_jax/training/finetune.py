@@ -62,6 +62,7 @@ def tuning_config(spec: str | Path, overrides: Mapping[str, str]) -> ConfigDict:
         ema=min(config.optimizer.ema, 0.99),
     )
     config.train.update(init=str(spec), steps=500, log_every=10, save_every=50, sample_every=0)
+    config.train.change_rate = False  # The checkpoint's own run may have set it.
     override(config, overrides)
 
     # The checkpoint's default stems stay, unless the user has dropped one or chosen others.

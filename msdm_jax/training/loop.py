@@ -81,6 +81,7 @@ def train(workdir: Workdir, callback: Callback | None) -> Outcome:
                 metrics = _finite_metrics(finished.figures, finished.step)
                 log.add(finished.step, metrics)
                 if not pending:  # Only a save or a stop catches up with the newest step.
+                    log.report_recent(step)  # so that a resumed run's curves lack no step
                     scores = {}
                     if not stop:
                         scores = _finite_metrics(validate(state.average, state.teacher), step)

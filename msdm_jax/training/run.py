@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
+import jax
 from ml_collections import ConfigDict
 
 from msdm_jax.config import OWN, check, load_config, model_stems
@@ -80,10 +81,14 @@ def run(
         )
     _check_function("loss", custom.loss)
     _check_function("callback", callback)
-    workdir = Workdir(config, custom)
-    first_host = parallel.is_first_host()
-    with exclusive(workdir.path, "training") if first_host else contextlib.nullcontext():
-        return loop.train(workdir, callback)
+    if callback is not None:  # It is the user's code, so it keeps the user's mode.
+        callback = jax.enable_x64(jax.config.values["jax_enable_x64"])(callback)
+    # JAX's 64-bit mode would change the weights' types and every random draw.
+    with jax.enable_x64(False):
+        workdir = Workdir(config, custom)
+        first_host = parallel.is_first_host()
+        with exclusive(workdir.path, "training") if first_host else contextlib.nullcontext():
+            return loop.train(workdir, callback)
 
 
 def _check_function(name: str, function: object) -> None:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.experimental.layout import Layout, with_layout_constraint
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ml_collections import ConfigDict
 
 from msdm_jax.datasets.loader import Batch
@@ -23,8 +23,9 @@ from msdm_jax.families.weights import (
     as_denoiser,
     build_network,
     takes_stem_sigmas,
+    weight_shapes,
 )
-from msdm_jax.training.state import TrainState, make_optimizer
+from msdm_jax.training.state import TrainState, cast_like, make_optimizer
 
 Figures = dict[str, Scalar]  # "loss", and whatever else is logged
 # One device's examples, and beside each, whether its host has been asked to stop.
@@ -85,13 +86,14 @@ def make_loss(
     An example's noise depends on its number alone, not on the device that gets it.
     """
     network = build_network(config, config.train.precision, config.train.remat, custom.network)
-    denoiser = functools.partial(
-        as_denoiser,
-        network,
-        aware=config.network.observation_aware,
-        stem_sigmas=takes_stem_sigmas(config),
-    )
     recipe = family_of(config).recipe()
+    declared = None if custom.network is None else weight_shapes(config, custom.network)
+
+    def denoiser(weights: Weights, key: PRNGKeyArray | None = None) -> Callable[..., Stems]:
+        if declared is not None:  # The built-in networks' weights are all float32.
+            weights = cast_like(weights, declared)
+        aware = config.network.observation_aware
+        return as_denoiser(network, weights, aware, key, takes_stem_sigmas(config))
 
     def loss(weights: Weights, state: TrainState, batch: Batch) -> tuple[Scalar, Figures]:
         def example_figures(example: Any) -> Figures:
@@ -144,6 +146,8 @@ def make_step(
     def step(state: TrainState, share: Share) -> tuple[TrainState, Figures]:
         batch, stop_requested = share
         gradient, figures = parallel.mean(accumulate(state, batch))
+        # For a complex weight, JAX gives the conjugate of the direction of steepest ascent.
+        gradient = jax.tree.map(jnp.conj, gradient)
         gradient = jax.lax.platform_dependent(gradient, cpu=lambda g: g, default=_row_major)
         updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
         weights = optax.apply_updates(state.weights, updates)
@@ -151,7 +155,7 @@ def make_step(
         decay = jnp.minimum(config.optimizer.ema, state.step / (state.step + 9))
         average = optax.incremental_update(weights, state.average, 1 - decay)
         # Dot products keep XLA from writing out every square before it sums them.
-        norm = jnp.sqrt(sum(jnp.vdot(g, g) for g in jax.tree.leaves(gradient)))
+        norm = jnp.sqrt(sum(jnp.vdot(g, g).real for g in jax.tree.leaves(gradient)))
         figures |= {"gradient_norm": norm, STOP: parallel.mean(stop_requested.mean())}
         return TrainState(state.step + 1, weights, average, optimizer_state, state.teacher), figures
 

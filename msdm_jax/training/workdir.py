@@ -19,8 +19,8 @@ from msdm_jax.families import family_of
 from msdm_jax.families.weights import Weights, init_weights, network_difference, weight_shapes
 from msdm_jax.inference.loading import read_for
 from msdm_jax.storage import files, paths
-from msdm_jax.training import finetune, identity
-from msdm_jax.training.state import TrainState, initial_state
+from msdm_jax.training import changes, data, finetune, identity
+from msdm_jax.training.state import TrainState, initial_state, master_weights
 from msdm_jax.training.step import CustomParts
 
 
@@ -32,6 +32,7 @@ class Workdir:
         custom: The parts that the user supplied.
         crops: The training examples.
         held_out: The validation examples, of which there may be none.
+        level: The RMS of a typical mixture in those examples.
         identity: The fingerprints that must match for a later run to resume this one.
         best_loss: The validation loss of the weights in best/.
     """
@@ -72,6 +73,14 @@ class Workdir:
             self._check_same_init(self._saved)
             config.train.init = self._saved.config.train.init  # Checkpoints say where it began.
             self._check_same_run(self._saved)
+            self._check_not_finished(self._saved)
+        elif self._origin:
+            data.check_fine_tuning(self.crops, self._origin)
+        short_tracks = data.check_lengths(self.crops)
+        if short_tracks:
+            _say(f"Training leaves out the tracks shorter than data.length: {short_tracks} in all")
+        self.level = self._choose_level()
+        self._amplify_examples()
 
         self.best_loss = math.inf
         self._extras = recipe.extras(self.crops)
@@ -95,7 +104,7 @@ class Workdir:
         network = self.custom.network
         try:
             best = store.latest(self.path / "best", "weights")
-            return read_for(network, best, weight_shapes(self.config, network)) if best else None
+            return read_for(network, best, self._master_shapes()) if best else None
         except MsdmError as error:
             warn(f"{error}; the next validation will replace it")
             return None
@@ -123,14 +132,35 @@ class Workdir:
         self._remove_older(folder, keep=self._newest_complete)
         self._newest_complete = folder
 
+    def _choose_level(self) -> float:
+        """A resumed run keeps the level that it began with, unless `data.level` has changed."""
+        if self._saved and self._saved.config.data.level == self.config.data.level:
+            return self._saved.level
+        return data.training_level(self.crops, self._origin)
+
+    def _amplify_examples(self) -> None:
+        """Brings the training examples to `level`, and gives the held-out ones the same gain."""
+        gain = self.level / self.crops.level
+        if math.isclose(gain, 1):
+            return
+        decibels = 20 * math.log10(gain)
+        _say(f"Training changes the data's level by {decibels:+.0f} dB, to suit the network")
+        self.crops.amplify(gain)
+        self.held_out.amplify(gain)
+
+    def _master_shapes(self) -> Weights:
+        return jax.eval_shape(master_weights, weight_shapes(self.config, self.custom.network))
+
     def _resume(self, saved: store.Checkpoint) -> TrainState:
-        shapes = weight_shapes(self.config, self.custom.network)
+        shapes = self._master_shapes()
         average = read_for(self.custom.network, saved, shapes)
         if WEAK in saved.trees and saved.step >= _weak_step(saved.config):
             self._weak = jax.device_get(saved.read(WEAK, shapes))
         like = jax.eval_shape(lambda weights: initial_state(weights, self.config), shapes)
-        if parallel.is_first_host():
-            print(f"Resuming {self.path} from its step {saved.step}")
+        _say(f"Resuming {self.path} from its step {saved.step}")
+        jump = changes.rate_jump(saved.config, self.config, saved.step)
+        for change in filter(None, [*self._changed_settings(saved).values(), jump]):
+            _say(f"  {change}")
         state = saved.read("state", like._replace(average={}))
         return state._replace(average=average)
 
@@ -138,7 +168,7 @@ class Workdir:
         """Writes one checkpoint, and returns its folder."""
         folder = self.path / subfolder / f"{step:08d}"
         files.remove(folder)  # Any that is there is damaged, and this run has fallen back from it.
-        store.Checkpoint(folder, self._stored_config(), self.crops.level, step, loss).write(**trees)
+        store.Checkpoint(folder, self._stored_config(), self.level, step, loss).write(**trees)
         return folder
 
     def _stored_config(self) -> ConfigDict:
@@ -186,6 +216,28 @@ class Workdir:
                 f"{self.path}: cannot resume: {difference}. Choose another --workdir, and to"
                 f" fine-tune this run there, add --checkpoint={shlex.quote(str(self.path))}"
             )
+
+    def _changed_settings(self, saved: store.Checkpoint) -> dict[str, str]:
+        current = restore_config(self._stored_config().to_dict())  # as it would be read back
+        return changes.changed_settings(saved.config, current)
+
+    def _check_not_finished(self, saved: store.Checkpoint) -> None:
+        """Refuses new settings for a run that has no step left to take with them."""
+        if saved.step < self.config.train.steps:
+            return
+        changed = self._changed_settings(saved)
+        unheeded = [change for key, change in changed.items() if changes.shapes_weights(key)]
+        if unheeded:
+            raise MsdmError(
+                f"{self.path}: has already reached step {saved.step}, so nothing would be trained,"
+                f" though {'; '.join(unheeded)}. Choose another --workdir for a new run, or raise"
+                " train.steps to go on with this one"
+            )
+
+
+def _say(line: str) -> None:
+    if parallel.is_first_host():
+        print(line, flush=True)
 
 
 def _weak_step(config: ConfigDict) -> int:
