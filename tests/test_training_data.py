@@ -65,7 +65,7 @@ def test_only_data_far_from_the_networks_level_is_brought_to_it(msdm, rms, wante
     assert figures["validation_rms"] == pytest.approx(wanted / 2, rel=1e-3)
     assert msdm_jax.load(config.workdir, network=Gain()).level == pytest.approx(2 * wanted, 1e-3)
     config.train.steps = 2
-    assert last_figures(config)["rms"] == figures["rms"]
+    assert last_figures(config)["rms"] == pytest.approx(wanted, rel=1e-3)
 
 
 def test_priors_that_are_trained_apart_keep_the_balance_of_their_stems(msdm):
