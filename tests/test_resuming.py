@@ -1,7 +1,9 @@
 """What a resumed run says and records, and weights of other types than float32."""
 
+import contextlib
 import csv
 import functools
+import io
 import os
 import shutil
 from pathlib import Path
@@ -116,6 +118,17 @@ def test_piped_progress_gives_the_time_that_is_left(config, capfd, monkeypatch):
     monkeypatch.setattr("msdm_jax.training.log._PROGRESS_SECONDS", 0)
     train(config)
     assert "training: step 6 of 6 (100%), 00:00 left\n" in capfd.readouterr().out
+
+
+class ClosedPipe(io.StringIO):
+    def write(self, text):
+        raise BrokenPipeError
+
+
+def test_a_closed_pipe_does_not_cost_the_checkpoint(config):
+    with contextlib.redirect_stdout(ClosedPipe()):
+        train(config)
+    assert store.find("run")[0].step == 6
 
 
 class Turned(nn.Module):

@@ -1,5 +1,6 @@
 """What training prints, and writes as CSV and for TensorBoard: its figures, SI-SDRi, and audio."""
 
+import contextlib
 import functools
 import io
 import math
@@ -88,8 +89,10 @@ class Log:
         if self._first_host and metrics:
             names = sorted(metrics, key=lambda name: name != "loss")
             words = ", ".join(f"{name.replace('_', ' ')} {metrics[name]:.4g}" for name in names)
-            tqdm.write(f"step {step}: {group} {words}")
-            sys.stdout.flush()  # A pipe would hold the line back.
+            # Ctrl-C also ends a `tee`, and a line that is lost must not prevent the save.
+            with contextlib.suppress(BrokenPipeError):
+                tqdm.write(f"step {step}: {group} {words}")
+                sys.stdout.flush()  # A pipe would hold the line back.
 
     def add_samples(
         self, step: int, weights: Weights, custom_network: CustomNetwork, clips: Clips
@@ -122,7 +125,8 @@ class Log:
         if math.isfinite(seconds):
             left = (steps - step) * seconds / (step - self._progress_step)
             line += f", {tqdm.format_interval(left)} left"
-        print(line, flush=True)
+        with contextlib.suppress(BrokenPipeError):
+            print(line, flush=True)
         self._progress_step = step
         self._progress_time = now
 
