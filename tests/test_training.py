@@ -117,8 +117,12 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(msdm, flags, unbroken,
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_saves_first(msdm, flags, unbroken, monkeypatch, number):
+    def signal_once(line):
+        if line.startswith("step 2: validation"):
+            signal.raise_signal(number)
+
     with monkeypatch.context() as patch:
-        patch.setattr("tqdm.tqdm.write", lambda _: signal.raise_signal(number))
+        patch.setattr("tqdm.tqdm.write", signal_once)
         assert main([*flags, "--workdir=run"]) == 130
     assert weights("run")[0] == 4  # Step 3 carries the request, and is read by the next save.
     msdm(*flags, "--workdir=run")
