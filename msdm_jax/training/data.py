@@ -85,7 +85,7 @@ def check_fine_tuning(crops: Crops, start: store.Checkpoint) -> None:
 
 def _heard_stems(crops: Crops) -> set[str]:
     """Returns the stems that play in some track that training uses, alone or in a group."""
-    heard = set()
+    heard: set[str] = set()
     for source, tiles in zip(crops.sources, crops.tiles, strict=True):
         for track in np.unique(tiles):
             levels = np.array(source.split.tracks[track].levels)
