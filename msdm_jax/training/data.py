@@ -79,7 +79,7 @@ def check_fine_tuning(crops: Crops, start: store.Checkpoint) -> None:
         raise MsdmError(
             f"{dataset_folder(config)}: no training track has {' or '.join(missing)}, which the"
             " model would unlearn; add songs with every stem, or fine-tune a model of fewer stems"
-            f" with --config.data.stems={kept}"
+            f" in a new --workdir, with --config.data.stems={kept}"
         )
 
 
