@@ -187,7 +187,9 @@ def _check_combinations(config: ConfigDict) -> None:
     if config.data.channels > 1 and not is_plain_prior:
         raise MsdmError(f"data.channels: stereo needs {plain_priors}")
     if config.network.condition_size and not is_plain_prior:
-        raise MsdmError(f"network.condition_size: conditions need {plain_priors}")
+        raise MsdmError(
+            f"conditions need {plain_priors}; loss.unconditional_share=1 leaves them out"
+        )
 
 
 def _parse(text: str, like: Any) -> Any:

@@ -5,6 +5,7 @@ what a seed gives, so a new augmentation should draw from a generator of its own
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxtyping import Bool, Int
 from ml_collections import ConfigDict
 
 from msdm_jax.audio import decode
+from msdm_jax.audio.channels import by_stem
 from msdm_jax.config import MIXTURE
 from msdm_jax.datasets.loader import Batch, Crops, Numbers, TrackId
 from msdm_jax.datasets.sources import Source
@@ -43,7 +45,7 @@ class Augmentation:
 class Crop:
     """A span of one track, perhaps at another speed."""
 
-    stems: Stems
+    stems: Stems  # with a stem's channels end to end
     group_index: Int[np.ndarray, " stem"]  # each stem's row: its own, or its group's first
     start: int  # the track's sample at which it begins
     semitones: float  # how much faster it is played
@@ -70,7 +72,9 @@ class AugmentedCrops(Crops):
 
     def batch(self, numbers: Numbers) -> Batch:
         examples = [self.example(number) for number in numbers.tolist()]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *examples)
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *examples)
+        tracks = [self.shuffled_tracks[number] for number in numbers.tolist()]
+        return batch._replace(condition=self.conditions(tracks))
 
     def example(self, number: int) -> Batch:
         """Returns one example, without a batch axis."""
@@ -84,7 +88,11 @@ class AugmentedCrops(Crops):
         semitones = rng.uniform(-self.augment.semitones, self.augment.semitones)
         if in_tune:
             semitones = round(semitones)
-        crop = _read_crop(rng, self.sources[at.source], at.track, self.length, semitones)
+        source = self.sources[at.source]
+        fastest = 12 * math.log2(source.samples[at.track] / self.length)
+        if 0 <= fastest < semitones:  # The track would run out, and the crop end in silence.
+            semitones = math.floor(fastest)
+        crop = _read_crop(rng, source, at.track, self.length, semitones)
         crop.stems *= self.gain(at)
         return crop
 
@@ -120,14 +128,15 @@ def _read_crop(
     start = int(rng.integers(max(0, entry.samples - span) + 1))
 
     rows = [row for row, members in enumerate(source.members) if members and entry.levels[row]]
-    audio = source.split.read(track, start, span)[rows]
+    channels = source.split.channels
+    audio = by_stem(source.split.read(track, start, span), channels)[rows].reshape(-1, span)
     if playback_rate != rate:
         # This is cubic interpolation, since designing a filter for each crop costs too much.
         audio = soxr.resample(audio.T, playback_rate, rate, quality="QQ").T
 
-    stems = np.zeros((len(source.stems), length), np.float32)
+    stems = np.zeros((len(source.stems), channels * length), np.float32)
     group_index = np.arange(len(source.stems))
-    for row, signal in zip(rows, decode.fit(audio, length), strict=True):
+    for row, signal in zip(rows, decode.fit(audio, length).reshape(-1, channels * length), strict=True):
         members = source.members[row]
         stems[members[0]] = signal
         group_index[members] = members[0]

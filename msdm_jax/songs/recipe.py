@@ -32,6 +32,8 @@ class SongRecipe(Recipe):
     def check(self, custom_loss: bool) -> None:
         config = self.config
         aware = config.network.observation_aware
+        if config.data.channels > 1:
+            raise MsdmError("data.channels: remixes, overdubs and the log loss are all mono")
         if self._overdubs() and not config.augment.remix:
             raise MsdmError("data.overdubs: they join remixes, so augment.remix must be above 0")
         if config.augment.remix and not aware:
@@ -59,8 +61,10 @@ class SongRecipe(Recipe):
         return SongCrops(sources, self.config, augment, overdubs)
 
     def loss(self, key: PRNGKeyArray, denoise: Any, stems: Stems, **extras: Any) -> Scalar:
+        settings = self.config.loss.to_dict()
+        del settings["unconditional_share"]  # The training step drops conditions, for any loss.
         objective = Objective(
-            **self.config.loss,
+            **settings,
             sigma_data=self.config.network.sigma_data,
             observation_aware=self.config.network.observation_aware,
         )

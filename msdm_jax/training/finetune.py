@@ -62,6 +62,7 @@ def tuning_config(spec: str | Path, overrides: Mapping[str, str]) -> ConfigDict:
         ema=min(config.optimizer.ema, 0.99),
     )
     config.train.update(init=str(spec), steps=500, log_every=10, save_every=50, sample_every=0)
+    config.train.change_rate = False  # The checkpoint's own run may have set it.
     override(config, overrides)
 
     # The checkpoint's default stems stay, unless the user has dropped one or chosen others.
@@ -84,10 +85,15 @@ def carry_over(
     old_stems = model_stems(source.config)
     donors = _donors(old_stems, model_stems(config))
     if custom_network is None:
-        difference = network_difference(source.config, config)
+        # A model that had no conditions gains a layer for them, which starts at zero.
+        extended = copy.deepcopy(source.config)
+        gains_conditions = config.network.condition_size and not extended.network.condition_size
+        if gains_conditions:
+            extended.network.condition_size = config.network.condition_size
+        difference = network_difference(extended, config)
         if difference:
             raise MsdmError(f"{source.path}: cannot fine-tune from it: {difference}")
-        if donors != list(range(len(old_stems))):
+        if gains_conditions or donors != list(range(len(old_stems))):
             return _rearranged(source, config, donors)
     elif any(donor not in (None, row) for row, donor in enumerate(donors)):
         raise MsdmError(

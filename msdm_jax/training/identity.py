@@ -18,6 +18,7 @@ from msdm_jax.checkpoints.checkpoint import NETWORK
 from msdm_jax.config import flatten, model_stems
 from msdm_jax.datasets.loader import Crops
 from msdm_jax.datasets.sources import Source
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.precision import single_precision
 from msdm_jax.families import probes
 from msdm_jax.training.step import NO_PARTS, CustomParts, Denoise, figures_of
@@ -42,6 +43,9 @@ def identify(config: ConfigDict, custom: CustomParts, splits: Sequence[Crops]) -
         "the dataset": _dataset_digest(splits),
         "the dataset's audio": _audio_probes(splits[0].sources[0]),
     }
+    if splits[0].condition_size:
+        conditions = splits[0].conditions(sorted(set(splits[0].tracks)))
+        identity["the tracks' conditions"] = parallel.digest(conditions)
     if custom != NO_PARTS:
         identity["data.length"] = config.data.length  # The probes below are this long.
     identity |= {"the loss": None, NETWORK: None, "the teacher": None}
@@ -103,6 +107,8 @@ def _probe_loss(config: ConfigDict, loss: Callable[..., Any]) -> jax.Array:
             teacher=functools.partial(_toy_denoiser, 2.0),
             step=step,
         )
+        if config.network.condition_size:
+            denoise = denoise.conditioned(probes.noise((config.network.condition_size,)))
         stems = 0.1 * probes.noise(probes.crop_shape(config))
         return figures_of(loss(key, denoise, stems))["loss"]
 

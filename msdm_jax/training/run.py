@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
+import jax
 from ml_collections import ConfigDict
 
 from msdm_jax.config import OWN, check, load_config, model_stems
@@ -34,11 +35,12 @@ def train(
     Args:
         config: A config from `load_config`, or its name. Its dataset must have been prepared.
         network: A Flax module to train in place of the config's network. Its call `(x, sigma)` is
-            the denoiser, for x of [stem, time].
+            the denoiser, for x of [stem, time]. In stereo, x has two rows for each stem. If the
+            tracks have conditions, it also gets `condition=`.
         loss: A function `(key, denoise, stems)` to use in place of the config's loss. Like
             `denoising_loss`, it is for one example of [stem, time]. It may also use
-            `denoise.average`, `denoise.teacher` and `denoise.step`, and may return
-            `(value, figures)`, where `figures` is a dict of further numbers to log.
+            `denoise.average`, `denoise.teacher`, `denoise.step` and `denoise.condition`, and may
+            return `(value, figures)`, where `figures` is a dict of further numbers to log.
         teacher: A `Model`, or any denoiser, which `loss` calls as `denoise.teacher`.
         callback: Is called as `callback(step, figures)` for every step, with a dict of floats.
 
@@ -80,10 +82,14 @@ def run(
         )
     _check_function("loss", custom.loss)
     _check_function("callback", callback)
-    workdir = Workdir(config, custom)
-    first_host = parallel.is_first_host()
-    with exclusive(workdir.path, "training") if first_host else contextlib.nullcontext():
-        return loop.train(workdir, callback)
+    if callback is not None:  # It is the user's code, so it keeps the user's mode.
+        callback = jax.enable_x64(jax.config.values["jax_enable_x64"])(callback)
+    # JAX's 64-bit mode would change the weights' types and every random draw.
+    with jax.enable_x64(False):
+        workdir = Workdir(config, custom)
+        first_host = parallel.is_first_host()
+        with exclusive(workdir.path, "training") if first_host else contextlib.nullcontext():
+            return loop.train(workdir, callback)
 
 
 def _check_function(name: str, function: object) -> None:
@@ -101,6 +107,8 @@ def _freeze_teacher(teacher: Any, config: ConfigDict, loss: object) -> Traced:
     rate = config.data.sample_rate
     if getattr(teacher, "sample_rate", rate) != rate:
         raise MsdmError(f"teacher: works at {teacher.sample_rate} Hz, but the config at {rate}")
+    if getattr(denoiser, "channels", config.data.channels) != config.data.channels:
+        raise MsdmError(f"teacher: data.channels must be its own, {denoiser.channels}")
     if hasattr(denoiser, "band") and model_stems(config) not in (denoiser.stems, denoiser.band):
         raise MsdmError(f"teacher: data.stems must be its stems, {', '.join(denoiser.stems)}")
     return Traced.of(denoiser)

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax.experimental.layout import Layout, with_layout_constraint
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from ml_collections import ConfigDict
 
 from msdm_jax.datasets.loader import Batch
 from msdm_jax.devices import parallel
-from msdm_jax.diffusion.observation import Scalar, Stems
+from msdm_jax.diffusion.observation import Condition, Scalar, Stems
 from msdm_jax.errors import MsdmError
 from msdm_jax.families import family_of
 from msdm_jax.families.weights import (
@@ -23,8 +23,9 @@ from msdm_jax.families.weights import (
     Weights,
     as_denoiser,
     build_network,
+    weight_shapes,
 )
-from msdm_jax.training.state import TrainState, make_optimizer
+from msdm_jax.training.state import TrainState, cast_like, make_optimizer
 
 Figures = dict[str, Scalar]  # "loss", and whatever else is logged
 # One device's examples, and beside each, whether its host has been asked to stop.
@@ -32,6 +33,7 @@ Share = tuple[Batch, Bool[Array, " share"]]
 
 STOP = "(stop)"  # a figure above 0 if any host was asked to stop, so that all do at the same step
 _DROPOUT = 2**31  # Folded into an example's key, it is far from what a loss would fold in.
+_DROP_CONDITION = _DROPOUT + 1
 
 
 class CustomParts(NamedTuple):
@@ -53,6 +55,20 @@ class Denoise:
     average: Callable[..., Stems]  # applies their moving average
     teacher: Callable[..., Stems]
     step: Int[Array, ""]  # how many steps have been taken
+    condition: Condition | None = None  # the example's, which is zeros if it has been dropped
+
+    def conditioned(self, condition: Condition) -> "Denoise":
+        """Returns it with this condition for each denoiser, unless a call gives another."""
+        teacher: Any = self.teacher
+        if getattr(teacher, "condition_size", 0) == len(condition):
+            teacher = teacher.following({"condition": condition})
+        return Denoise(
+            student=functools.partial(self.student, condition=condition),
+            average=functools.partial(self.average, condition=condition),
+            teacher=teacher,
+            step=self.step,
+            condition=condition,
+        )
 
     def __call__(self, *arguments: Any, **conditioning: Any) -> Stems:
         return self.student(*arguments, **conditioning)
@@ -85,8 +101,13 @@ def make_loss(
     An example's noise depends on its number alone, not on the device that gets it.
     """
     network = build_network(config, config.train.precision, config.train.remat, custom.network)
-    denoiser = functools.partial(as_denoiser, network, inputs=NetworkInputs.of(config))
     recipe = family_of(config).recipe()
+    declared = None if custom.network is None else weight_shapes(config, custom.network)
+
+    def denoiser(weights: Weights, key: PRNGKeyArray | None = None) -> Callable[..., Stems]:
+        if declared is not None:  # The built-in networks' weights are all float32.
+            weights = cast_like(weights, declared)
+        return as_denoiser(network, weights, NetworkInputs.of(config), key)
 
     def loss(weights: Weights, state: TrainState, batch: Batch) -> tuple[Scalar, Figures]:
         def example_figures(example: Any) -> Figures:
@@ -98,6 +119,10 @@ def make_loss(
                 teacher=_no_teacher if state.teacher is None else state.teacher.unwrap(),
                 step=state.step,
             )
+            if example.condition is not None:
+                drop_key = jax.random.fold_in(key, _DROP_CONDITION)
+                dropped = jax.random.bernoulli(drop_key, config.loss.unconditional_share)
+                denoise = denoise.conditioned(jnp.where(dropped, 0, example.condition))
             if custom.loss is not None:
                 return figures_of(custom.loss(key, denoise, example.stems))
             extras = example.extras or {}
@@ -139,6 +164,8 @@ def make_step(
     def step(state: TrainState, share: Share) -> tuple[TrainState, Figures]:
         batch, stop_requested = share
         gradient, figures = parallel.mean(accumulate(state, batch))
+        # For a complex weight, JAX gives the conjugate of the direction of steepest ascent.
+        gradient = jax.tree.map(jnp.conj, gradient)
         gradient = jax.lax.platform_dependent(gradient, cpu=lambda g: g, default=_row_major)
         updates, optimizer_state = optimizer.update(gradient, state.optimizer, state.weights)
         weights = optax.apply_updates(state.weights, updates)
@@ -146,7 +173,7 @@ def make_step(
         decay = jnp.minimum(config.optimizer.ema, state.step / (state.step + 9))
         average = optax.incremental_update(weights, state.average, 1 - decay)
         # Dot products keep XLA from writing out every square before it sums them.
-        norm = jnp.sqrt(sum(jnp.vdot(g, g) for g in jax.tree.leaves(gradient)))
+        norm = jnp.sqrt(sum(jnp.vdot(g, g).real for g in jax.tree.leaves(gradient)))
         figures |= {"gradient_norm": norm, STOP: parallel.mean(stop_requested.mean())}
         return TrainState(state.step + 1, weights, average, optimizer_state, state.teacher), figures
 
