@@ -7,7 +7,7 @@ import scipy.fft
 import scipy.signal
 from jaxtyping import Float
 
-from msdm_jax.audio.decode import fit, resample
+from msdm_jax.audio.arrays import fit, resample
 
 STEMS = ("drums", "bass", "other", "vocals")
 RATE = 44_100

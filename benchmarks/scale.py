@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from msdm_jax.audio.decode import resample
+from msdm_jax.audio.arrays import resample
 from msdm_jax.bundled import example
 
 RUN = Path(__file__).parent.parent / "run.py"

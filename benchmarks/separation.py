@@ -17,7 +17,7 @@ import numpy as np
 from htdemucs import RATE, HTDemucs
 
 import msdm_jax
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays, decode
 from msdm_jax.cli.runtime import tune_cpu
 from msdm_jax.evaluation.sisdr import si_sdr
 from msdm_jax.reports.tables import table
@@ -63,7 +63,7 @@ def extremes(separate: Separate, root: Path) -> dict[str, float]:
 
 def speed(systems: Mapping[str, Separate], root: Path, rounds: int) -> None:
     """On a minute of two panned songs. The systems take turns, after a round to warm up."""
-    mixtures = [decode.resample(mixture[None], rate, RATE)[0] for mixture, _, rate in clips(root)]
+    mixtures = [arrays.resample(mixture[None], rate, RATE)[0] for mixture, _, rate in clips(root)]
     songs = np.stack(
         [np.resize(np.concatenate(own), 60 * RATE) for own in (mixtures, mixtures[::-1])]
     )

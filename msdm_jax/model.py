@@ -11,7 +11,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays
 from msdm_jax.config import TASKS
 from msdm_jax.datasets.conditions import Vector
 from msdm_jax.devices import parallel
@@ -140,7 +140,7 @@ class Model:
         parallel.check_not_forked()  # Every task begins here.
         return self._engine.sampler(task, preset)
 
-    def fill(self, audio: decode.Block, length: int) -> decode.Block:
+    def fill(self, audio: arrays.Block, length: int) -> arrays.Block:
         """Pads a short clip, as `separate` pads a short chunk for this model.
 
         Args:
@@ -193,7 +193,7 @@ class Model:
         mixture, rate, flat = arguments.clip("audio", audio, sample_rate)
         known_clips = arguments.clips("known", {} if known is None else known, rate)
         for stem, clip in known_clips.items():
-            misfit = decode.misfit(clip.block.shape[1] / rate, mixture.shape[1] / rate)
+            misfit = arrays.misfit(clip.block.shape[1] / rate, mixture.shape[1] / rate)
             if misfit:
                 warnings.warn(f"the known {stem} {misfit}", stacklevel=2)
         known_stems = arguments.aligned(known_clips, rate, mixture.shape)

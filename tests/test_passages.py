@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from msdm_jax.audio.decode import fit
+from msdm_jax.audio.arrays import fit
 from msdm_jax.songs.loudness import passages
 
 RATE = 8_000

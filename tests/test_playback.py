@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from msdm_jax import MsdmError
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays, decode
 from msdm_jax.storage import files
 
 PLAYERS = FIXTURES / "players"
@@ -113,9 +113,9 @@ def test_opposite_phase_is_not_silence(tmp_path):
 @given(st.lists(st.floats(-1, 1, width=32), min_size=1, max_size=6))
 def test_a_downmix_keeps_the_sound_however_it_is_panned(gains):
     audio = np.outer(gains, tone(440, 0.01)).astype("f")
-    assert decode.downmix(audio).std() >= audio.std() / (2.01 * len(gains)) - 1e-9
+    assert arrays.downmix(audio).std() >= audio.std() / (2.01 * len(gains)) - 1e-9
     unrelated = np.stack([gain * tone(100 * (n + 1), 0.1) for n, gain in enumerate(gains)])
-    np.testing.assert_allclose(decode.downmix(unrelated), unrelated.mean(axis=0), atol=1e-9)
+    np.testing.assert_allclose(arrays.downmix(unrelated), unrelated.mean(axis=0), atol=1e-9)
 
 
 def test_only_clutter_is_passed_over(tmp_path):

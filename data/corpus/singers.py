@@ -13,7 +13,7 @@ import studio
 from parselmouth.praat import call
 from samples import RATE
 
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays, decode
 from msdm_jax.datasets.tracks import held_out
 from msdm_jax.songs.midi.effects import Signal, log_uniform
 
@@ -49,7 +49,7 @@ def sing(
     x = soxr.resample(x, RATE * 2 ** (throat / 12), RATE, "MQ")[:length]
     if rng.random() < voices[pattern][1]:
         x = _perform(rng, x, length, scale, register=rng.normal(60 + 1.2 * throat, 4.5))
-    x = decode.fit(x, length)
+    x = arrays.fit(x, length)
     if rng.random() < 0.25:  # a rest between lines
         rest, cut = int(RATE * rng.uniform(0.5, 3)), _quiet_moment(rng, x)
         x = np.r_[x[:cut], np.zeros(rest, np.float32), x[cut:]][:length]
@@ -151,7 +151,7 @@ def _perform(
     for steps in (0, *harmonies):
         melody = notes[degree + steps] + (1 - accuracy) * (tune - notes[degree])
         contour = scipy.ndimage.gaussian_filter1d(melody, glide) + np.roll(detail, 9 * steps)
-        voice = decode.fit(_resynthesise(manipulation, contour), length)
+        voice = arrays.fit(_resynthesise(manipulation, contour), length)
         voices.append(np.roll(voice, 90 * abs(steps)) * (rng.uniform(0.3, 0.8) if steps else 1))
     return np.sum(voices, axis=0).astype(np.float32)
 

@@ -10,7 +10,7 @@ only over stems, so no sampler needs to know of channels. For a mono model the t
 import numpy as np
 from jaxtyping import Shaped
 
-from msdm_jax.audio.decode import Block, downmix
+from msdm_jax.audio.arrays import Block, downmix
 
 
 def as_channels(audio: Block, channels: int) -> Block:

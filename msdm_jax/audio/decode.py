@@ -13,18 +13,12 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import bare, ffmpeg, ogg, player, tags
-from msdm_jax.audio.arrays import PADDING as PADDING
-from msdm_jax.audio.arrays import Block as Block
-from msdm_jax.audio.arrays import align as align
-from msdm_jax.audio.arrays import downmix as downmix
-from msdm_jax.audio.arrays import fit as fit
-from msdm_jax.audio.arrays import misfit as misfit
-from msdm_jax.audio.arrays import pad_channels
-from msdm_jax.audio.arrays import resample as resample
-from msdm_jax.audio.arrays import to_mono as to_mono
-from msdm_jax.audio.limits import check_channels as check_channels
-from msdm_jax.audio.limits import check_limits as check_limits
-from msdm_jax.audio.limits import checked_samples
+from msdm_jax.audio.arrays import (
+    Block,
+    pad_channels,
+    to_mono,
+)
+from msdm_jax.audio.limits import check_limits, checked_samples
 from msdm_jax.audio.span import Span
 from msdm_jax.audio.stream import resampled
 from msdm_jax.errors import MsdmError, one_line

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from msdm_jax import bundled
-from msdm_jax.audio import decode, encode, stream
+from msdm_jax.audio import arrays, decode, encode, stream
 from msdm_jax.cli import common, naming, report
 from msdm_jax.datasets.folders import open_stems
 from msdm_jax.diffusion.sampler import Sampler
@@ -144,7 +144,7 @@ def _read_known(
     folder: Path,
     shape: encode.Shape,
     song: decode.AudioFile | None = None,
-) -> dict[str, decode.Block]:
+) -> dict[str, arrays.Block]:
     """Returns the stems of --known, in the song's shape."""
     if not args.known:
         return {}
@@ -154,8 +154,8 @@ def _read_known(
     stems = open_stems(args.known, engine.denoiser.learnt, song, whole=False)
     for name, stem in stems.items():
         audio = stem.read(shape.rate, shape.channels)
-        mismatch = decode.misfit(audio.shape[1] / shape.rate, shape.frames / shape.rate)
+        mismatch = arrays.misfit(audio.shape[1] / shape.rate, shape.frames / shape.rate)
         if mismatch:
             warn(f"{stem.paths[0]}: {mismatch}")
-        known[name] = decode.fit(audio, shape.frames)
+        known[name] = arrays.fit(audio, shape.frames)
     return known

@@ -16,7 +16,7 @@ import soxr
 from jaxtyping import Bool, Int
 from ml_collections import ConfigDict
 
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays
 from msdm_jax.audio.channels import by_stem
 from msdm_jax.config import MIXTURE
 from msdm_jax.datasets.loader import Batch, Crops, Numbers, TrackId
@@ -136,7 +136,9 @@ def _read_crop(
 
     stems = np.zeros((len(source.stems), channels * length), np.float32)
     group_index = np.arange(len(source.stems))
-    for row, signal in zip(rows, decode.fit(audio, length).reshape(-1, channels * length), strict=True):
+    for row, signal in zip(
+        rows, arrays.fit(audio, length).reshape(-1, channels * length), strict=True
+    ):
         members = source.members[row]
         stems[members[0]] = signal
         group_index[members] = members[0]

@@ -10,7 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from msdm_jax.audio.decode import fit
+from msdm_jax.audio.arrays import fit
 
 Sketch = Mapping[str, str]  # for each stem that sounds, int8 [view, number] in hexadecimal
 

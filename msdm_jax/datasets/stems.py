@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.audio import decode, ffmpeg, stream
-from msdm_jax.audio.arrays import downmix_weights
-from msdm_jax.audio.decode import AudioFile, Block
+from msdm_jax.audio import arrays, decode, ffmpeg, stream
+from msdm_jax.audio.arrays import Block, downmix_weights
+from msdm_jax.audio.decode import AudioFile
 from msdm_jax.datasets.names import read_side
 from msdm_jax.errors import MsdmError
 
@@ -116,13 +116,13 @@ def together(stems: Mapping[str, Stem]) -> Iterator[Float[np.ndarray, "stem chan
 def _stack(
     streams: Mapping[str, Iterable[Block]], rate: int, channels: int
 ) -> Iterator[Float[np.ndarray, "row channel time"]]:
-    """Yields streams of one rate side by side. `decode.align` brings each block to one shape."""
+    """Yields streams of one rate side by side. `arrays.align` brings each block to one shape."""
     windowed = [stream.windows(blocks, ffmpeg.BLOCK) for blocks in streams.values()]
     ended = np.zeros((1, 0), np.float32)
     for windows in itertools.zip_longest(*windowed, fillvalue=ended):
         length = max(window.shape[1] for window in windows)
         named = {name: (window, rate) for name, window in zip(streams, windows, strict=True)}
-        aligned = decode.align(named, rate, (channels, length))
+        aligned = arrays.align(named, rate, (channels, length))
         yield np.stack(list(aligned.values()))
 
 
@@ -172,7 +172,7 @@ def _start_times(files: Sequence[AudioFile], mixture: AudioFile | None) -> dict[
             )
         starts[file] = stamps[file] - stamps[first]
     for file, start in starts.items():
-        ends_late = start + file.seconds > longest.seconds + decode.PADDING
+        ends_late = start + file.seconds > longest.seconds + arrays.PADDING
         if ends_late or (file is mixture and start > 0):
             raise MsdmError(
                 f"{file.path}: its time stamp is {start:g} s after {first.path.name}'s, which may"
@@ -182,4 +182,4 @@ def _start_times(files: Sequence[AudioFile], mixture: AudioFile | None) -> dict[
 
 
 def _equally_long(one: AudioFile, other: AudioFile) -> bool:
-    return abs(one.seconds - other.seconds) <= decode.PADDING
+    return abs(one.seconds - other.seconds) <= arrays.PADDING

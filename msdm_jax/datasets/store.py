@@ -17,7 +17,7 @@ import tensorflow_datasets as tfds
 from array_record.python.array_record_module import ArrayRecordReader, ArrayRecordWriter
 from jaxtyping import Float
 
-from msdm_jax.audio.decode import fit
+from msdm_jax.audio.arrays import fit
 from msdm_jax.datasets.outliers import too_loud
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.storage import files

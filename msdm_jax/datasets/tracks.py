@@ -10,7 +10,7 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays
 from msdm_jax.datasets import conditions
 from msdm_jax.datasets.stems import Stream, open_song
 from msdm_jax.errors import MsdmError
@@ -89,7 +89,7 @@ class Recording:
             blocks = opened[name].blocks_for_model(rate, channels) if name in opened else ()
             audio.append(np.concatenate([np.zeros((channels, 0), np.float32), *blocks], axis=1))
         length = max(stem.shape[1] for stem in audio)
-        return np.concatenate([decode.fit(stem, length) for stem in audio])
+        return np.concatenate([arrays.fit(stem, length) for stem in audio])
 
 
 T = TypeVar("T", bound=Track, covariant=True)

@@ -14,7 +14,7 @@ import librosa
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.audio.decode import fit
+from msdm_jax.audio.arrays import fit
 from msdm_jax.evaluation import intervals
 from msdm_jax.evaluation.intervals import Estimate
 from msdm_jax.evaluation.journal import Arrays

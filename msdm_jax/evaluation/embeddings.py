@@ -9,7 +9,7 @@ import numpy as np
 import scipy.signal
 from jaxtyping import Float
 
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays
 from msdm_jax.checkpoints.pytorch import open_torch
 from msdm_jax.errors import MsdmError
 from msdm_jax.networks.vggish import VGGish
@@ -32,7 +32,7 @@ _BATCH = 12  # patches, so that VGGish compiles once
 
 def log_mel_patches(audio: Float[np.ndarray, " time"], rate: int) -> Patches:
     """Returns VGGish's input: a log-mel spectrogram of each whole 0.96 s."""
-    audio = decode.resample(audio[None], rate, RATE)[0]
+    audio = arrays.resample(audio[None], rate, RATE)[0]
     if len(audio) < _WINDOW:
         return np.zeros((0, _FRAMES, _BANDS), np.float32)
     frames = np.lib.stride_tricks.sliding_window_view(audio, _WINDOW)[::_HOP]

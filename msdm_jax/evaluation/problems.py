@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from msdm_jax.audio import decode, stream
+from msdm_jax.audio import arrays, stream
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.diffusion.measurement import Measurement, Observed
@@ -174,7 +174,7 @@ class Problem:
     def _measure(self, case: Case, raw_draws: Draws) -> dict[str, Any]:
         """Measures one case's draws. Sizes are in units of the RMS of the audio that was heard."""
         truth = case.truth
-        draws = decode.fit(raw_draws, truth.shape[1]) / case.gain
+        draws = arrays.fit(raw_draws, truth.shape[1]) / case.gain
         unit = tasks.mixture_rms(truth[case.hidden.heard]) or 1.0
 
         def scored_part(x: np.ndarray) -> np.ndarray:

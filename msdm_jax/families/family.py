@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 from ml_collections import ConfigDict
 
-from msdm_jax.audio.decode import Block, fit
+from msdm_jax.audio.arrays import Block, fit
 from msdm_jax.config import OWN, model_stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError

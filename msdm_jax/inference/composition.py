@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import stream
+from msdm_jax.audio.arrays import Block, fit, resample
 from msdm_jax.audio.channels import as_channels, as_rows, by_stem, end_to_end
-from msdm_jax.audio.decode import Block, fit, resample
 from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError

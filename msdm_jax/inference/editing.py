@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from msdm_jax.audio import stream
+from msdm_jax.audio.arrays import Block, resample
 from msdm_jax.audio.channels import as_channels, as_rows, by_stem, end_to_end
-from msdm_jax.audio.decode import Block, resample
 from msdm_jax.diffusion.observation import observe_mask
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.batches import Progress, Request

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from msdm_jax.audio.decode import Block
+from msdm_jax.audio.arrays import Block
 from msdm_jax.audio.stream import Measure
 from msdm_jax.config import OWN, TASKS
 from msdm_jax.datasets.conditions import Vector

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msdm_jax.audio import stream
-from msdm_jax.audio.decode import Block
+from msdm_jax.audio.arrays import Block
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.inference.ahead import work_ahead

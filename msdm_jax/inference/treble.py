@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.audio.decode import fit
+from msdm_jax.audio.arrays import fit
 from msdm_jax.families.family import Signal
 
 _FRAME = 128  # samples, at the model's rate, over which a stem's share of the treble is judged

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.audio import decode, stream
+from msdm_jax.audio import arrays, decode, stream
 
 Picture = Float[np.ndarray, "mel column"]
 
@@ -29,7 +29,7 @@ def spectrogram(path: Path) -> Picture:
     window = np.hanning(n_fft)
     columns = []
     for piece in stream.windows(file.blocks(), max(n_fft, hop), max(0, n_fft - hop)):
-        spectrum = np.fft.rfft(decode.fit(piece, n_fft) * window)
+        spectrum = np.fft.rfft(arrays.fit(piece, n_fft) * window)
         columns.append(np.mean(np.abs(spectrum) ** 2, axis=0))  # over the channels
     with warnings.catch_warnings(action="ignore"):  # of empty bands, at very low rates
         mel = librosa.filters.mel(

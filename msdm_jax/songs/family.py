@@ -9,7 +9,7 @@ import flax.linen as nn
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from msdm_jax.audio.decode import Block
+from msdm_jax.audio.arrays import Block
 from msdm_jax.config import model_stems
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.families.family import (

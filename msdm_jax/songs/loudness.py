@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from scipy import ndimage
 
 from msdm_jax.audio import stream
-from msdm_jax.audio.decode import Block, fit
+from msdm_jax.audio.arrays import Block, fit
 from msdm_jax.families.family import Whole
 
 Mixture = Float[np.ndarray, " time"]

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from msdm_jax.audio.decode import fit
+from msdm_jax.audio.arrays import fit
 from msdm_jax.diffusion.observation import Stems, mix
 from msdm_jax.networks.stft import istft, power, stft
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.likelihood import log_likelihood
 from msdm_jax.diffusion.traced import Traced
@@ -78,7 +78,7 @@ def _draw_groups(study: Study, size: int, chunk: int) -> Groups:
     for first in range(count):
         # Clips come song by song, so those that lie a `count` apart are of different songs.
         members = clips[first::count][:size]
-        groups.append([decode.fit(clip, chunk) for clip in members])
+        groups.append([arrays.fit(clip, chunk) for clip in members])
     return np.array(groups)
 
 
