@@ -35,13 +35,15 @@ def test_the_notebook_runs(tmp_path):
 @pytest.mark.slow
 def test_the_samplers_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / "samplers.ipynb", as_version=4)
-    for cell in notebook.cells:  # One rival and few passes, and nothing else changed.
-        cell.source = re.sub(r'\("fast", .*"mmps"\)', '["fast"]', cell.source)
-        cell.source = cell.source.replace("TRIALS = 3", "TRIALS = 1").replace("= 30", "= 4")
+    for cell in notebook.cells:  # One rival, few clips and few passes, and nothing else changed.
+        cell.source = re.sub(r'\["fast", .*"mmps"\]', '["fast"]', cell.source)
+        for name, value in dict(CLIPS=6, TRIALS=2, BUDGET=4).items():
+            cell.source = re.sub(rf"(?m)^{name} = \d+", f"{name} = {value}", cell.source)
     nbclient.execute(notebook, cwd=tmp_path)
     outputs = str([cell.get("outputs") for cell in notebook.cells])
     assert outputs.count("image/png") == 2
-    assert re.search(r"± \d\.\d+ +mine +sigma_max=", outputs)
+    assert re.search(r"\| mine +\| sigma_max=.*?± \d\.\d+ +\| (1|2|1 to 2) ", outputs)
+    assert "toprule" in outputs
 
 
 def cells(name):

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from msdm_jax.audio import stream
 from msdm_jax.cli import common, scoring
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion import presets
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import benchmark, comparison, data
+from msdm_jax.evaluation import benchmark, comparison, data, ranking
+from msdm_jax.evaluation.clips import Clip, from_all_songs
 from msdm_jax.evaluation.journal import Journal
 from msdm_jax.evaluation.problems import MEASURES
 from msdm_jax.evaluation.tasks import TASKS
+from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.engine import Engine
 from msdm_jax.model import Model
 from msdm_jax.reports import figures, tables
@@ -53,8 +56,7 @@ def run(args: Namespace) -> None:
     rows, notes = _compare_methods(args, journal) if tuned else _run_suite(args, journal)
     if not parallel.is_first_host():
         return
-    print(tables.table(rows), *notes, sep="\n")
-    print(f"Intervals are 95%. Differences are in {rows[0]['goal']}, from row 1, clip by clip.")
+    print(tables.table(rows), *notes, *_ranking_notes(rows), sep="\n")
     with outputs.result(output, shared="benchmark") as result:
         tables.write_csv(result.draft / "benchmark.csv", rows)
         if tuned:
@@ -71,10 +73,11 @@ def run(args: Namespace) -> None:
 def _run_suite(args: Namespace, journal: Journal) -> _Results:
     """Scores the separators of --suite, with the settings that they have."""
     model = _choose_model(args)
-    songs = _draw_songs(args, model.engine)
-    engine = data.for_songs(model.engine, songs)
-    clips = data.clips_of(songs, engine.stems, engine.chunk)
-    bench = benchmark.Bench(engine, clips, args.seed or 0, journal)
+    drawn = _draw_clips(args, model.engine)
+    engine = data.for_songs(model.engine, _as_songs(drawn, model.engine))
+    stem_rows = [model.engine.stems.index(stem) for stem in engine.stems]
+    clips = [clip._replace(stems=clip.stems[stem_rows]) for clip in drawn]
+    bench = benchmark.Bench.of_clips(engine, clips, args.seed or 0, journal)
     named_samplers = []
     for entry in benchmark.suite(args.suite, engine):
         # A --config.separate.KEY flag holds for every sampler, as for a quick look in fewer steps.
@@ -82,9 +85,7 @@ def _run_suite(args: Namespace, journal: Journal) -> _Results:
         named_samplers.append((entry.name, sampler))
     # Such a flag can make entries equal, and each is then run once.
     rows = [bench.row(name, sampler) for name, sampler in dict.fromkeys(named_samplers)]
-    return _Results(
-        rows, [f"SI-SDRi in dB over {len(bench.cases)} clips; seconds are for one clip."]
-    )
+    return _Results(rows, ["SI-SDRi is in dB, and seconds are for one clip."])
 
 
 def _compare_methods(args: Namespace, journal: Journal) -> _Results:
@@ -94,18 +95,32 @@ def _compare_methods(args: Namespace, journal: Journal) -> _Results:
     prior: Any = GaussianMixture.random()
     if any(flags[name] for name in _MODEL_FLAGS):
         model = _choose_model(args)
-        songs = _draw_songs(args, model.engine)
+        clips = _draw_clips(args, model.engine)
+        length = max(clip.stems.shape[1] for clip in clips)
         prior = Model(model.engine)
         options["settings"] = model.changes
-        options["songs"] = songs
-        options["length"] = max(len(stem) for song in songs for stem in song.values())
+        whole = [clip for clip in clips if clip.stems.shape[1] == length]
+        options["songs"] = _as_songs(whole, model.engine)
+        options["length"] = length
     if args.preset:
         options["samplers"] = _parse_presets(args.preset, options.get("settings", {}))
     causes: dict[str, str] = {}
     rows = comparison.compare(prior, journal=journal.folder, left_out=causes.setdefault, **options)
     notes = [f"Left out {name}: {cause.partition(';')[0]}" for name, cause in causes.items()]
     notes.append("Forward and backward passes, and seconds, are for one draw.")
-    return _Results(rows, notes)
+    return _Results(ranking.ranked(ranking.best_first(rows)), notes)
+
+
+def _ranking_notes(rows: list[comparison.Row]) -> list[str]:
+    """Returns the lines that say what the table's intervals, differences and ranks mean."""
+    songs = rows[0]["clips"]["song"]
+    song_count = len(set(songs))
+    source = f"{song_count} songs" if song_count > 1 else "one song, and speak only for that song"
+    return [
+        f"Figures are over {len(songs)} clips of {source}. Intervals are 95%.",
+        f"Differences are in {rows[0]['goal']}, from the first row that has one, clip by clip.",
+        "They and the ranks allow for every comparison. No method beats one that is marked best.",
+    ]
 
 
 def _parse_presets(flag: str, changes: dict[str, Any]) -> dict[str, str]:
@@ -123,24 +138,40 @@ def _choose_model(args: Namespace) -> common.Choice:
     return common.choose_model(without_preset, TASKS[args.task].presets)
 
 
-def _draw_songs(args: Namespace, engine: Engine) -> list[dict[str, np.ndarray]]:
-    """Returns random clips of the tracks, each as a song."""
+def _draw_clips(args: Namespace, engine: Engine) -> list[Clip]:
+    """Returns random clips, from all of the tracks. A track shorter than a chunk is one clip."""
     tracks = scoring.tracks(args, engine.stems, engine)
+
+    def clips_of_track(index: int) -> list[Chunk]:
+        audio = tracks[index].read(engine.stems, engine.sample_rate)
+        clips = list(stream.windows([audio], engine.chunk))
+        whole = [clip for clip in clips if clip.shape == clips[0].shape]
+        return [clip for clip in whole if comparison.is_usable(clip)]
+
     count = args.count or _CLIPS[args.suite]
-    seed = args.seed or 0
-    clips = data.random_clips(tracks, engine.stems, engine.sample_rate, engine.chunk, count, seed)
-    return [dict(zip(engine.stems, clip, strict=True)) for clip in clips]
+    clips = from_all_songs(clips_of_track, len(tracks), count, args.seed or 0)
+    if not clips:
+        raise MsdmError("nothing to score: no clip has two stems sounding at once")
+    return clips
+
+
+def _as_songs(clips: list[Clip], engine: Engine) -> list[dict[str, np.ndarray]]:
+    """Returns a song for each track that gave clips, which holds them end to end."""
+    songs = []
+    for song in sorted({clip.song for clip in clips}):
+        audio = np.concatenate([clip.stems for clip in clips if clip.song == song], axis=1)
+        songs.append(dict(zip(engine.stems, audio, strict=True)))
+    return songs
 
 
 def _by_clip(rows: list[comparison.Row]) -> list[comparison.Row]:
     """Returns a row for each sampler and clip. A measure that a sampler lacks is NaN."""
-    count = max((len(values) for row in rows for values in row["clips"].values()), default=1)
     measures = [name for name in MEASURES if any(name in row["clips"] for row in rows)]
     clip_rows = []
     for row in rows:
-        for clip in range(count):
+        for clip, song in enumerate(row["clips"]["song"]):
             clip_row = {"sampler": row["sampler"], "clip": clip}
             for name in measures:
                 clip_row[name] = row["clips"][name][clip] if name in row["clips"] else math.nan
-            clip_rows.append(clip_row)
+            clip_rows.append(clip_row | {"song": song})
     return clip_rows

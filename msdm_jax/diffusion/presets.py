@@ -15,6 +15,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from msdm_jax.diffusion.awareness import is_observation_aware
+from msdm_jax.diffusion.observation import Observation
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.storage import usercode
 
@@ -32,6 +34,23 @@ _METHODS_PACKAGE = "msdm_jax.diffusion.methods"
 _SIGMA_RANGES = dict(sigma_max=(0.3, 20.0), sigma_min=(0.0001, 0.01))
 _CHURN_RANGE = dict(churn=(0.5, 40.0))
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+_PUBLISHED_NAMES = {
+    "paper": "MSDM",
+    "gaussian": "MSDM Gaussian",
+    "sde": "DPM-Solver++ SDE",
+    "daps": "DAPS",
+    "ddnm": "DDNM",
+    "diffpir": "DiffPIR",
+    "dps": "DPS",
+    "gibbs": "Gibbs",
+    "mgdm": "MGDM",
+    "mmps": "MMPS",
+    "pigdm": "\N{GREEK CAPITAL LETTER PI}GDM",
+    "pnp_dm": "PnP-DM",
+    "projdiff": "ProjDiff",
+    "red_diff": "RED-diff",
+    "tds": "TDS",
+}
 
 
 class Preset(NamedTuple):
@@ -76,6 +95,24 @@ def find(name: str, task: str, independent: bool = False, aware: bool = False) -
         others = ", ".join(other for other in [*names(task), "fast"] if other != name)
         raise MsdmError(f"no preset {name!r} to {task} with; choose from {others}, or a FILE.py")
     return found
+
+
+def find_for(name: str, task: str, prior: Any, observation: object) -> Preset:
+    """Returns a preset in the form that suits this prior and this observation.
+
+    An observation-aware prior can be told of an `Observation`, but not of a `Measurement`.
+    """
+    independent = getattr(prior, "independent", False)
+    aware = isinstance(observation, Observation) and is_observation_aware(prior)
+    return find(name, task, independent, aware)
+
+
+def published_name(text: str) -> str:
+    """Returns what papers call a preset, with any settings in brackets. Other names are kept."""
+    name, _, settings = text.partition(":")
+    if name not in _PUBLISHED_NAMES:
+        return text
+    return f"{_PUBLISHED_NAMES[name]} ({settings})" if settings else _PUBLISHED_NAMES[name]
 
 
 def look_up(name: str, task: str, independent: bool = False) -> Preset | None:

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from msdm_jax.diffusion import loop
+from msdm_jax.diffusion import loop, presets
 from msdm_jax.diffusion.measurement import Observed
-from msdm_jax.diffusion.observation import Denoiser, Key, Observation, Stems
-from msdm_jax.diffusion.sampler import Sampler, preset
+from msdm_jax.diffusion.observation import Denoiser, Key, Stems
+from msdm_jax.diffusion.sampler import Sampler, SamplerFactory
 from msdm_jax.errors import MsdmError
 
 
@@ -91,9 +91,9 @@ def _as_sampler(sampler: Sampler | str, prior: Denoiser, observation: Observed) 
     except TypeError as error:
         cause = "a traced observation does not tell its task; pass Sampler.preset(name, task)"
         raise MsdmError(f"sampler: {cause}") from error
-    aware = getattr(prior, "aware", False) and isinstance(observation, Observation)
-    independent = getattr(prior, "independent", False)
-    return preset(sampler, task, independent, aware)
+    name, words = presets.split(sampler)
+    preset = presets.find_for(name, task, prior, observation)
+    return SamplerFactory(name, preset, words).sampler()
 
 
 def _check_finite(x: Stems, observation: Observed) -> Stems:

@@ -9,7 +9,8 @@ import numpy as np
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.diffusion.steps import STEPS
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import data, intervals, sisdr
+from msdm_jax.evaluation import data, intervals, ranking, sisdr
+from msdm_jax.evaluation.clips import Clip
 from msdm_jax.evaluation.comparison import Row, by_name
 from msdm_jax.evaluation.journal import Folder, Journal
 from msdm_jax.evaluation.problems import Problem, Trained
@@ -46,7 +47,7 @@ def benchmark(
 
     Returns:
         A row for each sampler, which `table` takes. It has SI-SDRi in dB, the network evaluations
-        and the seconds for one clip, and the paired difference from the first row.
+        and the seconds for one clip, the paired difference from the first row, and its rank.
 
     Example:
         stems, _ = example()
@@ -56,9 +57,11 @@ def benchmark(
     chosen = {
         name: engine.sampler("separate", choice) for name, choice in by_name(samplers).items()
     }
-    clips = data.clips_of(songs, engine.stems, engine.chunk)
-    bench = Bench(engine, clips, seed, Journal.at(journal))
-    return intervals.paired([bench.row(name, sampler) for name, sampler in chosen.items()])
+    clips = []
+    for index, song in enumerate(songs):
+        clips += [Clip(stems, index) for stems in data.clips_of([song], engine.stems, engine.chunk)]
+    bench = Bench.of_clips(engine, clips, seed, Journal.at(journal))
+    return ranking.ranked([bench.row(name, sampler) for name, sampler in chosen.items()])
 
 
 class Bench:
@@ -73,6 +76,16 @@ class Bench:
         ]
         if not self.cases:
             raise MsdmError("nothing to score: no clip has two stems sounding at once")
+        self.songs = [case.number for case in self.cases]  # of each case; at first, all differ
+
+    @classmethod
+    def of_clips(
+        cls, engine: Engine, clips: Sequence[Clip], seed: int, journal: Journal
+    ) -> "Bench":
+        """Returns a bench whose intervals allow for clips that come from the same song."""
+        bench = cls(engine, [clip.stems for clip in clips], seed, journal)
+        bench.songs = [clips[case.number].song for case in bench.cases]
+        return bench
 
     def row(self, name: str, sampler: Sampler) -> Row:
         """Scores the sampler's raw output, before anything makes the stems sum to the mixture."""
@@ -83,7 +96,7 @@ class Bench:
             windows = []
             by_clip = [math.nan] * len(results)
         else:
-            windows = [sisdr.Windows.of(result) for result in results]
+            windows = _join_by_song([sisdr.Windows.of(result) for result in results], self.songs)
             by_clip = [float(result["si_sdri"]) for result in results]
         active = sisdr.estimates(windows, prior.stems, "active")
         paper = sisdr.estimates(windows, prior.stems, "paper")
@@ -98,8 +111,18 @@ class Bench:
             "compile_seconds": float(sum(result.get("compile_seconds", 0) for result in results)),
             "note": "diverged" if diverged else "",
             "goal": "active",
-            "clips": {"active": by_clip},
+            "clips": {"song": self.songs, "active": by_clip},
         }
+
+
+def _join_by_song(clips: Sequence[sisdr.Windows], songs: Sequence[int]) -> list[sisdr.Windows]:
+    """Returns the windows of each group of clips that an interval takes to be independent."""
+    groups = intervals.groups(songs)
+    joined = []
+    for group in np.unique(groups):
+        members = [clips[index] for index in np.flatnonzero(groups == group)]
+        joined.append(sisdr.Windows(*map(np.concatenate, zip(*members, strict=True))))
+    return joined
 
 
 def _has_window_to_score(clip: Chunk, rate: int) -> bool:

@@ -1,8 +1,8 @@
 """95% confidence intervals by the jackknife. For a mean, that gives Student's t interval."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.stats
@@ -10,6 +10,8 @@ from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 Statistic = Callable[[Int[np.ndarray, " clip"]], float]  # of the clips with these indices
+
+_ERROR_RATE = 0.05
 
 
 class Estimate(NamedTuple):
@@ -47,30 +49,42 @@ def jackknife(statistic: Statistic, clips: int) -> Estimate:
     if clips < 2:
         return Estimate(value, clips=clips)
     leave_one_out = [statistic(np.delete(indices, index)) for index in indices]
-    standard_error = math.sqrt((clips - 1) * np.var(leave_one_out))
-    half_width = float(scipy.stats.t.ppf(0.975, clips - 1)) * standard_error
+    half_width = _half_width(leave_one_out, comparisons=1)
     return Estimate(value, value - half_width, value + half_width, clips)
 
 
-def mean(values: ArrayLike) -> Estimate:
-    """Returns the mean of the values that are not NaN."""
-    kept = np.extract(~np.isnan(values), values)
-    return jackknife(lambda chosen: kept[chosen].mean(), len(kept))
+def mean(values: ArrayLike, songs: ArrayLike | None = None, comparisons: int = 1) -> Estimate:
+    """Returns the mean of the values that are not NaN.
 
-
-def paired(rows: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """Adds each row's "difference" from the first in its goal, taken clip by clip.
-
-    That tells two methods apart far better than their own intervals do.
+    Args:
+        values: A figure for each clip.
+        songs: The song that each is from, as for `groups`. By default they are independent.
+        comparisons: The number of such intervals that must all hold together, by Bonferroni's rule.
     """
-    return [{**row, **_difference(row, rows[0]).fields("difference")} for row in rows]
+    known = ~np.isnan(np.ravel(values))
+    kept = np.ravel(values)[known].astype(float)
+    if len(kept) < 2:
+        return Estimate(float(kept[0]) if len(kept) else math.nan, clips=len(kept))
+    group = np.arange(len(kept)) if songs is None else groups(np.ravel(songs)[known])
+    leave_one_out = (kept.sum() - np.bincount(group, kept)) / (len(kept) - np.bincount(group))
+    value = float(kept.mean())
+    half_width = _half_width(leave_one_out, comparisons)
+    return Estimate(value, value - half_width, value + half_width, len(kept))
 
 
-def _difference(row: Mapping[str, Any], baseline: Mapping[str, Any]) -> Estimate:
-    goal = baseline["goal"]
-    values = row["clips"].get(goal, [])
-    baseline_values = baseline["clips"].get(goal, [])
-    if len(values) != len(baseline_values):
-        return Estimate()
-    differences = np.subtract(values, baseline_values)
-    return Estimate() if np.isnan(differences).any() else mean(differences)
+def groups(songs: ArrayLike) -> Int[np.ndarray, " clip"]:
+    """Numbers the groups of clips that an interval takes to be independent, given each one's song.
+
+    Clips of one song are much alike, so the groups are the songs. A single song can only speak for
+    itself, and then they are its clips.
+    """
+    names, group = np.unique(songs, return_inverse=True)
+    return group if len(names) > 1 else np.arange(len(group))
+
+
+def _half_width(leave_one_out: ArrayLike, comparisons: int) -> float:
+    """Returns half an interval's width, given the statistic with each group left out in turn."""
+    degrees_of_freedom = np.size(leave_one_out) - 1
+    standard_error = math.sqrt(degrees_of_freedom * np.var(np.asarray(leave_one_out)))
+    tail = _ERROR_RATE / 2 / comparisons
+    return float(scipy.stats.t.isf(tail, degrees_of_freedom)) * standard_error

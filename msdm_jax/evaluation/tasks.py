@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from msdm_jax.diffusion.measurement import Measurement, Observed
 from msdm_jax.diffusion.observation import Scalar, Stems, mix, observe, observe_mask
 from msdm_jax.inference.batches import Chunk
+from msdm_jax.networks import fft
 
 Rng = np.random.Generator
 Forward = Callable[[Stems], Array]
@@ -130,9 +131,12 @@ def _panned(x: Stems) -> Float[Array, "2 time"]:
 
 
 def _low_passed(x: Stems) -> Float[Array, " time"]:
-    spectrum = jnp.fft.rfft(mix(x))
-    passband = np.arange(len(spectrum)) < _BAND * len(spectrum)
-    return jnp.fft.irfft(spectrum * passband, x.shape[1])
+    """Keeps the lowest bins of the mixture's spectrum."""
+    length = x.shape[1]
+    periods = 1 + length % 2  # `fft.irfft` gives even lengths, and two periods have the same bins.
+    spectrum = fft.rfft(jnp.tile(mix(x), periods))
+    passband = np.arange(len(spectrum)) // periods < _BAND * (length // 2 + 1)
+    return fft.irfft(spectrum * passband)[:length]
 
 
 def _clipped(ceiling: Scalar, x: Stems) -> Float[Array, " time"]:

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.stats
 
 from msdm_jax.diffusion import presets
-from msdm_jax.diffusion.awareness import is_observation_aware
 from msdm_jax.diffusion.measurement import Observed
 from msdm_jax.diffusion.sampler import MAX_STEPS, Sampler, SamplerFactory
 from msdm_jax.errors import MsdmError
@@ -105,9 +104,8 @@ class Tuner:
 
     def _preset_candidates(self, name: str, words: presets.Words) -> dict[str, Sampler]:
         """Returns the candidates of a preset. The settings in `words` are not tuned."""
-        independent = getattr(self.prior, "independent", False)
-        aware = is_observation_aware(self.prior)
-        factory = SamplerFactory(name, presets.find(name, self.task, independent, aware), words)
+        preset = presets.find_for(name, self.task, self.prior, self.observation)
+        factory = SamplerFactory(name, preset, words)
         default = factory.sampler()
         default.method(self.prior, self.observation)  # This refuses what the sampler cannot run.
         space = _search_space(factory, default)

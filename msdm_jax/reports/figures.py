@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
+from msdm_jax.evaluation import ranking
 from msdm_jax.evaluation.intervals import Estimate
 from msdm_jax.evaluation.paper.tables import Table
 from msdm_jax.reports.tables import Row
 
+_GOAL_NAMES = {"score": "energy score", "si_sdri": "SI-SDRi, dB"}
 _PANELS = {
     "score": "energy score (less is better)",
     "distance": "distance to the posterior",
@@ -19,55 +23,70 @@ _PANELS = {
     "mixture_error": "error in the observation",
     "seconds": "seconds a draw",
 }
+_IDEALS = {"difference": 0, "spread": 1}  # where a panel has a dotted line
 
 
 def plot_comparison(rows: Sequence[Row], highlight: Sequence[str] = ()) -> Figure:
-    """Draws a comparison of samplers, with the best energy score at the top.
+    """Draws a comparison of samplers, with the best at the top.
 
     Args:
         rows: What `compare` returns, a row for each sampler.
         highlight: The names of the samplers to draw in red.
 
     Returns:
-        A Matplotlib figure. It has a panel for each measure, with 95% intervals. A row that
-        took no network passes is black.
+        A Matplotlib figure. Its first panel has each method's paired difference from the best, with
+        intervals that allow for every comparison. Each measure follows, with 95% intervals.
+        A method's dots are filled if it cannot be told from the best. Exact samples are black.
 
     Example:
         prior = msdm_jax.GaussianMixture.random()
         rows = msdm_jax.compare(prior, ["dps", "mmps"], count=6, trials=2, draws=16)
         msdm_jax.plot_comparison(rows, highlight=["mmps"]).savefig("comparison.png")
     """
-    rows = sorted(rows, key=lambda row: math.inf if math.isnan(row["score"]) else row["score"])
-    measures = [
-        measure
-        for measure in _PANELS
-        if measure == "score" or not all(math.isnan(row[measure]) for row in rows)
-    ]
-    width = 1.5 + 2.3 * len(measures)
-    height = 1 + 0.28 * len(rows)
+    ordered = ranking.best_first(rows)
+    exact = [row for row in ordered if row["sampler"] == ranking.EXACT]
+    methods = ordered[len(exact) :]
+    rows = ranking.ranked(methods + exact)  # Differences are from the first row.
+    rows = ranking.best_first(rows)
+
+    titles = {"difference": f"{_GOAL_NAMES[rows[0]['goal']]} minus the best's"}
+    for measure, title in _PANELS.items():
+        if not all(math.isnan(row[measure]) for row in rows):
+            titles[measure] = title
+    width = 1.5 + 2.3 * len(titles)
+    height = 1.3 + 0.28 * len(rows)
     figure = Figure(figsize=(width, height), layout="constrained")
-    panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
-    for panel, measure in zip(panels, measures, strict=True):
+    panels = figure.subplots(1, len(titles), sharey=True, squeeze=False)[0]
+    for panel, (measure, title) in zip(panels, titles.items(), strict=True):
         for position, row in enumerate(rows):
-            interval = row[f"{measure}_interval"]
             colour = _colour(row, highlight)
-            panel.errorbar(
-                row[measure], position, xerr=interval, fmt="o", color=colour, markersize=5
-            )
-        if measure == "spread":
-            panel.axvline(1, color="grey", linestyle=":")
-        panel.set_title(_PANELS[measure], fontsize=10)
+            filled = row["best"] or row["sampler"] == ranking.EXACT
+            style = _dot(colour, filled)
+            panel.errorbar(row[measure], position, xerr=row[f"{measure}_interval"], **style)
+        if measure in _IDEALS:
+            panel.axvline(_IDEALS[measure], color="grey", linestyle=":")
+        panel.set_title(title, fontsize=10)
         panel.locator_params(axis="x", nbins=3)
         panel.grid(alpha=0.3)
     panels[0].set_yticks(range(len(rows)), [_label(row) for row in rows])
     panels[0].set_ylim(len(rows) - 0.5, -0.5)
+    key = [
+        Line2D([], [], label="cannot be told from the best", **_dot("C0", filled=True)),
+        Line2D([], [], label="beaten by another method", **_dot("C0", filled=False)),
+    ]
+    figure.legend(handles=key, loc="outside lower left", ncols=2, frameon=False)
     return figure
+
+
+def _dot(colour: str, filled: bool) -> dict[str, Any]:
+    face = colour if filled else "white"
+    return dict(marker="o", markersize=5, linestyle="", color=colour, markerfacecolor=face)
 
 
 def _colour(row: Row, highlight: Sequence[str]) -> str:
     if row["sampler"] in highlight:
         return "C3"
-    return "C0" if row["forward"] else "black"
+    return "black" if row["sampler"] == ranking.EXACT else "C0"
 
 
 def _label(row: Row) -> str:

@@ -12,14 +12,18 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
+from msdm_jax.diffusion import presets
 from msdm_jax.errors import MsdmError
-from msdm_jax.evaluation import intervals
+from msdm_jax.evaluation import intervals, ranking
+from msdm_jax.reports import latex
 from msdm_jax.storage import files
 
 Row = Mapping[str, Any]
 
 _DIGITS = {"score": 3, "distance": 3, "mixture_error": 3, "seconds": 4}  # else 2
 _HEADINGS = {"si_sdri": "SI-SDRi, dB", "active": "SI-SDRi, dB", "score": "energy score"}
+# What Markdown could take for markup. Inside a word, an underscore or a backslash is none.
+_MARKUP = re.compile(r"[|*`~$\]]|\\(?![^\W_])|(?<![^\W_])_|_(?![^\W_])")
 
 
 def table(rows: Sequence[Row], format: str = "markdown") -> str:
@@ -32,8 +36,9 @@ def table(rows: Sequence[Row], format: str = "markdown") -> str:
 
     Returns:
         The table's text, in which a figure stands beside its interval. The rows of `compare` and
-        `benchmark` also get their paired difference from whichever of them comes first. Only CSV
-        keeps an empty column.
+        `benchmark` are also ranked among themselves, and get their paired difference from whichever
+        comes first. LaTeX gives presets their published names, leaves their settings out, and sets
+        those that cannot be told from the best in bold. Only CSV keeps an empty column.
 
     Example:
         rows = [{"sampler": "dirac", "si_sdri": 12.3, "si_sdri_interval": 0.4}]
@@ -41,14 +46,19 @@ def table(rows: Sequence[Row], format: str = "markdown") -> str:
     """
     if format not in ("markdown", "latex", "csv") or not rows:
         raise MsdmError(f"table: needs some rows, and markdown, latex or csv; not {format!r}")
-    if all("goal" in row and "clips" in row for row in rows):
-        rows = intervals.paired(rows)
+    if _are_compared(rows):
+        rows = ranking.ranked(rows)
     keys = dict.fromkeys(key for row in rows for key in row)
     columns = [key for key in keys if _is_flat(rows, key)]
     if format == "csv":
         return _csv_table(rows, columns)
     cells = _cells(rows, columns)
-    return _latex_table(cells) if format == "latex" else _markdown_table(cells)
+    return _latex_table(rows, cells) if format == "latex" else _markdown_table(cells)
+
+
+def _are_compared(rows: Sequence[Row]) -> bool:
+    """Returns whether the rows come from `compare` or `benchmark`."""
+    return all("goal" in row and "clips" in row for row in rows)
 
 
 def _csv_table(rows: Sequence[Row], columns: Sequence[str]) -> str:
@@ -60,11 +70,23 @@ def _csv_table(rows: Sequence[Row], columns: Sequence[str]) -> str:
     return text.getvalue()
 
 
-def _latex_table(cells: Mapping[str, list[str]]) -> str:
-    headed = {_HEADINGS.get(key, key).replace("_", " "): texts for key, texts in cells.items()}
-    latex = tabulate(headed, "keys", "latex_booktabs", disable_numparse=True)
-    latex = re.sub(r"(?<= )-(?=\d)", "$-$", latex)  # A hyphen is too short for a minus sign.
-    return latex.replace("±", r"$\pm$")
+def _latex_table(rows: Sequence[Row], cells: Mapping[str, list[str]]) -> str:
+    cells = dict(cells)
+    if "sampler" in cells:
+        cells["sampler"] = [presets.published_name(name) for name in cells["sampler"]]
+    if _are_compared(rows):
+        cells.pop("settings", None)  # They would be as wide as the page.
+        cells.pop("best", None)
+    lines = []
+    for index, row in enumerate(rows):
+        bold = ("sampler", row["goal"]) if _are_compared(rows) and row["best"] else ()
+        line = []
+        for column, texts in cells.items():
+            text = latex.escape(texts[index])
+            line.append(rf"\textbf{{{text}}}" if column in bold else text)
+        lines.append(line)
+    headings = [_HEADINGS.get(column, column).replace("_", " ") for column in cells]
+    return latex.tabular([latex.escape(heading) for heading in headings], lines)
 
 
 def _markdown_table(cells: Mapping[str, list[str]]) -> str:
@@ -82,8 +104,13 @@ def _cells(rows: Sequence[Row], columns: Sequence[str]) -> dict[str, list[str]]:
             continue
         texts = [_cell(row, column) for row in rows]
         if any(texts):
-            cells[column] = [text or "-" for text in texts]
+            cells[_one_line(column)] = [_one_line(text) or "-" for text in texts]
     return cells
+
+
+def _one_line(text: str) -> str:
+    """Puts a space for line breaks and control characters, which would end a cell."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
 
 
 def _is_flat(rows: Sequence[Row], column: str) -> bool:
@@ -94,6 +121,8 @@ def _is_flat(rows: Sequence[Row], column: str) -> bool:
 def _cell(row: Row, column: str) -> str:
     """Returns a value as text. A float is rounded, and followed by its interval if it has one."""
     value = row.get(column, "")
+    if column == "best" and isinstance(value, bool):
+        return "yes" if value else ""
     if not isinstance(value, float | np.floating):
         return str(value)
     measure = row.get("goal", "") if column == "difference" else column
@@ -102,9 +131,8 @@ def _cell(row: Row, column: str) -> str:
 
 
 def _escape_markdown(text: str) -> str:
-    """Returns text that stays in its cell, and is never taken for HTML, a link or a picture."""
-    text = re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
-    text = re.sub(r"\||\\(?![^\W_])|\](?=[(\[])", r"\\\g<0>", text)
+    """Returns text that stays in its cell, and is never taken for emphasis, HTML or a link."""
+    text = _MARKUP.sub(r"\\\g<0>", text)
     return re.sub(r"&(?=#?\w+;)|<(?=[^\s\d=])", lambda match: html.escape(match[0]), text)
 
 
