@@ -198,7 +198,7 @@ def test_a_table_pairs_its_rows_with_whichever_comes_first():
     reach = f"{(high - low) / 2:.3f}"
     assert (
         msdm_jax.table(rows).splitlines()[-1].replace(" ", "")
-        == f"|b&c|1.333±0.250|-1.000±{reach}|"
+        == f"|b&c|1.333±0.250|-1.000±{reach}|1to2|yes|"
     )
     latex = msdm_jax.table(rows, "latex")
     assert all(
