@@ -21,6 +21,7 @@ from msdm_jax.evaluation.tasks import TASKS
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.engine import Engine
 from msdm_jax.model import Model
+from msdm_jax.progress import progress_bar
 from msdm_jax.reports import figures, tables
 from msdm_jax.storage import outputs
 
@@ -119,7 +120,7 @@ def _ranking_notes(rows: list[comparison.Row]) -> list[str]:
     return [
         f"Figures are over {len(songs)} clips of {source}. Intervals are 95%.",
         f"Differences are in {rows[0]['goal']}, from the first row that has one, clip by clip.",
-        "They and the ranks allow for every comparison. No method beats one that is marked best.",
+        "They and the ranks allow for every comparison. Best marks those that no other beats.",
     ]
 
 
@@ -141,15 +142,17 @@ def _choose_model(args: Namespace) -> common.Choice:
 def _draw_clips(args: Namespace, engine: Engine) -> list[Clip]:
     """Returns random clips, from all of the tracks. A track shorter than a chunk is one clip."""
     tracks = scoring.tracks(args, engine.stems, engine)
+    count = args.count or _CLIPS[args.suite]
 
     def clips_of_track(index: int) -> list[Chunk]:
         audio = tracks[index].read(engine.stems, engine.sample_rate)
+        progress(1 / min(count, len(tracks)))
         clips = list(stream.windows([audio], engine.chunk))
         whole = [clip for clip in clips if clip.shape == clips[0].shape]
         return [clip for clip in whole if comparison.is_usable(clip)]
 
-    count = args.count or _CLIPS[args.suite]
-    clips = from_all_songs(clips_of_track, len(tracks), count, args.seed or 0)
+    with progress_bar("reading") as progress:
+        clips = from_all_songs(clips_of_track, len(tracks), count, args.seed or 0)
     if not clips:
         raise MsdmError("nothing to score: no clip has two stems sounding at once")
     return clips
