@@ -15,6 +15,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
@@ -36,7 +37,7 @@ def equal_methods(methods: int, songs: int, runs: int, seed: int = 0) -> Iterato
     rng = np.random.default_rng(seed)
     truth_key, *keys = jax.random.split(jax.random.key(seed), 1 + methods * DRAWS)
     draw = jax.jit(PRIOR.draw)
-    silence = np.zeros((2, runs * CLIPS * LENGTH), np.float32)
+    silence = jnp.zeros((2, runs * CLIPS * LENGTH))
     truth = np.asarray(draw(truth_key, msdm_jax.Observation.of_stems(silence, [False, False])))
     mixture = msdm_jax.Observation.of_mixture(truth.sum(axis=0), 2)
     draws = np.array([draw(key, mixture) for key in keys])

@@ -120,7 +120,7 @@ def _join_by_song(clips: Sequence[sisdr.Windows], songs: Sequence[int]) -> list[
     groups = intervals.groups(songs)
     joined = []
     for group in np.unique(groups):
-        members = [clips[index] for index in np.flatnonzero(groups == group)]
+        members = [clips[index] for index in np.flatnonzero(groups == group).tolist()]
         joined.append(sisdr.Windows(*map(np.concatenate, zip(*members, strict=True))))
     return joined
 

@@ -79,7 +79,7 @@ def _character(character: str) -> str:
         return rf"$\{_GREEK[character]}$"
     if character.isascii() or character in _PLAIN:
         return character
-    letter, *accents = unicodedata.normalize("NFD", character)
+    letter, *accents = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and len(accents) == 1 and ord(accents[0]) in _ACCENTS:
         return rf"\{_ACCENTS[ord(accents[0])]}{{{letter}}}"
     # XeLaTeX and LuaLaTeX take any character. pdfLaTeX would stop, so it prints the code point.
