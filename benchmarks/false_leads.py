@@ -97,7 +97,7 @@ def main() -> None:
     parser.add_argument("--whole-runs", type=int, default=0)
     args = parser.parse_args()
     rows: list[dict[str, Any]] = []
-    for methods in (2, 6, 18) if args.runs else ():
+    for methods in (2, 6):
         for songs in (CLIPS, 8):
             rates = error_rates(equal_methods(methods, songs, args.runs))
             rows.append({"methods": methods, "songs": songs, **rates})
