@@ -115,8 +115,14 @@ def test_every_task_uses_both_channels(exact):
     x = truth[None] + 0.1
     denoised = Exact().apply({"params": {"unused": 0.0}}, x[0].reshape(4, -1), 0.2)
     np.testing.assert_allclose(exact.denoise(x, 0.2), denoised.reshape(x.shape), atol=1e-6)
-    levels = exact.evaluate("in", "accompany", sampler="fast", count=2)["coherence"]["piano"]
-    assert abs(levels["piano_db"].value) < 2
+
+
+@pytest.mark.slow
+def test_accompaniments_are_measured_in_stereo(exact):
+    write_songs(lambda seed: noises(seed, 20_000))
+    exact._engine.config.inference.chunk = 20_000
+    figures = exact.evaluate("in", "accompany", sampler="fast")
+    assert abs(figures["coherence"]["piano"]["piano_db"].value) < 1
 
 
 @pytest.mark.parametrize("shape", [(700,), (1, 700), (3, 700)])

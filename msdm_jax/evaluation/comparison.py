@@ -9,7 +9,7 @@ import numpy as np
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.diffusion.observation import Denoiser
 from msdm_jax.diffusion.sampler import Sampler
-from msdm_jax.errors import MsdmError
+from msdm_jax.errors import MsdmError, whole_number
 from msdm_jax.evaluation import data, intervals, ranking, tasks
 from msdm_jax.evaluation.clips import Clip, from_all_songs
 from msdm_jax.evaluation.journal import Arrays, Folder, Journal
@@ -255,5 +255,4 @@ def _check_goal(goal: str, task: tasks.Task) -> None:
 
 def _check_limits(**counts: int) -> None:
     for name, (least, most) in _LIMITS.items():
-        if not least <= counts[name] <= most:
-            raise MsdmError(f"{name}: must be from {least} to {most}, not {counts[name]}")
+        whole_number(name, counts[name], least, most)

@@ -15,6 +15,7 @@ from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.diffusion.measurement import Measurement, Observed
 from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
+from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import calibration, sisdr, tasks
 from msdm_jax.evaluation.calibration import Draws
 from msdm_jax.evaluation.fingerprints import Fingerprinter
@@ -65,6 +66,10 @@ class Problem:
     @classmethod
     def of_model(cls, engine: Engine, length: int, batch: int = 0, **settings: Any) -> "Problem":
         """Returns a model's problem. A clip shorter than `length` is padded as `separate` pads."""
+        if engine.channels > 1:
+            raise MsdmError(
+                "samplers are benchmarked on mono models; use evaluate for a stereo one"
+            )
         return cls(
             engine.denoiser,
             rate=engine.sample_rate,
