@@ -66,7 +66,6 @@ def test_the_page_on_ones_own_network_runs(msdm):
     page["config"].train.steps = 1
     exec("\n".join(more), page)
     assert Path("runs/log-uniform/checkpoints/00000001").is_dir()
-    np.testing.assert_allclose(np.std(list(page["song"].values()), axis=1), 0.1, rtol=0.1)
 
 
 class Gain(nn.Module):

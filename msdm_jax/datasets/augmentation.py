@@ -136,9 +136,8 @@ def _read_crop(
 
     stems = np.zeros((len(source.stems), channels * length), np.float32)
     group_index = np.arange(len(source.stems))
-    for row, signal in zip(
-        rows, arrays.fit(audio, length).reshape(-1, channels * length), strict=True
-    ):
+    signals = arrays.fit(audio, length).reshape(-1, channels * length)
+    for row, signal in zip(rows, signals, strict=True):
         members = source.members[row]
         stems[members[0]] = signal
         group_index[members] = members[0]

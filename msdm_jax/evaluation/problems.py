@@ -67,9 +67,7 @@ class Problem:
     def of_model(cls, engine: Engine, length: int, batch: int = 0, **settings: Any) -> "Problem":
         """Returns a model's problem. A clip shorter than `length` is padded as `separate` pads."""
         if engine.channels > 1:
-            raise MsdmError(
-                "samplers are benchmarked on mono models; use evaluate for a stereo one"
-            )
+            raise MsdmError("only a mono model can be benchmarked; use evaluate for a stereo one")
         return cls(
             engine.denoiser,
             rate=engine.sample_rate,
