@@ -71,7 +71,7 @@ def test_a_long_song_is_streamed_and_only_its_excerpts_are_held(tones):
     second = np.stack(list(song(seconds=1).values()))[:, None]
     redo = {"guitar": [(100.2, 100.3), (400.5, 400.6)]}
     whole = tones.edit(dict(zip(HERTZ, np.tile(second[:, 0], 600), strict=True)), RATE, redo=redo)
-    composition = tones._composition("edit", None, 0, {}, False)
+    composition = tones._composition("edit", None, 0, {}, None, False)
     edit = Edit(composition, list(HERTZ), RATE, 600 * RATE, redo, None)
     done = 0
     for block in edit.run([second] * 600, lambda _: None):

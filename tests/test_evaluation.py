@@ -306,6 +306,7 @@ def test_a_separator_that_fails_on_a_track_gets_no_mean(msdm, tmp_path):
     assert not Path("output/metrics.json").exists()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_length_of_a_track(msdm, tmp_path):
     """The estimates are stereo and out of phase, at twice the rate, and half a sample late."""
 

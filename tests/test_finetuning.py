@@ -113,6 +113,7 @@ def test_the_bundled_config_is_made_fit_for_ones_own_songs():
     assert tuning_config("mini-isdm", {"data.target": "piano"}).workdir.endswith("tuned/piano")
 
 
+@pytest.mark.slow
 def test_the_same_stems_in_another_order_are_not_crossed(msdm):
     """With no config, and from a folder. A step this small leaves `mini` as it was."""
     write_track(Path("songs/a"), rate=8000)

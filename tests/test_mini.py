@@ -17,7 +17,7 @@ from msdm_jax.families.weights import network_difference
 from msdm_jax.training.state import make_optimizer
 
 
-@pytest.mark.parametrize("preset", ["paper", "fast"])
+@pytest.mark.parametrize("preset", [pytest.param("paper", marks=pytest.mark.slow), "fast"])
 def test_mini_beats_the_best_fixed_wiener_filter(msdm, preset):
     """Over three clips, since one draw may put a whole bass line in another stem."""
     songs = [
@@ -34,6 +34,7 @@ def test_mini_beats_the_best_fixed_wiener_filter(msdm, preset):
     assert np.mean(leads) > 2
 
 
+@pytest.mark.slow
 def test_minis_music_is_about_as_loud_as_its_bands():
     """At a temperature of 1 it would be over 3 dB too quiet."""
     model = msdm_jax.load("mini")

@@ -189,6 +189,7 @@ def test_the_premise_has_no_mean_if_a_likelihood_diverged(tmp_path, monkeypatch)
     assert premise.table(study).rows["MSDM"][premise.GAIN] == "diverged on 1 of 2"
 
 
+@pytest.mark.slow
 def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch, quick_compiles):
     write_tracks()
     write_model("runs/msdm")

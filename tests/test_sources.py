@@ -54,7 +54,7 @@ def examples(root, count=200, **changes):
     config = override(load_config("bundled"), SETTINGS | {"data.dir": str(root)} | changes)
     recipe = family_of(config).recipe()
     recipe.check(custom_loss=False)
-    stems, _, extras = next(recipe.examples("train").batches(count))
+    stems, _, extras, _ = next(recipe.examples("train").batches(count))
     batch = SimpleNamespace(stems=stems, **extras)
     return batch, 10 * np.abs(np.fft.rfft(batch.stems)).argmax(axis=-1)
 

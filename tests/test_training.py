@@ -92,6 +92,7 @@ def files_in(folder):
     return {str(path): path.stat().st_size for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_kill_during_a_save_resumes_to_the_same_weights(msdm, flags, unbroken, tmp_path):
     process, deadline = start(*flags, "--workdir=run"), time.time() + 300
     while not list(tmp_path.glob("run/checkpoints/.00000004.partial/weights*")):
@@ -185,6 +186,7 @@ def finish(*processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices_train_and_sample_as_one_does(msdm, flags, unbroken, tmp_path):
     four = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     finish(start(*flags, "--workdir=run", env=four))

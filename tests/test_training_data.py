@@ -118,6 +118,7 @@ def test_an_epoch_that_is_capped_still_draws_every_track_by_its_length():
     samples = np.array([250 * 22_050] * 1289 + [4096] * 20)
     levels = np.ones((len(samples), 4))
     source = SimpleNamespace(samples=samples, levels=levels, whole=samples > 0, level=2.0)
+    source.split = SimpleNamespace(tracks=[])
     config = msdm_jax.load_config("mini")
     draws = np.bincount([at.track for at in Crops({"slakh": source}, config).tracks])
     assert np.ptp(draws[:1289]) <= 1

@@ -32,16 +32,18 @@ def _cancel(products: Products) -> bool:
 
 def downmix(audio: Block) -> Float[np.ndarray, " time"]:
     """Returns the channels' mean. If they would cancel, those out of phase are inverted first."""
-    return downmix_weights(audio @ audio.T) @ audio
+    if len(audio) == 1:
+        return audio[0]
+    return downmix_signs(audio @ audio.T) @ audio / len(audio)
 
 
-def downmix_weights(products: Products) -> Float[np.ndarray, " channel"]:
-    """Returns each channel's weight in `downmix`."""
+def downmix_signs(products: Products) -> Float[np.ndarray, " channel"]:
+    """Returns each channel's sign in `downmix`."""
     signs = np.ones(len(products), np.float32)
     if _cancel(products):
         loudest = products.diagonal().argmax()
         signs[products[loudest] < 0] = -1
-    return signs * signs[0] / len(signs)  # The first channel keeps its polarity.
+    return signs * signs[0]  # The first channel keeps its polarity.
 
 
 def misfit(seconds: float, song: float) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import arrays, decode, ffmpeg, stream
-from msdm_jax.audio.arrays import Block, downmix_weights
+from msdm_jax.audio.arrays import Block, downmix_signs
 from msdm_jax.audio.decode import AudioFile
 from msdm_jax.datasets.names import read_side
 from msdm_jax.errors import MsdmError
@@ -75,7 +75,7 @@ class Stem:
         if self.channels > 1:
             for block in self.blocks():
                 products += block @ block.T
-        weights = downmix_weights(products)[None]
+        weights = downmix_signs(products)[None] / self.channels
         return stream.resampled((weights @ block for block in self.blocks()), 1, self.rate, rate)
 
     def _place(self, file: AudioFile, rate: int) -> Iterator[Block]:
