@@ -29,6 +29,8 @@ from msdm_jax.inference.denoiser import TrainedDenoiser
 from msdm_jax.inference.draws import MOST_DRAWS, fair_preset
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.jobs import job_for, separate_whole
+from msdm_jax.inference.restoration import planning
+from msdm_jax.inference.restoration.damage import Operator
 from msdm_jax.progress import progress_bar
 from msdm_jax.storage import paths
 
@@ -215,6 +217,62 @@ class Model:
         if draws:
             stems = stems.reshape(draws, len(self.stems), *stems.shape[1:]).swapaxes(0, 1)
         return dict(zip(self.stems, stems, strict=True))
+
+    def restore(
+        self,
+        audio: Sound,
+        sample_rate: int | None = None,
+        seed: int = 0,
+        *,
+        task: str | None = None,
+        forward: Operator | None = None,
+        noise: float = 0.0,
+        condition: Vector | None = None,
+        progress: bool = True,
+    ) -> dict[str, Audio]:
+        """Restores a damaged mixture, and returns stems that sum to the restored one.
+
+        Give either a `task` or a `forward`. A task finds its own thresholds or cut-off, keeps what
+        was heard, and refuses audio on which the model fails a trial.
+
+        Args:
+            audio: What was heard, as [time], [channel, time] or the path of a file.
+            sample_rate: The rate of the array, in Hz. A file is resampled to it, if it is given.
+            seed: Chooses the sampler's noise.
+            task: "declipping" or "bandwidth".
+            forward: A JAX function that turns the clean mixture into what was heard. It takes and
+                returns one whole channel, as [time], at the audio's rate and level.
+            noise: The standard deviation of any white noise that was added after `forward`.
+            condition: As for `separate`.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The stems by name, each shaped like `audio`. Only "bandwidth" changes the rate: audio
+            that is below `Model.sample_rate` comes back at that rate.
+
+        Example:
+            song, rate = msdm_jax.example()
+            loud = np.clip(sum(song.values())[:rate], -0.1, 0.1)
+            restored = sum(model.restore(loud, rate, task="declipping").values())
+        """
+        parallel.check_not_forked()
+        if (task is None) == (forward is None):
+            raise MsdmError('restore: give either forward, or task="declipping" or "bandwidth"')
+        if not isinstance(noise, int | float | np.number) or not 0 <= noise < np.inf:
+            raise MsdmError(f"noise: must be one finite number, of 0 or more, not {noise!r:.60}")
+        if noise and forward is None:
+            raise MsdmError("noise: goes with forward, since a task keeps what was heard")
+        seed = arguments.seed(seed)
+        heard, rate, flat = arguments.clip("audio", audio, sample_rate)
+        engine = self._engine.conditioned(condition)
+
+        with progress_bar("restoring", progress) as report:
+            if forward is None:
+                job, _ = planning.plan_task(engine, str(task), lambda: [heard], rate, seed, report)
+            else:
+                job = planning.custom_job(engine, forward, noise, heard, rate, seed, report)
+            stems = separate_whole(job)
+        return dict(zip(self.stems, stems[:, 0] if flat else stems, strict=True))
 
     def generate(
         self,

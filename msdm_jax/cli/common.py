@@ -48,10 +48,7 @@ def choose_model(args: Namespace, task: str) -> Choice:
     The sampler's settings come from the checkpoint, then --config, then --preset, then
     --config.KEY. Each overrides those before it.
     """
-    network = usercode.named(args.network, "--network")
-    checkpoints = choose_checkpoints(args)
-    engine = loading.load_engine(checkpoints, network)
-    engine = engine.choosing(args.stems).conditioned(args.condition)
+    engine = choose_engine(args)
     section = engine.section(task)
     if not flags.MODES[args.mode].every_task:
         other_sections = [f"config.{other}.*" for other in TASKS if other != section]
@@ -63,6 +60,13 @@ def choose_model(args: Namespace, task: str) -> Choice:
         for warning in engine.separation_warnings(sampler):
             warn(warning)
     return Choice(engine, sampler, changes)
+
+
+def choose_engine(args: Namespace) -> Engine:
+    """Returns the model that the flags name, with their stems and their condition."""
+    network = usercode.named(args.network, "--network")
+    engine = loading.load_engine(choose_checkpoints(args), network)
+    return engine.choosing(args.stems).conditioned(args.condition)
 
 
 def choose_checkpoints(args: Namespace) -> list[store.Checkpoint]:

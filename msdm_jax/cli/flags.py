@@ -49,6 +49,11 @@ MODES = {
         "redo part of the STEM.* files in a folder, or continue them",
         f"input {_AUDIO_FLAGS} redo seconds {_MUSIC_FLAGS}",
     ),
+    "restore": Mode(
+        "a clipped or band-limited recording, and its stems",
+        "input task checkpoint workdir config config.workdir config.inference.* network seed output"
+        " stems format page condition",
+    ),
     "prepare": Mode(
         "a dataset for training, from stems or MIDI",
         "input download config config.*",  # It takes the keys that training will be given.
@@ -81,8 +86,9 @@ MODES = {
     "tally": Mode("the answers to a listening test", "input output"),
 }
 _TASKS = ("separate", "generate", "accompany")
-# Only --mode=benchmark takes these as its --task.
-_INVERSE_PROBLEMS = ("gap", "continuation", "noisy", "stereo", "bandwidth", "declipping")
+_RESTORATIONS = ("bandwidth", "declipping")
+# --mode=benchmark also takes these as its --task.
+_INVERSE_PROBLEMS = ("gap", "continuation", "noisy", "stereo", *_RESTORATIONS)
 _DOWNLOADS = {"prepare": ["slakh", "babyslakh"], "import": ["msdm", "isdm"]}
 
 
@@ -188,7 +194,10 @@ def _check_choices(args: argparse.Namespace) -> None:
     downloads = _DOWNLOADS.get(args.mode, ["slakh-test"])
     if args.download not in (None, *downloads):
         raise MsdmError(f"--download: with --mode={args.mode}, choose {' or '.join(downloads)}")
-    if args.task in _INVERSE_PROBLEMS and args.mode != "benchmark":
+    if args.mode == "restore":
+        if args.task not in _RESTORATIONS:
+            raise MsdmError(f"--task: with --mode=restore, choose {' or '.join(_RESTORATIONS)}")
+    elif args.task in _INVERSE_PROBLEMS and args.mode != "benchmark":
         raise MsdmError(f"--task: with --mode={args.mode}, choose from {', '.join(_TASKS)}")
 
 
@@ -252,6 +261,7 @@ def _parser() -> _Parser:
 
     flag("estimates", "DIR", "evaluate: another system's results", type=_path)
     tasks = f"{', '.join(_TASKS)}; for methods also\n{', '.join(_INVERSE_PROBLEMS)}"
+    tasks += f";\nrestore: {', '.join(_RESTORATIONS)}"
     flag("task", "NAME", tasks, choices=_TASKS + _INVERSE_PROBLEMS, default=_TASKS[0])
     switch("whole_chunks", "evaluate: drop each track's last partial chunk, as the authors do")
     flag("vggish", "FILE", "evaluate, reproduce: VGGish weights for FAD, or 'download'")

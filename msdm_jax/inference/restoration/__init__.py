@@ -1,0 +1,1 @@
+"""Restoring whole recordings. `planning.py` finds the damage, and makes a job that undoes it."""
