@@ -34,6 +34,7 @@ class LowPass:
     noise: ClassVar[float] = 0.0
     iterations: ClassVar[int] = 1
     scale: ClassVar[float] = 1.0
+    most_weight: ClassVar[float] = 0.3  # All of the change would cost up to 1 dB of SDR.
 
     @classmethod
     def find(cls, read: Reader, rate: int, model_rate: int) -> Self:
@@ -80,16 +81,15 @@ class LowPass:
         damage = dataclasses.replace(self, cut_off=_HARSHER * self.cut_off)
         return damage, damage._kept(heard)
 
-    def errors(self, heard: Block, attempt: Block) -> tuple[float, float]:
-        """The task's own error is between the roots of magnitude spectrograms.
+    def error(self, heard: Block, attempt: Block) -> float:
+        """The error is between the roots of magnitude spectrograms.
 
         The phase of a lost band cannot be found, so no added sound brings the waveform nearer.
         """
         size = round(_SPECTROGRAM_SECONDS * self.rate)
         pair = self._kept(np.stack([heard, attempt]))
         spectra = [np.sqrt(_spectrogram(audio, size)) for audio in pair]
-        waveform_error = np.sum(np.square(pair[0] - pair[1], dtype=float))
-        return float(np.sum((spectra[0] - spectra[1]) ** 2)), float(waveform_error)
+        return float(np.sum((spectra[0] - spectra[1]) ** 2))
 
     def _kept(self, audio: Block) -> Block:
         """Returns the band below the cut-off."""

@@ -17,7 +17,7 @@ from msdm_jax.inference.restoration.damage import Operator, Reader
 _SIGNS = np.array([1, -1], np.float32)
 _DEPTHS = 2.0 ** np.arange(-24, -1)  # below the extreme sample, as shares of the amplitude
 _NARROWEST = 13  # the first of those that tells a plateau from the steps of quantisation
-_PILE_UP = 5  # how many times denser a plateau is than the values below it; a sine has 2.4
+_PILE_UP = 2.5  # a plateau's samples over those in the next two layers; a sine has at most 2
 _BLOCK = 1 << 16
 _FEWEST_HIDDEN = 100  # samples of each sign, in a trial
 _LARGE_OFFSET = 0.25  # as a share of the standard deviation
@@ -32,6 +32,7 @@ class Clipping:
     noise: ClassVar[float] = 0.0
     iterations: ClassVar[int] = 1
     scale: ClassVar[float] = 1.0
+    most_weight: ClassVar[float] = 1.0
 
     @classmethod
     def find(cls, read: Reader) -> Self:
@@ -96,11 +97,12 @@ class Clipping:
                 limits[side] = spared[-hidden]
         return type(self)(limits), heard.clip(-limits[:, 1:], limits[:, :1])
 
-    def errors(self, heard: Block, attempt: Block) -> tuple[float, float]:
+    def error(self, heard: Block, attempt: Block) -> float:
         """Nothing is known of a clipped sample but that it lay beyond the threshold."""
-        difference = attempt.clip(-self.limits[:, 1:], self.limits[:, :1]) - heard
-        error = float(np.sum(np.square(difference, dtype=float)))
-        return error, error
+        difference = attempt - heard
+        difference[(heard >= self.limits[:, :1]) & (difference > 0)] = 0
+        difference[(heard <= -self.limits[:, 1:]) & (difference < 0)] = 0
+        return float(np.sum(np.square(difference, dtype=float)))
 
 
 def _clip(limits: Float[Array, " 2"], audio: Float[Array, " time"]) -> Float[Array, " time"]:
@@ -124,7 +126,7 @@ def _plateau_depth(samples: Int[np.ndarray, " depth"], runs: np.ndarray) -> int 
     thick as all that is above it. Dither makes a plateau a few steps of quantisation thick.
     """
     in_next_layer = np.diff(samples)
-    pile_up = samples[:-1] / (in_next_layer + 1)
+    pile_up = samples[:-2] / (samples[2:] - samples[:-2] + 1)
     depth = _NARROWEST + int(pile_up[_NARROWEST:].argmax())
     if pile_up[depth] < _PILE_UP or not runs[depth]:
         return None

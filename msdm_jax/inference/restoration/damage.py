@@ -50,14 +50,18 @@ class Damage(Protocol):
 class KnownDamage(Damage, Protocol):
     """Damage that can be done again, more harshly, to try the model where the answer is known."""
 
+    @property
+    def most_weight(self) -> float:
+        """The largest share of the model's change that may be applied."""
+
     def extent(self, heard: Block) -> float:
         """Returns a number that is larger for a window that says more about the model."""
 
     def harsher(self, heard: Block) -> tuple[Self, Block]:
         """Returns worse damage of this kind, and what it leaves of the window."""
 
-    def errors(self, heard: Block, attempt: Block) -> tuple[float, float]:
-        """Returns two squared errors against what was heard: the task's own, and the waveform's."""
+    def error(self, heard: Block, attempt: Block) -> float:
+        """Returns the squared error of an attempt to bring back what was heard."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import heapq
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +21,8 @@ from msdm_jax.inference.restoration.windows import Restoration
 TASKS = ("declipping", "bandwidth")
 
 _TRIAL_WINDOWS = 2
-_WEIGHTS = np.linspace(0, 1, 11)
+_SHARES = np.linspace(0, 1, 11)  # of the largest weight that a damage allows
 _LEAST_GAIN = 0.5  # dB, by the task's own error
-_MOST_SDR_LOSS = 0.1  # dB
 
 
 class Plan(NamedTuple):
@@ -62,8 +60,10 @@ def plan_task(
     def advance(done: float) -> None:
         progress(done * share)
 
-    errors = sum(_trial(restoration, damage, excerpt, advance) for excerpt in excerpts)
-    weight, gain = _best_weight(np.asarray(errors))
+    by_excerpt = [_trial(restoration, damage, excerpt, advance) for excerpt in excerpts]
+    errors = 10 * np.log10(np.sum(by_excerpt, axis=0) + np.finfo(float).tiny)
+    weight = float(damage.most_weight * _SHARES[errors.argmin()])
+    gain = errors[0] - errors.min()
     if gain < _LEAST_GAIN:
         raise MsdmError(
             f"{damage}, but this model did not help in a trial on what is left of the recording;"
@@ -105,16 +105,9 @@ def _resampling(read: Reader, source: int, target: int) -> Reader:
 def _trial(
     restoration: Restoration, damage: KnownDamage, excerpt: Block, progress: Progress
 ) -> np.ndarray:
-    """Damages an excerpt further, restores it, and returns its two errors at each of `_WEIGHTS`."""
+    """Damages an excerpt further, restores it, and returns its error at each of `_SHARES`."""
     harsher, damaged = damage.harsher(excerpt)
     job = Job(dataclasses.replace(restoration, damage=harsher), [damaged], progress)
     change = separate_whole(job).sum(axis=0) - damaged
-    return np.array([damage.errors(excerpt, damaged + weight * change) for weight in _WEIGHTS])
-
-
-def _best_weight(errors: np.ndarray) -> tuple[float, float]:
-    """Returns the weight that gains most while it spares the waveform, and that gain in dB."""
-    tiny = np.finfo(float).tiny
-    gains, sdr_gains = 10 * (np.log10(errors[0] + tiny) - np.log10(errors + tiny)).T
-    best = np.argmax(np.where(sdr_gains >= -_MOST_SDR_LOSS, gains, -math.inf))
-    return float(_WEIGHTS[best]), float(gains[best])
+    weights = (damage.most_weight * _SHARES).tolist()
+    return np.array([damage.error(excerpt, damaged + weight * change) for weight in weights])
