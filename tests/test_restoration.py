@@ -1,5 +1,7 @@
 """Restoring whole recordings, with priors whose right answers are known."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -48,6 +50,20 @@ def test_declipping_gains_and_keeps_what_was_heard(rate, level):
     assert gain(clean, heard, stems) > 10
     assert np.abs(change[clean == heard]).max() < 1e-6
     assert (change * np.sign(heard)).min() > -1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_stereo_model_declips(channels):
+    def both_channels(x, sigma):
+        left, right = jnp.split(x, 2, axis=1)
+        return jnp.hstack([low_tones(left, sigma), low_tones(right, sigma)])
+
+    engine = model_of(both_channels)._engine
+    stereo = dataclasses.replace(engine, denoiser=dataclasses.replace(engine.denoiser, channels=2))
+    clean = np.stack([chord(RATE), -0.9 * chord(RATE)])[:channels]
+    heard = clean.clip(-0.12, 0.12)
+    assert gain(clean, heard, msdm_jax.Model(stereo).restore(heard, RATE, task="declipping")) > 10
 
 
 def test_a_model_that_does_not_help_is_refused():

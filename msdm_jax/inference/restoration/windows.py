@@ -77,7 +77,7 @@ class Restoration(Separation):
     ) -> list[ModelInput]:
         hearing, y = self._hearing(window, channels)
         shape = len(self.engine.stems), self.engine.channels * self.chunk
-        noise = self.damage.noise * hearing.heard_gain
+        noise = float(self.damage.noise * hearing.heard_gain)
         iterations = self.damage.iterations
         measurement = Measurement(hearing, y, shape, noise, linear=False, iterations=iterations)
         request = Request((self.seed, shift, window.number), measurement)
