@@ -15,7 +15,7 @@ import numpy as np
 
 import msdm_jax
 from msdm_jax import bundled
-from msdm_jax.audio import decode
+from msdm_jax.audio import arrays, decode
 from msdm_jax.evaluation import intervals
 
 Damage = Callable[[np.ndarray, int], np.ndarray]
@@ -45,6 +45,11 @@ def gain(model: msdm_jax.Model, task: str, damage: Damage, song: np.ndarray, rat
         restored = sum(model.restore(heard, rate, task=task, progress=False).values())
     except msdm_jax.MsdmError:
         return np.nan
+    if task == "bandwidth" and rate < model.sample_rate:
+        raised = arrays.resample(
+            np.stack([song, heard]), rate, model.sample_rate, np.size(restored)
+        )
+        song, heard = raised
     return float(10 * np.log10(np.sum((song - heard) ** 2) / np.sum((song - restored) ** 2)))
 
 

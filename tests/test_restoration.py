@@ -56,8 +56,7 @@ def test_declipping_gains_and_keeps_what_was_heard(rate, level):
 @pytest.mark.parametrize("channels", [1, 2])
 def test_a_stereo_model_declips(channels):
     def both_channels(x, sigma):
-        left, right = jnp.split(x, 2, axis=1)
-        return jnp.hstack([low_tones(left, sigma), low_tones(right, sigma)])
+        return jnp.hstack([low_tones(part, sigma) for part in jnp.hsplit(x, x.shape[1] // CHUNK)])
 
     engine = model_of(both_channels)._engine
     stereo = dataclasses.replace(engine, denoiser=dataclasses.replace(engine.denoiser, channels=2))
