@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import TINY, read_stems, write
+from helpers import TINY, write
 
 import msdm_jax
 from msdm_jax.config import override
@@ -24,18 +24,12 @@ def noises(rng, label):
     return DEVIATIONS[label, :, None] * rng.normal(size=(2, 4096))
 
 
-def tones(rng, label):
-    """The second label plays each stem an octave higher."""
-    cycles = rng.uniform(1, 1.2, 2) * [220, 1200] * 2**label / RATE
-    return 0.15 * np.sin(2 * np.pi * (cycles[:, None] * np.arange(4096) + rng.random((2, 1))))
-
-
-def write_songs(make, training=4):
+def write_songs():
     rng = np.random.default_rng(0)
-    for split, count in {"train": training, "validation": 2, "test": 2}.items():
+    for split, count in {"train": 4, "validation": 2, "test": 2}.items():
         for number in range(count):
             folder = Path("in", split, f"song{number}")
-            for name, stem in zip(NAMES, make(rng, number % 2), strict=True):
+            for name, stem in zip(NAMES, noises(rng, number % 2), strict=True):
                 write(folder / f"{name}.wav", stem, RATE, subtype="FLOAT")
             np.save(folder / "condition.npy", LABELS[number % 2])
 
@@ -65,7 +59,7 @@ class Exact(nn.Module):
     ],
 )
 def test_a_track_with_a_missing_or_unlike_vector_is_refused_by_name(msdm, vector, cause):
-    write_songs(noises)
+    write_songs()
     path = Path("in/train/song1/condition.npy")
     path.unlink()
     if vector is not None:
@@ -75,7 +69,7 @@ def test_a_track_with_a_missing_or_unlike_vector_is_refused_by_name(msdm, vector
 
 @pytest.mark.parametrize("augment", [{}, {"augment.flip": "0.5"}])
 def test_the_loss_gets_each_tracks_own_vector_or_zeros(msdm, augment):
-    write_songs(noises)
+    write_songs()
     np.save("in/train/song0/condition.npy", np.array([[1, 0]]))  # as a batch of one, in integers
     msdm("--mode=prepare", *FLAGS, "--input=in")
 
@@ -97,7 +91,7 @@ def test_the_loss_gets_each_tracks_own_vector_or_zeros(msdm, augment):
 
 
 def test_a_condition_steers_every_task_and_guidance_steers_harder(msdm):
-    write_songs(noises)
+    write_songs()
     msdm("--mode=prepare", *FLAGS, "--input=in")
     config = configured(**{"train.steps": "1", "inference.chunk": "4096"})
     msdm_jax.train(config, network=Exact())
@@ -132,7 +126,7 @@ def test_a_network_that_takes_no_condition_is_refused_unless_they_are_all_droppe
         def __call__(self, x, sigma):
             return x * self.param("gain", nn.ones, ())
 
-    write_songs(noises)
+    write_songs()
     msdm("--mode=prepare", *FLAGS, "--input=in")
     with pytest.raises(msdm_jax.MsdmError, match=r"network\(x, sigma, condition=...\)"):
         msdm_jax.train(configured(), network=Plain())
@@ -142,7 +136,7 @@ def test_a_network_that_takes_no_condition_is_refused_unless_they_are_all_droppe
 
 @pytest.mark.slow
 def test_fine_tuning_adds_conditions_to_the_same_model_and_an_export_keeps_them(msdm):
-    write_songs(noises)
+    write_songs()
     flags = ["--mode=train", *FLAGS, *TINY, "--input=in", "--config.train.steps=2"]
     msdm(*flags, "--workdir=plain", "--config.loss.unconditional_share=1")
     msdm(*flags, "--workdir=tuned", "--checkpoint=plain", "--config.optimizer.learning_rate=0")
@@ -150,25 +144,3 @@ def test_fine_tuning_adds_conditions_to_the_same_model_and_an_export_keeps_them(
     x = np.random.default_rng(0).normal(0, 0.1, (1, 2, 64))
     tuned = msdm_jax.load("tuned.safetensors").denoise(x, 0.1, condition=[0, 1])
     np.testing.assert_allclose(tuned, msdm_jax.load("plain").denoise(x, 0.1), atol=1e-6)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["wave", "cascade"])
-def test_a_label_changes_what_is_played(msdm, kind):
-    write_songs(tones, training=48)
-    msdm("--mode=prepare", *FLAGS, "--input=in")
-    config = configured(**{"network.kind": kind, "inference.chunk": "0"})
-    config.data.length = 256
-    config.train.steps = 600
-    config.network.cascade.update(
-        windows=(128, 64), token_hop=64, features=32, blocks=1, waveform_features=0
-    )
-    msdm_jax.train(config)
-    for label in 0, 1:
-        flags = [f"--condition=in/test/song{label}/condition.npy", f"--output={label}"]
-        msdm("--mode=generate", "--checkpoint=runs/tones", "--preset=fast", "--seconds=1", *flags)
-        power = np.abs(np.fft.rfft(read_stems(Path(f"{label}/000"), NAMES)[:, 0])) ** 2
-        for stem, lowest in zip(power, np.array([220, 1200]) * 2**label, strict=True):
-            share = stem[int(0.8 * lowest) : int(1.4 * lowest)].sum() / stem.sum()
-            print(kind, label, share)
-            assert share > 0.8

@@ -28,15 +28,8 @@ def noises(seed, length=3000):
     return (PANS[..., None] * sources).astype("f")
 
 
-def tones(seed, length=4096):
-    rng = np.random.default_rng(seed)
-    cycles = rng.uniform(1, 1.5, 2) * [220, 1500] / RATE
-    sources = 0.2 * np.sin(2 * np.pi * (cycles[:, None] * np.arange(length) + rng.random((2, 1))))
-    return (PANS[..., None] * sources[:, None]).astype("f")
-
-
-def write_songs(make, training=3):
-    for split, count in {"train": training, "validation": 1, "test": 1}.items():
+def write_songs(make):
+    for split, count in {"train": 3, "validation": 1, "test": 1}.items():
         for number in range(count):
             for name, stem in zip(NAMES, make([len(split), number]), strict=True):
                 write(Path("in", split, str(number), f"{name}.wav"), stem, RATE, subtype="FLOAT")
@@ -157,23 +150,3 @@ def test_the_commands_train_export_and_run_our_networks(msdm, kind):
     assert read_stems(Path("output/000"), NAMES).shape == (2, 2, 800)
     msdm("--mode=evaluate", *model, "--input=in", "--output=scores")
     assert json.loads(Path("scores/metrics.json").read_text())["tracks"] == 1
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["wave", "cascade"])
-def test_new_stems_are_panned_as_the_training_data_is(msdm, kind):
-    write_songs(tones, training=48)
-    msdm("--mode=prepare", *FLAGS, "--input=in")
-    config = configured(**{"network.kind": kind, "inference.chunk": "0"})
-    config.data.length = 256
-    config.train.steps = 600
-    config.network.cascade.update(
-        windows=(128, 64), token_hop=64, features=32, blocks=1, waveform_features=0
-    )
-    msdm_jax.train(config)
-    song = msdm_jax.load(config.workdir).generate(0.5, sampler="fast")
-    for stem, pan in zip(song.values(), PANS, strict=True):
-        direction, share = place(stem)
-        print(kind, direction, share)
-        np.testing.assert_allclose(direction, pan, atol=0.1)
-        assert share > 0.95

@@ -19,6 +19,13 @@ Spectra = Complex[Array, "*rows size//2+1"]
 _CPU_FFT_CAN_HANG = not jaxlib.__version__.startswith("0.10.")
 
 
+def fast_length(length: int) -> int:
+    """Returns a length of at least this that is even, as `irfft`'s is, and has small factors."""
+    import scipy.fft  # It is slow to import, and the networks' own lengths are powers of two.
+
+    return 2 * scipy.fft.next_fast_len(-(-length // 2))
+
+
 def rfft(frames: Frames) -> Spectra:
     if not _CPU_FFT_CAN_HANG:
         return jnp.fft.rfft(frames)

@@ -13,6 +13,7 @@ from msdm_jax.audio.arrays import Block, fit
 from msdm_jax.errors import MsdmError
 from msdm_jax.families.family import Signal
 from msdm_jax.inference.restoration.damage import Operator, Reader
+from msdm_jax.networks import fft
 
 _SPECTRUM_SECONDS = 0.128
 _SPECTROGRAM_SECONDS = 0.032
@@ -93,14 +94,16 @@ class LowPass:
 
     def _kept(self, audio: Block) -> Block:
         """Returns the band below the cut-off."""
-        return np.asarray(_low_pass(self.cut_off / self.rate, jnp.asarray(audio)))
+        length = audio.shape[-1]
+        passband = np.fft.rfftfreq(length) < self.cut_off / self.rate
+        return np.fft.irfft(np.fft.rfft(audio) * passband, length)
 
 
-def _low_pass(cycles: Array | float, audio: Float[Array, "*row time"]) -> Float[Array, "*row time"]:
+def _low_pass(cycles: Array, audio: Float[Array, " time"]) -> Float[Array, " time"]:
     """Keeps the frequencies below this many cycles a sample."""
-    length = audio.shape[-1]
-    passband = jnp.fft.rfftfreq(length) < cycles
-    return jnp.fft.irfft(jnp.fft.rfft(audio) * passband, length)
+    length = fft.fast_length(len(audio))
+    spectrum = fft.rfft(jnp.pad(audio, (0, length - len(audio))))
+    return fft.irfft(spectrum * (np.fft.rfftfreq(length) < cycles))[: len(audio)]
 
 
 def _spectrogram(audio: Block, size: int) -> Float[np.ndarray, "channel frame bin"]:

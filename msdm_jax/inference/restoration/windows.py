@@ -17,6 +17,7 @@ from msdm_jax.families.family import Whole
 from msdm_jax.inference.batches import Chunk, Request
 from msdm_jax.inference.restoration.damage import Damage, Operator
 from msdm_jax.inference.separation import ModelInput, PreparedWindow, Separation, StemBlock, Window
+from msdm_jax.networks import fft
 
 
 @struct.dataclass
@@ -118,6 +119,8 @@ def _resample(audio: Float[Array, "channel _"], source: int, target: int) -> Arr
     if source == target:
         return audio
     period = source // math.gcd(source, target)
-    length = -(-audio.shape[1] // period) * period
-    spectrum = jnp.fft.rfft(audio, length)
-    return jnp.fft.irfft(spectrum, length * target // source) * (target / source)
+    length = fft.fast_length(-(-audio.shape[1] // period)) * period
+    spectrum = fft.rfft(jnp.pad(audio, ((0, 0), (0, length - audio.shape[1]))))
+    bins = length * target // source // 2 + 1
+    spectrum = jnp.pad(spectrum[:, :bins], ((0, 0), (0, max(0, bins - spectrum.shape[1]))))
+    return fft.irfft(spectrum) * (target / source)
