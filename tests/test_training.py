@@ -92,6 +92,7 @@ def files_in(folder):
     return {str(path): path.stat().st_size for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_a_kill_during_a_save_resumes_to_the_same_weights(msdm, flags, unbroken, tmp_path):
     process, deadline = start(*flags, "--workdir=run"), time.time() + 300
     while not list(tmp_path.glob("run/checkpoints/.00000004.partial/weights*")):
@@ -117,8 +118,12 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(msdm, flags, unbroken,
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_saves_first(msdm, flags, unbroken, monkeypatch, number):
+    def signal_once(line):
+        if line.startswith("step 2: validation"):
+            signal.raise_signal(number)
+
     with monkeypatch.context() as patch:
-        patch.setattr("tqdm.tqdm.write", lambda _: signal.raise_signal(number))
+        patch.setattr("tqdm.tqdm.write", signal_once)
         assert main([*flags, "--workdir=run"]) == 130
     assert weights("run")[0] == 4  # Step 3 carries the request, and is read by the next save.
     msdm(*flags, "--workdir=run")
@@ -181,6 +186,7 @@ def finish(*processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices_train_and_sample_as_one_does(msdm, flags, unbroken, tmp_path):
     four = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     finish(start(*flags, "--workdir=run", env=four))

@@ -1,15 +1,14 @@
 """Turning one of the authors' Lightning checkpoints into one of ours."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from msdm_jax.checkpoints import authors
+from msdm_jax.checkpoints import authors, copies
 from msdm_jax.checkpoints.checkpoint import Checkpoint
 from msdm_jax.checkpoints.pytorch import Tensor, open_torch
 from msdm_jax.checkpoints.roles import Role
@@ -18,21 +17,28 @@ from msdm_jax.errors import MsdmError, warn
 from msdm_jax.families.weights import weight_shapes
 
 _STEM_RMS = 0.04  # the RMS of a typical Slakh stem; the files do not record their data's
-_FIRST_KERNEL = "to_in.module_list.0.block.block1.project.weight"  # [out, stem, tap]
 
 
-def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> ConfigDict:
-    """Writes `source` as a checkpoint in `folder`, and returns its config.
+class Converted(NamedTuple):
+    """What `convert` has written."""
+
+    config: ConfigDict
+    averaged: str  # where the file keeps the averaged weights that were taken, or ""
+
+
+def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> Converted:
+    """Writes `source` as a checkpoint in `folder`.
 
     The file names neither its stems nor its sample rate, so those come from `base`.
     """
     config = restore_config(base.to_dict())
-    config.network.update(kind="wave", observation_aware=False)
+    config.network.update(kind="wave", observation_aware=False, condition_size=0)
     with open_torch(role.file, source.open("rb")) as content:
         try:
-            tensors = _network_tensors(content)
-            channels = tensors[_FIRST_KERNEL].shape[1]
-            config.data.target = _target(role, channels, config.data.stems)
+            copy = copies.choose(content)
+            tensors = copy.tensors()
+            channels = tensors[copies.FIRST_KERNEL].shape[1]
+            config.data.target = _target(role, channels, config.data)
             described = authors.apply(content.get("hyper_parameters"), config.network)
             check(config)
             settings = "its hyper_parameters" if described else "the network.wave of --config"
@@ -49,36 +55,18 @@ def convert(role: Role, source: Path, folder: Path, base: ConfigDict) -> ConfigD
         config.separate.churn = 40.0  # the paper's setting for ISDM
     rms = _STEM_RMS * math.sqrt(1 if one_stem else len(config.data.stems))
     Checkpoint(folder, config, level=rms).write(weights=weights)
-    return config
+    return Converted(config, copy.name if copy.is_averaged else "")
 
 
-def _network_tensors(content: Any) -> dict[str, Tensor]:
-    """Returns the U-Net's tensors, by their names within it.
-
-    Each weight is stored twice, under `model.unet.` and under a longer prefix.
-    """
-    state = content.get("state_dict", content) if isinstance(content, dict) else None
-    items = state.items() if isinstance(state, dict) else ()
-    tensors = {name: value for name, value in items if isinstance(value, Tensor)}
-    first_kernels = [name for name in tensors if name.endswith(_FIRST_KERNEL)]
-    if not first_kernels:
-        raise MsdmError("not a Lightning checkpoint of audio-diffusion-pytorch 0.0.43's U-Net")
-    prefix = min(first_kernels, key=len).removesuffix(_FIRST_KERNEL)
-    return {
-        name.removeprefix(prefix): tensor
-        for name, tensor in tensors.items()
-        if name.startswith(prefix)
-    }
-
-
-def _target(role: Role, channels: int, stems: Sequence[str]) -> str:
+def _target(role: Role, channels: int, data: ConfigDict) -> str:
     """Returns `data.target` for a network with this many channels. It is "" for a joint model."""
-    if channels == 1 and role.target:
+    stems = channels / data.channels
+    if stems == 1 and role.target:
         return role.target
-    if channels == 1 and len(stems) > 1:
+    if stems == 1 and len(data.stems) > 1:
         raise MsdmError("its path names no stem; give --config.data.target=STEM, or =mixture")
-    if channels != len(stems):
-        raise MsdmError(f"has {channels} stems; name them with --config.data.stems=A,B,...")
+    if stems != len(data.stems):
+        raise MsdmError(f"has {stems:g} stems; name them with --config.data.stems=A,B,...")
     if role.model == "isdm":
         raise MsdmError("holds all the stems; import it on its own")
     return ""

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from msdm_jax.audio import decode, stream
+from msdm_jax.audio import arrays, stream
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.diffusion.measurement import Measurement, Observed
 from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
+from msdm_jax.errors import MsdmError
 from msdm_jax.evaluation import calibration, sisdr, tasks
 from msdm_jax.evaluation.calibration import Draws
 from msdm_jax.evaluation.fingerprints import Fingerprinter
@@ -65,6 +66,8 @@ class Problem:
     @classmethod
     def of_model(cls, engine: Engine, length: int, batch: int = 0, **settings: Any) -> "Problem":
         """Returns a model's problem. A clip shorter than `length` is padded as `separate` pads."""
+        if engine.channels > 1:
+            raise MsdmError("only a mono model can be benchmarked; use evaluate for a stereo one")
         return cls(
             engine.denoiser,
             rate=engine.sample_rate,
@@ -174,7 +177,7 @@ class Problem:
     def _measure(self, case: Case, raw_draws: Draws) -> dict[str, Any]:
         """Measures one case's draws. Sizes are in units of the RMS of the audio that was heard."""
         truth = case.truth
-        draws = decode.fit(raw_draws, truth.shape[1]) / case.gain
+        draws = arrays.fit(raw_draws, truth.shape[1]) / case.gain
         unit = tasks.mixture_rms(truth[case.hidden.heard]) or 1.0
 
         def scored_part(x: np.ndarray) -> np.ndarray:

@@ -18,13 +18,14 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.audio import stream
+from msdm_jax.audio.arrays import Block, fit, resample
 from msdm_jax.audio.channels import as_rows, by_stem, end_to_end
-from msdm_jax.audio.decode import Block, fit, resample
 from msdm_jax.diffusion.observation import observe
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError, whole_number
 from msdm_jax.families.family import Passage, Signal
 from msdm_jax.inference.batches import Chunk, Request
+from msdm_jax.inference.draws import check_draws
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.treble import treble_shares
 
@@ -94,6 +95,7 @@ class Separation:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shifts", check_shifts(self.shifts))
+        check_draws(self.draws, self.sampler, self.shifts)
         object.__setattr__(self, "known", self.engine.with_groups(self.known))
         if len(self.known) == len(self.engine.stems):
             raise MsdmError("every stem is known already, so there is nothing to separate")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from msdm_jax.audio import decode, stream
+from msdm_jax.audio import arrays, decode, stream
 
 Picture = Float[np.ndarray, "mel column"]
 
@@ -79,7 +79,7 @@ def as_png(pictures: Sequence[Picture]) -> list[str]:
     return urls
 
 
-def _mel_power(blocks: Iterable[decode.Block], rate: int, frames: int) -> Picture:
+def _mel_power(blocks: Iterable[arrays.Block], rate: int, frames: int) -> Picture:
     """Returns the mean power over the channels. Each column is centred on its share of the time."""
     import librosa
 
@@ -94,7 +94,7 @@ def _mel_power(blocks: Iterable[decode.Block], rate: int, frames: int) -> Pictur
     window = np.hanning(n_fft)
     columns = []
     for piece in stream.windows(padded, hop + overlap, overlap):
-        spectrum = np.fft.rfft(decode.fit(piece, n_fft) * window)
+        spectrum = np.fft.rfft(arrays.fit(piece, n_fft) * window)
         columns.append(np.mean(np.abs(spectrum) ** 2, axis=0))
     with warnings.catch_warnings(action="ignore"):  # of empty bands, at very low rates
         mel = librosa.filters.mel(sr=rate, n_fft=n_fft, n_mels=160, fmax=_top_frequency(rate))
