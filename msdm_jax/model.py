@@ -26,11 +26,12 @@ from msdm_jax.inference.arguments import Sound
 from msdm_jax.inference.batches import denoise_all
 from msdm_jax.inference.composition import Composition
 from msdm_jax.inference.denoiser import TrainedDenoiser
-from msdm_jax.inference.draws import MOST_DRAWS, fair_preset
+from msdm_jax.inference.draws import MOST_DRAWS, check_draws, fair_preset
 from msdm_jax.inference.engine import Engine
 from msdm_jax.inference.jobs import job_for, separate_whole
 from msdm_jax.inference.restoration import planning
 from msdm_jax.inference.restoration.damage import Operator
+from msdm_jax.inference.separation import check_shifts
 from msdm_jax.progress import progress_bar
 from msdm_jax.storage import paths
 
@@ -203,6 +204,7 @@ class Model:
             draws = whole_number("draws", draws, 1, MOST_DRAWS)
             sampler = sampler or fair_preset(self._engine)
         sampler = self.sampler(sampler)
+        check_draws(draws or 1, sampler, check_shifts(shifts))
         engine = self._engine.conditioned(condition)
         for warning in engine.separation_warnings(sampler):
             warnings.warn(warning, stacklevel=2)

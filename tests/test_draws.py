@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from helpers import gaussian_denoiser, read_stems, write
 
-from msdm_jax import GaussianMixture, Model, Observation, Sampler, bundled, sample
+from msdm_jax import GaussianMixture, Model, MsdmError, Observation, Sampler, bundled, sample
 from msdm_jax.cli import common
+from msdm_jax.datasets.folders import open_stems
 from msdm_jax.inference import loading
 from msdm_jax.inference.draws import coverage, fair_coverage, fair_preset
 
@@ -166,3 +167,28 @@ def test_the_example_gets_its_coverage_and_a_page_with_its_true_stems(separate, 
     np.testing.assert_array_equal(read_stems(Path("output/example/true-stems"), STEMS)[:, 0], truth)
     html = Path("output/example/index.html").read_text()
     assert html.count("<figcaption>Spread") == html.count("<figcaption>Truth") == 3
+
+
+def test_python_refuses_to_call_an_average_a_draw(gaussian):
+    with pytest.raises(MsdmError, match="an average is not a draw"):
+        gaussian.separate(np.ones(10), RATE, draws=2, shifts=2)
+
+
+def test_a_result_with_draws_is_one_song_to_the_other_modes(msdm, separate, capfd):
+    truth = true_stems(RATE)
+    for name, stem in zip(STEMS, truth, strict=True):
+        write(Path(f"true/song/{name}.wav"), stem, RATE, subtype="FLOAT")
+    write(Path("music/song.wav"), truth.sum(axis=0), RATE, subtype="FLOAT")
+    for _ in range(2):
+        separate("--input=music", "--output=music", "--draws=2", f"--preset={QUICK}")
+    assert len(list(Path("music").rglob("*.wav"))) == 1 + 3 * 3
+    assert open_stems(Path("music/song"), STEMS).keys() == set(STEMS)
+    assert not capfd.readouterr().out
+
+    rate = f"--config.data.sample_rate={RATE}"
+    assert "one track" in msdm("--mode=evaluate", "--input=music", "--estimates=music", rate)
+    msdm("--mode=evaluate", "--input=true", "--estimates=music", rate, "--page")
+    page = Path("output/tracks/song")
+    np.testing.assert_array_equal(read_stems(page, STEMS), read_stems(Path("music/song"), STEMS))
+    np.testing.assert_array_equal(read_stems(page / "true-stems", STEMS)[:, 0], truth)
+    assert (page / "index.html").read_text().count("<figcaption>Truth") == 3

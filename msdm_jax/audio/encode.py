@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from msdm_jax.errors import MsdmError
+from msdm_jax.storage import files
 
 Blocks = Iterable[Float[np.ndarray, "stem channel time"]]
 
@@ -92,6 +93,9 @@ def write_stems(
         (folder / subfolder).mkdir(parents=True, exist_ok=True)
         for name, path in paths.items():
             targets.append((folder / subfolder / path.name, given_tags if name in given else tags))
+    if extras:
+        top_folders = sorted({Path(subfolder).parts[0] for subfolder in extras})
+        files.write_text(folder / files.EXTRAS, "\n".join(top_folders))
 
     if form == "wav" and len(targets) <= _MAX_OPEN_FILES:
         _write_files(targets, blocks, file_format, shape)

@@ -19,7 +19,7 @@ from msdm_jax.evaluation.separation import Scores
 from msdm_jax.inference.engine import ALL, BAND, REST
 from msdm_jax.inference.separation import check_shifts
 from msdm_jax.reports import listening, tables
-from msdm_jax.reports.result_page import write_result_page
+from msdm_jax.reports.result_page import Extras, write_result_page
 from msdm_jax.storage import files, outputs
 
 
@@ -111,17 +111,21 @@ def _write_track_pages(
     folder: Path, scores: Scores, journal: Journal, rate: int, audio_format: str
 ) -> None:
     """Writes all tracks as one result, so that another system's audio is never left among them."""
+    extras = Extras(truth=True)
     with outputs.result(folder) as result:
         for name, audio in scores.audio.items():
             stems = journal.read(audio.key)
-            if not stems:
+            truth = journal.read(audio.truth_key)
+            if not (stems and truth):
                 warn(f"{name}: has no page, since its audio is on another host's disk")
                 continue
             track_folder = result.draft / name
-            block = np.stack(list(stems.values()))
+            block = np.stack([*stems.values(), *truth.values()])
             shape = encode.Shape(rate, *block.shape[1:])
-            paths, _ = encode.write_stems(track_folder, list(stems), [block], shape, audio_format)
-            write_result_page(track_folder, paths, audio.si_sdri)
+            paths, _ = encode.write_stems(
+                track_folder, list(stems), [block], shape, audio_format, extras=extras.folders
+            )
+            write_result_page(track_folder, paths, audio.si_sdri, extras)
     print(f"Wrote each track's stems, and an index.html to listen on, in {result.folder}")
 
 

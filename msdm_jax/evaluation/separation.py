@@ -17,7 +17,7 @@ from msdm_jax.evaluation import fingerprints, metrics, sisdr
 from msdm_jax.evaluation.estimates import Estimates, Example, Separated
 from msdm_jax.evaluation.journal import Arrays, Journal, digest
 from msdm_jax.evaluation.matching import Groups, Matching, match
-from msdm_jax.evaluation.spool import Signal, Spool
+from msdm_jax.evaluation.spool import Signal, Spool, Stems
 from msdm_jax.inference.engine import REST, Engine
 from msdm_jax.inference.jobs import Job, job_for, separate_all
 from msdm_jax.progress import progress_bar
@@ -34,9 +34,10 @@ Separator = Callable[[Iterable[Example]], Iterator[Pending]]
 
 
 class KeptAudio(NamedTuple):
-    """One track's estimates, kept for its page."""
+    """One track's estimates and true stems, kept for its page."""
 
-    key: str  # in the journal
+    key: str  # of the estimates, in the journal
+    truth_key: str
     si_sdri: dict[str, float]  # the active figure, by stem
 
 
@@ -65,7 +66,7 @@ class Scoring:
     count: int | None = None  # of tracks
     whole_chunks: bool = False  # drop each track's last partial chunk, as the authors do
     journal: Journal = dataclasses.field(default_factory=Journal)
-    keeps_audio: bool = False  # put the estimates in the journal too
+    keeps_audio: bool = False  # put the estimates and the true stems in the journal too
     # It gets the error of a track whose true stems cannot be read. Without it, that is raised.
     on_error: Callable[[Exception], object] | None = None
     warn: Callable[[str], object] = warn
@@ -167,7 +168,9 @@ class Scoring:
                 notes.append(f"{name}: {result['note']}")
             if "audio" in result:
                 summary = sisdr.summarise([sisdr.Windows.of(result)], matching.rows)
-                audio[name] = KeptAudio(str(result["audio"]), summary["active"])
+                audio[name] = KeptAudio(
+                    str(result["audio"]), str(result["truth"]), summary["active"]
+                )
         figures, rows = self._tabulate(results, matching) if results else ({}, [])
         failures = len(tracks) - len(results)
         return Scores(figures, rows, notes + matching.notes, failures, audio)
@@ -221,16 +224,23 @@ class Scoring:
         )
         result["note"] = separated.note
         if self.keeps_audio:
-            rows = zip(matching.rows, matching.merge(separated.stems, 0, example.end), strict=True)
-            outputs = matching.output_of.values()
-            audio = {name: self._deinterleave(row) for name, row in rows if name in outputs}
-            result["audio"] = digest(audio)
-            self.journal.write(result["audio"], audio)
+            result["audio"] = self._keep(separated.stems, example.end, matching)
+            result["truth"] = self._keep(example.truth, example.end, matching)
         return result
+
+    def _keep(self, stems: Stems, end: int, matching: Matching) -> str:
+        """Puts stems in the journal, summed as the separator's outputs are, and returns the key."""
+        rows = zip(matching.rows, matching.merge(stems, 0, end), strict=True)
+        outputs = matching.output_of.values()
+        audio = {name: self._deinterleave(row) for name, row in rows if name in outputs}
+        key = digest(audio)
+        self.journal.write(key, audio)
+        return key
 
     def _has_audio(self, result: Arrays) -> bool:
         """Returns whether the journal holds whatever audio is wanted with this result."""
-        return not self.keeps_audio or bool(self.journal.read(str(result.get("audio"))))
+        keys = [str(result.get(name)) for name in ("audio", "truth")]
+        return not self.keeps_audio or all(map(self.journal.read, keys))
 
     def _tabulate(
         self, results: Mapping[int, Arrays], matching: Matching

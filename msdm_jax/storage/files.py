@@ -30,6 +30,7 @@ _CLUTTER = (
 )
 _CLUTTER_NAME = re.compile("|".join(map(fnmatch.translate, _CLUTTER.split())))
 _BLOCK_BYTES = 1 << 20
+EXTRAS = ".extras.msdm"  # It names the subfolders that hold other versions of a song's stems.
 
 
 def cache_folder() -> Path:
@@ -40,7 +41,8 @@ def cache_folder() -> Path:
 def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]:
     """Yields each folder under `root` with its files, in order, without `.DS_Store` and the like.
 
-    A folder that links give several names comes once, or with `aliases`, under each name.
+    A folder that links give several names comes once, or with `aliases`, under each name. The
+    subfolders that an `EXTRAS` file names are not songs of their own, so they are passed over.
     """
 
     def refused(error: OSError) -> None:
@@ -57,7 +59,8 @@ def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]
             children.clear()
             continue
         seen.add(real)
-        children[:] = sorted(name for name in children if not is_clutter(name))
+        extras = read_text(Path(folder, EXTRAS)).split() if EXTRAS in names else []
+        children[:] = sorted(name for name in children if not (is_clutter(name) or name in extras))
         yield Path(folder), [Path(folder, name) for name in sorted(names) if not is_clutter(name)]
 
 
