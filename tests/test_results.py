@@ -1,6 +1,7 @@
 """Results never cost a user anything that was there before. A tiny model makes them."""
 
 import contextlib
+import errno
 import itertools
 import os
 import pkgutil
@@ -202,6 +203,23 @@ def test_a_scan_names_what_it_leaves_out(run):
     said = run("separate", "--input=in")
     assert re.findall(r"in/(.*): left out", said) == ["a.odd", "pipe.wav"]
     assert sorted(os.listdir("output")) == [".38 Band", "broadcast"]
+
+
+@pytest.mark.parametrize("cause", [errno.EACCES, errno.EIO])
+@pytest.mark.parametrize("mode", ["separate", "prepare", "evaluate"])
+def test_a_folder_that_cannot_be_read_is_a_failure(msdm, monkeypatch, mode, cause):
+    def scandir(path):
+        if str(path).endswith("shut"):  # Root could read it, whatever its permissions.
+            raise OSError(cause, os.strerror(cause), str(path))
+        return working(path)
+
+    for name in ("open/bass", "open/drums", "shut/bass", "shut/drums"):
+        song(f"in/{name}.wav")
+    working = os.scandir
+    monkeypatch.setattr(os, "scandir", scandir)
+    model = [] if mode == "prepare" else [f"--checkpoint={CHECKPOINT}"]
+    line = f"shut: this folder cannot be read ({os.strerror(cause)})"
+    msdm(f"--mode={mode}", "--input=in", *model, fails=line)
 
 
 @pytest.mark.parametrize(

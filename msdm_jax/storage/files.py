@@ -11,11 +11,11 @@ import uuid
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import platformdirs
 
-from msdm_jax.errors import MsdmError, one_line, warn
+from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.storage.text import read_text
 
 # What operating systems, file servers and tools leave about. Other names may begin with a dot.
@@ -41,14 +41,12 @@ def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]
     """Yields each folder under `root` with its files, in order, without `.DS_Store` and the like.
 
     A folder that links give several names comes once, or with `aliases`, under each name.
+    A folder that cannot be listed is refused, since any result would lack what it holds.
     """
-
-    def refused(error: OSError) -> None:
-        if isinstance(error, PermissionError):
-            warn(f"{error.filename}: left out, since it cannot be read ({one_line(error)})")
-
+    if not root.is_dir():
+        return
     seen: set[str] = set()
-    for folder, children, names in os.walk(root, onerror=refused, followlinks=True):
+    for folder, children, names in os.walk(root, onerror=_refuse_folder, followlinks=True):
         if aliases:  # Only a link to a folder above it, which would never end, is passed over.
             ancestors = Path(folder).relative_to(root).parents
             seen = {os.path.realpath(root / ancestor) for ancestor in ancestors}
@@ -59,6 +57,13 @@ def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]
         seen.add(real)
         children[:] = sorted(name for name in children if not is_clutter(name))
         yield Path(folder), [Path(folder, name) for name in sorted(names) if not is_clutter(name)]
+
+
+def _refuse_folder(error: OSError) -> NoReturn:
+    raise MsdmError(
+        f"{error.filename}: this folder cannot be read ({one_line(error)}); make it readable, or"
+        " move it out of the input"
+    ) from error
 
 
 def is_clutter(name: str) -> bool:
