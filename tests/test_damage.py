@@ -103,11 +103,24 @@ def test_a_flipped_bit_is_found_where_there_are_checksums(clean, read, name, sha
 
 
 @pytest.mark.parametrize("name", ["a.ogg", "a.opus"])
-def test_any_missing_ogg_page_is_found(clean, read, name):
+def test_any_ogg_page_that_is_missing_before_more_sound_is_found(clean, read, name):
     pages = clean[name].split(b"OggS")
     for lost in range(1, len(pages)):
         with refused():
-            read(b"OggS".join(pages[:lost] + pages[lost + 1 :]))
+            read(b"OggS".join(pages[:lost] + pages[lost + 1 :]) + clean["a.ogg"])
+
+
+@pytest.mark.parametrize("name", ["a.ogg", "a.opus"])
+def test_a_live_recording_need_not_mark_its_last_ogg_page(clean, read, name):
+    so_far, _, last_page = clean[name].rpartition(b"OggS")
+    _, _, page = so_far.rpartition(b"OggS")
+    (granule,) = struct.unpack_from("<q", page, 2)  # the samples up to the end of this page
+    audio = read(so_far)
+    assert audio.shape[1] == pytest.approx(granule, abs=312)  # Opus counts its lead-in too.
+    np.testing.assert_array_equal(audio, read(clean[name])[:, : audio.shape[1]])
+    for size in (4, 100):
+        with refused():
+            read(so_far + (b"OggS" + last_page)[:size])
 
 
 def frames_of(path, content):
