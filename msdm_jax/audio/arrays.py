@@ -34,7 +34,8 @@ def downmix(audio: Block) -> Float[np.ndarray, " time"]:
     """Returns the channels' mean. If they would cancel, those out of phase are inverted first."""
     if len(audio) == 1:
         return audio[0]
-    return downmix_signs(audio @ audio.T) @ audio / len(audio)
+    signs = downmix_signs(audio @ audio.T)
+    return np.mean(signs[:, None] * audio, axis=0)
 
 
 def downmix_signs(products: Products) -> Float[np.ndarray, " channel"]:
