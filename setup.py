@@ -35,7 +35,7 @@ setup(
         "grain>=0.2.15" + NOT_WINDOWS,
         "huggingface-hub>=1.13",
         "importlib-resources>=6.4" + NOT_WINDOWS,  # TFDS imports it without declaring it
-        "jax>=0.10",
+        "jax>=0.10,<0.12",  # flax.nnx 0.12.12 cannot be imported beside JAX 0.12
         "jaxtyping>=0.3",
         "jinja2>=3.1",
         "joblib>=1.5",
