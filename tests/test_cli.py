@@ -299,3 +299,8 @@ def test_shipped_models_go_by_name_and_stand_in_for_a_config(msdm, tmp_path, mon
     assert "uses the weights that ship with it" in msdm(*separate, "--config=mine.py")
     os.mkdir("model")
     msdm(*separate, "--checkpoint=model", fails="model: holds no checkpoint")
+
+
+def test_a_flag_takes_several_values_after_an_equals_sign():
+    args = flags.parse(["--mode=separate", "--input=a=1.wav", "b.wav", "--input=-c.wav"])
+    assert [path.name for path in args.input] == ["a=1.wav", "b.wav", "-c.wav"]

@@ -49,3 +49,7 @@ def test_what_all_clips_share_counts_for_nothing_and_drums_have_no_chroma():
     )
     real = clips(True, True)
     assert np.isnan(coherence.figures(real, real, ("bass", "drums"), ["drums"])["chroma"].value)
+
+
+def test_a_stem_that_no_real_clip_has_gets_no_level():
+    assert np.isnan(coherence.level(np.zeros(3), np.ones(3)).value)

@@ -103,7 +103,7 @@ def test_a_lone_file_of_one_channel_must_say_what_it_models(msdm):
     assert "last.ckpt: drums" in msdm(*flags, "--config.data.target=drums")
 
 
-def test_a_file_without_settings_takes_those_of_the_config(msdm):
+def test_a_file_without_settings_takes_only_those_that_are_known(msdm):
     rewrite(
         "run.ckpt", "old.ckpt", lambda _, c: c.replace(b"hyper_parameters", b"other_parameters")
     )
@@ -111,7 +111,13 @@ def test_a_file_without_settings_takes_those_of_the_config(msdm):
     small |= dict(attention=False, bottleneck_attention=False)
     flags = ["--mode=import", "--input=old.ckpt"]
     flags += [f"--config.network.wave.{key}={value}" for key, value in small.items()]
-    msdm(*flags, "--config.network.wave.factors=4", fails="is [5, 8, 8], not [9, 8, 8]")
-    msdm(*flags, warns="has no hyper_parameters")
-    network = json.loads(Path("runs/msdm/msdm.json").read_text())["config"]["network"]
-    assert (network["sigma_data"], network["wave"]["groups"]) == (0.2, 2)
+    msdm(*flags, fails="old.ckpt: has no hyper_parameters")
+    stated = [*flags, "--config.network.sigma_data=0.1"]
+    msdm(*stated, "--config.network.wave.factors=4", fails="is [5, 8, 8], not [9, 8, 8]")
+    msdm(*stated, "--output=mine")
+    Path("avid-darkness-164").mkdir()
+    flags[1] = f"--input={shutil.move('old.ckpt', 'avid-darkness-164')}"
+    msdm(*flags, "--output=released")
+    for folder, sigma_data in (("mine", 0.1), ("released", 0.2)):
+        network = json.loads(Path(folder, "msdm.json").read_text())["config"]["network"]
+        assert (network["sigma_data"], network["wave"]["groups"]) == (sigma_data, 2)

@@ -220,6 +220,8 @@ def test_a_folder_that_cannot_be_read_is_a_failure(msdm, monkeypatch, mode, caus
     model = [] if mode == "prepare" else [f"--checkpoint={CHECKPOINT}"]
     line = f"shut: this folder cannot be read ({os.strerror(cause)})"
     msdm(f"--mode={mode}", "--input=in", *model, fails=line)
+    if mode == "separate":
+        assert sorted(os.listdir("output/open")) == ["bass", "drums"]
 
 
 @pytest.mark.parametrize(

@@ -59,6 +59,11 @@ def assign(found: Sequence[Path], data: ConfigDict) -> list[Role]:
     return roles
 
 
+def is_released(file: Path) -> bool:
+    """Returns whether a file is one of the authors' own models, which have the paper's settings."""
+    return any(run in _tail(file) for run in (*_MSDM, *_ISDM))
+
+
 def _joint_roles(found: Sequence[Path]) -> list[Role]:
     """Returns the roles of the released MSDM files. A second one goes in a subfolder."""
     roles: list[Role] = []
@@ -103,5 +108,9 @@ def _stem_in_path(file: Path, start: int, stems: Sequence[str]) -> str:
 
 def _released_use(file: Path) -> str:
     """Returns what the authors used a released MSDM file for, or "" for any other file."""
-    tail = "/".join(Path(os.path.abspath(file)).parts[-2:])
-    return next((use for run, use in _MSDM.items() if run in tail), "")
+    return next((use for run, use in _MSDM.items() if run in _tail(file)), "")
+
+
+def _tail(file: Path) -> str:
+    """Returns a file's name, after that of its folder."""
+    return "/".join(Path(os.path.abspath(file)).parts[-2:])

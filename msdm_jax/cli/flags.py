@@ -109,6 +109,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if word.startswith("--config."):
             key, equals, value = word.removeprefix("--config.").partition("=")
             overrides[key] = value if equals else next(words, "")
+        elif re.match("--(input|checkpoint)=[^-]", word):
+            other_words += word.split("=", 1)  # After "=", argparse would take only one value.
         else:
             other_words.append(word)
     args = _parser().parse_args(other_words)

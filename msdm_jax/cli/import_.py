@@ -20,6 +20,7 @@ def run(args: Namespace) -> None:
             " or --download (msdm or isdm)"
         )
     config = override(load_config(args.config or args.download or "msdm"), args.overrides)
+    stated = bool(args.config or args.download) or "network.sigma_data" in args.overrides
     paths = args.input
     output = args.output or Path(config.workdir)
     # Archives unpack on one of the user's disks, since the system's scratch folder is often small.
@@ -48,11 +49,14 @@ def run(args: Namespace) -> None:
             drafts[model] = stack.enter_context(files.atomic(destination.resolve()))
         for role in assigned:
             folder = drafts[role.model] / role.folder
-            converted = lightning.convert(role, found[role.file], folder, config)
+            converted = lightning.convert(role, found[role.file], folder, config, stated)
             use = f" (the authors' model for {role.use})" if role.use else ""
             print(f"{role.file}: {', '.join(model_stems(converted.config))}{use}")
             if converted.averaged:
                 print(f"  Took its averaged weights, from {converted.averaged}")
+            if not converted.described:
+                sigma_data = converted.config.network.sigma_data
+                print(f"  Took the config's network settings, with sigma_data={sigma_data:g}")
 
     print(f"Imported at {config.data.sample_rate} Hz.")
     # Each released MSDM file is a model by itself. ISDM's files are one model together.

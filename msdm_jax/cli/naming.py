@@ -21,7 +21,7 @@ def plan_outputs(inputs: Sequence[Path], output: Path) -> dict[Path, Path]:
         if not paths:  # It is a file, or a mistake that is reported when it is opened.
             parents[root] = output
         for path in paths:
-            parents[path] = output / path.parent.relative_to(root)
+            parents[path] = output / path.relative_to(root).parent
 
     preferred = {path: parent / _folder_name(path.stem) for path, parent in parents.items()}
     demand = collections.Counter(map(_caseless, preferred.values()))
@@ -64,12 +64,16 @@ def _song_of(folder: Path) -> str:
 
 
 def _scan(root: Path, output: Path) -> list[Path]:
-    """Returns the audio files under `root`, without the results of earlier runs."""
+    """Returns the audio files under `root`, without the results of earlier runs.
+
+    A folder that cannot be read is among them, so that it fails as a bad file does.
+    """
     source = root.resolve()
     results = output.resolve()
-    found = []
+    found: list[Path] = []
     earlier_results = 0
-    for folder, paths in files.walk(root):
+    tree = files.walk(root, on_error=lambda error: found.append(Path(error.filename)))
+    for folder, paths in tree:
         if folder.resolve().is_relative_to(results) and not source.is_relative_to(results):
             continue
         beside_song = (folder.parent / _song_of(folder)).is_file()

@@ -20,6 +20,7 @@ from msdm_jax.inference.jobs import Job, job_for, separate_all, separate_whole
 from msdm_jax.inference.separation import Separation, StemBlock, check_shifts
 from msdm_jax.progress import progress_bar
 from msdm_jax.reports.result_page import Extras
+from msdm_jax.storage import files
 
 
 def run(args: Namespace) -> int:
@@ -107,6 +108,7 @@ def _report_failure(path: Path, error: Exception) -> None:
 def _open_input(path: Path, output_format: str) -> decode.AudioFile:
     """Opens a file, and checks that the output format can hold its rate and channels."""
     if path.is_dir():
+        next(files.walk(path))  # This refuses a folder that cannot be read.
         raise MsdmError(f"{path}: holds no audio files")
     file = decode.probe(path)
     encode.check_format(path, output_format, encode.Shape(file.rate, file.channels, 0))

@@ -84,6 +84,8 @@ def level(
     real: Sequence[np.ndarray] | np.ndarray, generated: Sequence[np.ndarray] | np.ndarray
 ) -> Estimate:
     """Returns the generated clips' mean power over the real clips', in dB, given each power."""
+    if not np.any(real):
+        return Estimate()  # No real clip has this stem, so there is nothing to compare with.
     generated_powers, real_powers = np.array([generated, real], float) + 1e-12
 
     def decibels(chosen: np.ndarray) -> float:

@@ -9,7 +9,7 @@ import shutil
 import stat
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -38,17 +38,21 @@ def cache_folder() -> Path:
     return platformdirs.user_cache_path("msdm-jax", appauthor=False)
 
 
-def walk(root: Path, aliases: bool = False) -> Iterator[tuple[Path, list[Path]]]:
+def walk(
+    root: Path, aliases: bool = False, on_error: Callable[[OSError], object] | None = None
+) -> Iterator[tuple[Path, list[Path]]]:
     """Yields each folder under `root` with its files, in order, without `.DS_Store` and the like.
 
     A folder that links give several names comes once, or with `aliases`, under each name. The
     subfolders that an `EXTRAS` file names are not songs of their own, so they are passed over.
     A folder that cannot be listed is refused, since any result would lack what it holds.
+    A caller that reports such a folder as a failure of its own gives `on_error`.
     """
     if not root.is_dir():
         return
     seen: set[str] = set()
-    for folder, children, names in os.walk(root, onerror=_refuse_folder, followlinks=True):
+    on_error = on_error or _refuse_folder
+    for folder, children, names in os.walk(root, onerror=on_error, followlinks=True):
         if aliases:  # Only a link to a folder above it, which would never end, is passed over.
             ancestors = Path(folder).relative_to(root).parents
             seen = {os.path.realpath(root / ancestor) for ancestor in ancestors}
