@@ -1,12 +1,13 @@
 """The only module that knows about `pmap` and devices."""
 
 import collections
+import functools
 import hashlib
 import logging
 import os
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -150,13 +151,35 @@ def gather(scattered: Any, count: int) -> np.ndarray:
     return np.asarray(scattered).reshape(-1, *scattered.shape[2:])[:count]
 
 
-def map_examples(function: Mapped, devices: Sequence[Any] | None = None) -> Any:
+class _ExampleMap(NamedTuple):
+    """A `pmap` that takes its two arguments as one pair.
+
+    Given two arguments that hold two arrays in all, `pmap` assumes that each holds one. That is
+    wrong when the shared one holds none, as an analytic prior may.
+    """
+
+    of_pair: Any
+
+    def __call__(self, shared: PyTree, examples: PyTree) -> PyTree:
+        return self.of_pair((shared, examples))
+
+    def lower(self, shared: PyTree, examples: PyTree) -> jax.stages.Lowered:
+        """Returns the program, without compiling or running it."""
+        return self.of_pair.lower((shared, examples))
+
+
+def map_examples(function: Mapped, devices: Sequence[Any] | None = None) -> _ExampleMap:
     """Compiles `function(shared, example)` for scattered batches on these devices, or this host's.
 
     Asking for the devices starts JAX, so this must not be called before `hosts.connect`.
     """
-    batched = jax.vmap(function, in_axes=(None, 0))
-    return jax.pmap(batched, in_axes=(None, 0), devices=devices or jax.local_devices())
+    axes = (None, 0)
+
+    @functools.wraps(function)  # The program keeps its name, for profiles and logs.
+    def batched(pair: tuple[PyTree, PyTree]) -> PyTree:
+        return jax.vmap(function, in_axes=axes)(*pair)
+
+    return _ExampleMap(jax.pmap(batched, in_axes=(axes,), devices=devices or jax.local_devices()))
 
 
 def map_shares(function: Mapped, donate: bool = False, devices: Sequence[Any] | None = None) -> Any:

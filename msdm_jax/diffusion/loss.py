@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from msdm_jax.diffusion.observation import Key, Scalar, Sigma, Stems
 
@@ -35,10 +36,21 @@ def denoising_loss(
     """
     sigma_key, noise_key, _ = jax.random.split(key, 3)
     sigma = draw_sigma(sigma_key, len(clean), log_sigma_mean, log_sigma_std, independent_share)
-    noise = sigma[..., None] * jax.random.normal(noise_key, clean.shape)
-    denoised = denoise(clean + noise, sigma)
+    denoised = denoise(clean + draw_noise(noise_key, sigma, clean.shape), sigma)
+    return weighted_errors(denoised, clean, sigma, sigma_data).mean()
+
+
+def weighted_errors(
+    denoised: Stems, clean: Stems, sigma: Sigma | float, sigma_data: float
+) -> Float[Array, " stem"]:
+    """Returns each stem's mean squared error, times EDM's weight for this noise level."""
     weight = 1 / sigma**2 + 1 / sigma_data**2
-    return jnp.mean(weight * jnp.mean((denoised - clean) ** 2, axis=-1))
+    return weight * jnp.mean((denoised - clean) ** 2, axis=-1)
+
+
+def draw_noise(key: Key, sigma: Sigma, shape: tuple[int, ...]) -> Stems:
+    """Returns white noise of shape [stem, time], at one level or at one for each stem."""
+    return sigma[..., None] * jax.random.normal(key, shape)
 
 
 def draw_sigma(

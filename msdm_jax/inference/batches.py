@@ -281,11 +281,8 @@ class _Noisy(NamedTuple):
 def denoise_all(prior: Denoiser, x: Batch, sigma: Float[np.ndarray, "batch *stem"]) -> Batch:
     """Returns D(x, sigma) for each example of a batch, computed over this host's devices."""
     batch = _Noisy(*parallel.scatter((x, sigma)))  # type: ignore[arg-type]
-    # Given just two arrays, `pmap` takes one for each argument. A prior may hold none.
-    shared = Traced.of(prior), np.float32(0)
-    return parallel.gather(_batched(_denoise)(shared, batch), len(x))
+    return parallel.gather(_batched(_denoise)(Traced.of(prior), batch), len(x))
 
 
-def _denoise(shared: tuple[Traced, Scalar], example: _Noisy) -> Stems:
-    prior, _ = shared
+def _denoise(prior: Traced, example: _Noisy) -> Stems:
     return prior(example.x, example.sigma)

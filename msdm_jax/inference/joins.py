@@ -42,7 +42,10 @@ def _count_leading(flags: Bool[np.ndarray, " time"], most: int) -> int:
 
 
 def _predict(past: Signal, count: int) -> Signal:
-    """Returns the next samples, by Burg's method, whose filter is always stable."""
+    """Returns the next samples, by Burg's method, whose filter is always stable.
+
+    `librosa.lpc` fits the same filter, but loading it would add seconds to every edit.
+    """
     past = past.astype(np.float64)
     taps = np.ones(1)
     forward = past[1:]  # the errors of predicting forwards

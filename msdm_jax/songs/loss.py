@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from msdm_jax.diffusion.loss import denoising_loss, draw_sigma
+from msdm_jax.diffusion.loss import denoising_loss, draw_noise, draw_sigma, weighted_errors
 from msdm_jax.diffusion.observation import INFINITE_SIGMA, Kind, Scalar, Stems, mix
 from msdm_jax.songs.music.cues import Cues
 
@@ -76,7 +76,7 @@ class Objective:
             sigma = draw_sigma(
                 sigma_key, count, self.log_sigma_mean, self.log_sigma_std, self.independent_share
             )
-            noise = sigma[..., None] * jax.random.normal(noise_key, clean.shape)
+            noise = draw_noise(noise_key, sigma, clean.shape)
             if self.louder_share:
                 noise = self._amplify_one_stem(jax.random.fold_in(key, 4), noise, kind)
             noisy = clean + kind.hidden(jnp.where(one_step, -clean, noise))
@@ -107,11 +107,11 @@ class Objective:
         self, denoised: Stems, clean: Stems, sigma: Scalar | float, one_step: Bool[Array, ""]
     ) -> Scalar:
         """Returns the squared error with EDM's weight. The log form takes its log for one step."""
-        weight = 1 / sigma**2 + 1 / self.sigma_data**2
-        errors = weight * jnp.mean((denoised - clean) ** 2, axis=-1)
+        errors = weighted_errors(denoised, clean, sigma, self.sigma_data)
         if self.form == "edm":
             return errors.mean()
-        audible = weight * jnp.mean(clean**2, axis=-1) > _FLOOR**2
+        errors_of_silence = weighted_errors(jnp.zeros_like(clean), clean, sigma, self.sigma_data)
+        audible = errors_of_silence > _FLOOR**2
         separation = jnp.log(errors + _FLOOR**2) / 2 + audible * _distortion(denoised, clean)
         # Only a squared error makes the denoiser a mean. Under a log, samples fade to silence.
         return jnp.where(one_step, separation, _BALANCE * errors).mean()
