@@ -165,3 +165,11 @@ def test_a_workdir_falls_back_from_a_damaged_checkpoint(saved, tmp_path, capfd, 
     (older / "state/manifest.ocdbt").unlink()
     with pytest.raises(MsdmError, match=str(newer)):
         store.latest(tmp_path / "checkpoints", "weights", "state")
+
+
+def test_a_prepared_dataset_is_not_taken_for_a_checkpoint(tmp_path):
+    """A run that stops before its first save leaves only its dataset."""
+    shutil.copytree(FIXTURES / "format2/corpus/songs", tmp_path / "dataset")
+    for path in (tmp_path, tmp_path / "dataset"):
+        with pytest.raises(msdm_jax.MsdmError, match="holds no checkpoint"):
+            msdm_jax.load(path)

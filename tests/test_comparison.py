@@ -217,6 +217,7 @@ def test_names_stay_in_their_cells_of_a_table():
         *(r"x\|y", r"a\|b", "c d", "&lt;img src=x>", r"e\\\|f", r"![g\](h)", "&amp;lt;"),
         "R&B < 2_3",
     ]
+    assert "| 1.00 [16.48] |" in msdm_jax.table([{"all": "1.00 [16.48]"}])
 
 
 @pytest.mark.slow

@@ -19,12 +19,8 @@ def to_mono(audio: Block, source: int, target: int) -> Float[np.ndarray, " time"
     return resample(downmix(audio)[None], source, target)[0]
 
 
-def cancels(audio: Block) -> bool:
-    """Returns whether most of the sound would be lost in the sum of the channels."""
-    return _cancel(audio @ audio.T)
-
-
 def _cancel(products: Products) -> bool:
+    """Returns whether most of the sound would be lost in the sum of the channels."""
     energy_of_sum = products.sum()
     sum_of_energies = products.trace()  # Unrelated channels would make the two equal.
     return bool(energy_of_sum < sum_of_energies / 4)

@@ -74,7 +74,8 @@ def latest(parent: Path, *trees: str) -> Checkpoint | None:
 
 def _within(folder: Path) -> list[Checkpoint]:
     """Returns the checkpoint that a folder is, or else its latest one, or an empty list."""
-    if (folder / MANIFEST).exists():
+    is_dataset = (folder / "dataset_info.json").exists()  # Its manifest has the same name.
+    if (folder / MANIFEST).exists() and not is_dataset:
         return [open_checkpoint(folder)]
     found = latest(folder / "checkpoints", "weights") or latest(folder, "weights")
     return [found] if found else []

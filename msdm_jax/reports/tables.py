@@ -23,7 +23,8 @@ Row = Mapping[str, Any]
 _DIGITS = {"score": 3, "distance": 3, "mixture_error": 3, "seconds": 4}  # else 2
 _HEADINGS = {"si_sdri": "SI-SDRi, dB", "active": "SI-SDRi, dB", "score": "energy score"}
 # What Markdown could take for markup. Inside a word, an underscore or a backslash is none.
-_MARKUP = re.compile(r"[|*`~$\]]|\\(?![^\W_])|(?<![^\W_])_|_(?![^\W_])")
+# Neither is the bracket of a published figure at the end of a cell, as in "14.30 [16.48]".
+_MARKUP = re.compile(r"[|*`~$]|(?<!\.\d\d)\]|\](?!$)|\\(?![^\W_])|(?<![^\W_])_|_(?![^\W_])")
 
 
 def table(rows: Sequence[Row], format: str = "markdown") -> str:
