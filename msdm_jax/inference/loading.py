@@ -10,6 +10,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from flax.traverse_util import unflatten_dict
 from ml_collections import ConfigDict
 
 from msdm_jax import bundled
@@ -120,6 +121,11 @@ def load_denoiser(
 
 def _shapes_of(checkpoint: store.Checkpoint, custom_network: CustomNetwork) -> Weights:
     """Returns `shapes_in_use`. If one of our networks cannot be built, it blames the checkpoint."""
+    if custom_network is None and checkpoint.path.is_relative_to(bundled.MODEL.parent):
+        # A shipped model's weights are known to fit, and tracing its network is slow.
+        stored = checkpoint.arrays("weights")
+        shapes = {key: jax.ShapeDtypeStruct(stored[key].shape, jnp.float32) for key in stored}
+        return _rounded(checkpoint.config, unflatten_dict(shapes, sep="."))
     try:
         return shapes_in_use(checkpoint.config, custom_network)
     except Exception as error:  # Sizes that do not suit each other can raise nearly anything.
@@ -169,10 +175,12 @@ def _read_weights(
 
 
 def shapes_in_use(config: ConfigDict, custom_network: CustomNetwork = None) -> Weights:
-    """Returns the shapes and types that the weights are loaded in.
+    """Returns the shapes and types that the weights are loaded in."""
+    return _rounded(config, weight_shapes(config, custom_network))
 
-    Large matrices of float32 are rounded once, on loading, instead of at every evaluation.
-    """
+
+def _rounded(config: ConfigDict, shapes: Weights) -> Weights:
+    """Large matrices of float32 are rounded once, on loading, instead of at every evaluation."""
 
     def in_use(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
         large = like.ndim > 1 and like.size >= 1 << 16
@@ -180,7 +188,7 @@ def shapes_in_use(config: ConfigDict, custom_network: CustomNetwork = None) -> W
         dtype = inference_precision(config) if rounded else like.dtype
         return jax.ShapeDtypeStruct(like.shape, dtype)
 
-    return jax.tree.map(in_use, weight_shapes(config, custom_network))
+    return jax.tree.map(in_use, shapes)
 
 
 def arrangement(config: ConfigDict, platform: str) -> Callable[[Weights], Weights]:
