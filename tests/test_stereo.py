@@ -115,7 +115,7 @@ def test_accompaniments_are_measured_in_stereo(exact):
     write_songs(lambda seed: noises(seed, 20_000))
     exact._engine.config.inference.chunk = 20_000
     figures = exact.evaluate("in", "accompany", sampler="fast")
-    assert abs(figures["coherence"]["piano"]["piano_db"].value) < 1
+    assert abs(figures["coherence"]["piano"]["piano_db"]) < 1
 
 
 @pytest.mark.parametrize("shape", [(700,), (1, 700), (3, 700)])
