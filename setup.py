@@ -73,6 +73,7 @@ setup(
             "fast-bss-eval",
             "hypothesis",
             "import-linter>=2.18",
+            "markdown-it-py",
             "ipykernel",
             "mypy",
             "nbclient",
