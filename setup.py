@@ -46,6 +46,8 @@ setup(
         "mir-eval>=0.8",
         "ml-collections>=1.0",
         "ml-dtypes>=0.5",
+        # Beside NumPy 2.4, which is Python 3.11's last, 0.7 takes a second to import.
+        'ml-dtypes<0.7; python_version < "3.12"',
         "numpy>=2.0",
         "optax>=0.2.8",  # 0.2.7 fails to import beside JAX 0.10
         "orbax-checkpoint>=0.11.33",

@@ -1,120 +1,106 @@
 """Times whole jobs, through the command and through Python, as a user would wait for them.
 
-    python benchmarks/modes.py [--against OTHER_CHECKOUT] [--rounds 3] [--only WORD ...]
+    python benchmarks/modes.py [--against OTHER_CHECKOUT] [--rounds 3] [--only PATTERN ...]
 
-Each job runs once with an empty compilation cache, and then warm in each round. With --against,
-another checkout takes turns with this one, in the same environment.
+Each job runs once with an empty compilation cache and once warm, with logs that split its time.
+Then it runs warm, without logs, in each round. With --against, another checkout takes turns with
+this one, in the same environment.
 """
 
 import argparse
-import os
+import re
 import shutil
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-import soundfile
+from timing import processes
+from timing.jobs import jobs, write_inputs
+from timing.processes import Timing
 
-from msdm_jax import bundled
-from msdm_jax.audio.arrays import resample
 from msdm_jax.reports.tables import table
 
 ROOT = Path(__file__).parent.parent
-RATE = 44_100
-
-COMMANDS = {
-    "separate 5 s": "--mode=separate --input=5.wav",
-    "separate 2 minutes": "--mode=separate --input=120.wav",
-    "generate 4 s": "--mode=generate --seconds=4",
-    "mini, the paper's sampler, 16 s": "--mode=separate --checkpoint=mini --input=16.wav",
-    "train tones, 200 steps": "--mode=train --config=tones --input=band --config.train.steps=200",
-    "benchmark the methods": "--mode=benchmark --suite=methods",
-}
-PROGRAMS = {
-    "Python: separate 5 s": "import msdm_jax; msdm_jax.load().separate('5.wav')",
-    "Python: separate 2 minutes": "import msdm_jax; msdm_jax.load().separate('120.wav')",
-}
+IMPORTS = "from msdm_jax import {}; "
+WRITTEN = ("output", "runs", "data")  # the folders that jobs make
 
 
-class Timing(NamedTuple):
-    seconds: float
-    cpu_seconds: float
+class Case(NamedTuple):
+    """One job, through one interface."""
+
+    name: str
+    arguments: list[str]  # Python's
 
 
-def write_inputs(folder: Path) -> None:
-    """Writes the example song in stereo at several lengths, and a small dataset."""
-    stems, rate = bundled.example()
-    mixture = sum(stems.values())
-    stereo = resample(np.stack([mixture, mixture - stems["guitar"] / 2]), rate, RATE)
-    for seconds in (5, 120):
-        looped = np.resize(stereo.T, (seconds * RATE, 2))
-        soundfile.write(folder / f"{seconds}.wav", looped, RATE)
-    soundfile.write(folder / "16.wav", np.resize(mixture, 16 * rate), rate)
-    shutil.copytree(bundled.MINI_SONGS, folder / "band")
+def cases() -> Iterator[Case]:
+    for job in jobs():
+        command = "from msdm_jax.cli import main; raise SystemExit(main())"
+        yield Case(f"{job.name}, command", ["-c", command, *job.flags.split()])
+        if job.program:
+            names = "load" if job.program.startswith("load") else "GaussianMixture, compare"
+            yield Case(f"{job.name}, Python", ["-c", IMPORTS.format(names) + job.program])
 
 
-def run(job: str, checkout: Path, folder: Path, cache: Path) -> Timing:
-    """Runs one job of one checkout, and removes what it wrote."""
-    if job in COMMANDS:
-        arguments = [str(checkout / "run.py"), *COMMANDS[job].split()]
-    else:
-        arguments = ["-c", PROGRAMS[job]]
-    settings = {"PYTHONPATH": str(checkout), "JAX_COMPILATION_CACHE_DIR": str(cache)}
-    before = os.times()
-    start = time.perf_counter()
-    command = [sys.executable, *arguments]
-    subprocess.run(command, cwd=folder, env=os.environ | settings, capture_output=True, check=True)
-    seconds = time.perf_counter() - start
-    after = os.times()
-    for written in ("output", "runs"):
-        shutil.rmtree(folder / written, ignore_errors=True)
-    user = after.children_user - before.children_user
-    system = after.children_system - before.children_system
-    return Timing(seconds, user + system)
+def time_case(case: Case, checkouts: dict[str, Path], folder: Path, rounds: int) -> list[dict]:
+    """Returns a row for each checkout."""
+    timings: dict[str, list[Timing]] = {name: [] for name in checkouts}
+    with tempfile.TemporaryDirectory() as caches:
+        for turn in range(2 + rounds):
+            for name in list(checkouts)[:: (-1) ** turn]:
+                settings = {
+                    "PYTHONPATH": str(checkouts[name]),
+                    "JAX_COMPILATION_CACHE_DIR": str(Path(caches, name)),
+                }
+                timings[name].append(processes.run(case.arguments, folder, settings, log=turn < 2))
+                for written in WRITTEN:
+                    shutil.rmtree(folder / written, ignore_errors=True)
+    return [row(case.name, name, runs) for name, runs in timings.items()]
+
+
+def row(job: str, checkout: str, runs: Sequence[Timing]) -> dict[str, str]:
+    cold, warm, *rounds = runs
+    rounds = rounds or [warm]
+    return {
+        "job": job,
+        "checkout": checkout,
+        "cold, s = start-up + compiling + work": split(cold),
+        "warm, the same": split(warm),
+        "warm rounds, s": median_and_range([timing.seconds for timing in rounds]),
+        "CPU s": median_and_range([timing.cpu_seconds for timing in rounds]),
+        "peak GB": f"{max(timing.peak_gb for timing in rounds):.2f}",
+    }
+
+
+def split(timing: Timing) -> str:
+    parts = timing.starting, timing.compiling, timing.working
+    return f"{timing.seconds:.1f} = " + " + ".join(f"{part:.1f}" for part in parts)
 
 
 def median_and_range(values: list[float]) -> str:
     return f"{statistics.median(values):.1f} ({min(values):.1f} to {max(values):.1f})"
 
 
-def time_job(job: str, checkouts: dict[str, Path], folder: Path, rounds: int) -> list[dict]:
-    """Returns a row for each checkout."""
-    timings: dict[str, list[Timing]] = {name: [] for name in checkouts}
-    with tempfile.TemporaryDirectory() as caches:
-        for _ in range(1 + rounds):
-            for name, checkout in checkouts.items():
-                timings[name].append(run(job, checkout, folder, Path(caches, name)))
-    return [
-        {
-            "job": job,
-            "checkout": name,
-            "cold, s": f"{cold.seconds:.1f}",
-            "warm, s": median_and_range([timing.seconds for timing in warm]),
-            "warm, CPU s": median_and_range([timing.cpu_seconds for timing in warm]),
-        }
-        for name, (cold, *warm) in timings.items()
-    ]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time whole jobs, cold and warm.")
     parser.add_argument("--against", type=Path, help="another checkout, such as the last release")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", nargs="+", default=[""], help="words in the names of jobs")
+    parser.add_argument("--rounds", type=int, default=3, help="after the two runs with logs")
+    parser.add_argument("--only", nargs="+", default=[""], help="regular expressions for names")
     args = parser.parse_args()
     checkouts = {"this": ROOT.resolve()}
     if args.against:
         checkouts["other"] = args.against.resolve()
+    chosen = [case for case in cases() if re.search("|".join(args.only), case.name)]
+    if not chosen:
+        parser.error("--only: no job has such a name")
     with tempfile.TemporaryDirectory() as folder:
         write_inputs(Path(folder))
-        for job in COMMANDS | PROGRAMS:
-            if any(word in job for word in args.only):
-                print(table(time_job(job, checkouts, Path(folder), args.rounds)), flush=True)
+        for case in chosen:
+            try:
+                print(table(time_case(case, checkouts, Path(folder), args.rounds)), flush=True)
+            except ChildProcessError as error:  # Another checkout may lack the mode.
+                print(f"{case.name} failed: {error}", flush=True)
 
 
 if __name__ == "__main__":

@@ -217,7 +217,8 @@ def test_the_batch_follows_the_devices_memory_and_the_chunks_size(monkeypatch):
         return batch_size(joint, (4, length), Sampler(), asked)
 
     chunk = 4 * 4096 * 4  # bytes
-    assert [size(0), size(0, asked=3), size(chunk), size(1 << 40, asked=3)] == [1, 3, 1, 3]
+    assert [size(0, length) for length in (64, 8192, 16_384, 262_144)] == [4, 4, 2, 1]  # a CPU
+    assert [size(0, asked=3), size(chunk), size(1 << 40, asked=3)] == [3, 1, 3]
     assert 1000 / 100 < size(1000 * chunk) < 1000 / 8  # A draw holds several copies of its stems.
     assert size(4000 * chunk) == 4 * size(1000 * chunk)
     assert size(1 << 40, 262_144) == 32

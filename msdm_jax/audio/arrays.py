@@ -54,7 +54,7 @@ def misfit(seconds: float, song: float) -> str:
 def resample(audio: Block, source: int, target: int, length: int | None = None) -> Block:
     """Changes the rate of [channel, time] audio, then trims or pads it to `length` if given."""
     if source != target:
-        audio = soxr.resample(np.ascontiguousarray(audio.T), source, target).T
+        audio = soxr.resample(audio.T, source, target).T
     return audio if length is None else fit(audio, length)
 
 

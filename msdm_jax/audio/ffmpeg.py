@@ -81,5 +81,8 @@ def _to_block(frame: Any) -> Block:
     numpy_can_convert = channels <= 2 and frame.format.name in _SCALES
     if not numpy_can_convert:
         (frame,) = av.AudioResampler("flt", frame.layout, frame.rate).resample(frame)
-    samples = np.multiply(frame.to_ndarray(), _SCALES[frame.format.name], dtype="f")
-    return samples if frame.format.is_planar else samples.reshape(-1, channels).T
+    samples = frame.to_ndarray()
+    if not frame.format.is_planar:
+        samples = samples.reshape(-1, channels).T
+    # NumPy is many times slower on a channel whose samples are interleaved with another's.
+    return np.multiply(samples, _SCALES[frame.format.name], dtype="f", order="C")

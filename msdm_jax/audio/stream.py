@@ -55,7 +55,11 @@ def crossfade(pieces: Iterable[Block], overlap: int) -> Iterator[Block]:
     for piece in pieces:
         if tail is not None:
             head = tail + fade * (piece[..., :overlap] - tail)
-            piece = np.concatenate([head, piece[..., overlap:]], axis=-1)
+            piece = piece[..., overlap:]
+            if piece.shape[-1] < overlap:  # The head reaches into this piece's own tail.
+                piece = np.concatenate([head, piece], axis=-1)
+            else:
+                yield head
         split = max(0, piece.shape[-1] - overlap)
         yield piece[..., :split]
         tail = piece[..., split:]

@@ -168,10 +168,14 @@ class _ExampleMap(NamedTuple):
         return self.of_pair.lower((shared, examples))
 
 
-def map_examples(function: Mapped, devices: Sequence[Any] | None = None) -> _ExampleMap:
+def map_examples(
+    function: Mapped, devices: Sequence[Any] | None = None, tiny: bool = False
+) -> _ExampleMap:
     """Compiles `function(shared, example)` for scattered batches on these devices, or this host's.
 
-    Asking for the devices starts JAX, so this must not be called before `hosts.connect`.
+    With `tiny`, the arrays are so small that compiling takes longer than running, so a CPU
+    optimises less. Asking for the devices starts JAX, so this must not be called before
+    `hosts.connect`.
     """
     axes = (None, 0)
 
@@ -179,7 +183,10 @@ def map_examples(function: Mapped, devices: Sequence[Any] | None = None) -> _Exa
     def batched(pair: tuple[PyTree, PyTree]) -> PyTree:
         return jax.vmap(function, in_axes=axes)(*pair)
 
-    return _ExampleMap(jax.pmap(batched, in_axes=(axes,), devices=devices or jax.local_devices()))
+    mapped = jax.pmap(batched, in_axes=(axes,), devices=devices or jax.local_devices())
+    if tiny and platform() == "cpu":
+        mapped = jax.jit(mapped, compiler_options={"xla_backend_optimization_level": 1})
+    return _ExampleMap(mapped)
 
 
 def map_shares(function: Mapped, donate: bool = False, devices: Sequence[Any] | None = None) -> Any:

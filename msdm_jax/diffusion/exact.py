@@ -92,10 +92,10 @@ class GaussianMixture:
         """
         frames = self._to_frames(x)
         logits, gains = self._condition(frames, sigma, kind)
-        responsibilities = jax.nn.softmax(logits)
+        responsibilities = jax.nn.softmax(logits, axis=0)
         offsets = self.means - _matmul(gains, self.means)
-        gain = _einsum("fk,kab->fab", responsibilities, gains)
-        offset = _einsum("fk,kab->fab", responsibilities, offsets)
+        gain = _einsum("kf,kab->fab", responsibilities, gains)
+        offset = _einsum("kf,kab->fab", responsibilities, offsets)
         return _from_frames(offset + _matmul(gain, frames))
 
     @single_precision
@@ -117,7 +117,7 @@ class GaussianMixture:
         choice_key, noise_key = jax.random.split(key)
         seen = self._to_frames(observation.project(jnp.zeros(observation.stems.shape)))
         logits, gains = self._condition(seen, INFINITE_SIGMA, observation.kind)
-        chosen = jax.random.categorical(choice_key, logits)
+        chosen = jax.random.categorical(choice_key, logits.T)
         roots = jnp.linalg.cholesky(jnp.asarray(self.covariances))[chosen]
         prior_draw = self.means[chosen] + _matmul(roots, jax.random.normal(noise_key, seen.shape))
         frames = prior_draw + _matmul(gains[chosen], seen - prior_draw)  # Matheron's rule
@@ -186,7 +186,7 @@ class GaussianMixture:
 
     def _condition(
         self, frames: Frames, sigma: Scalar | float, kind: Kind | None
-    ) -> tuple[Float[Array, "frame component"], Float[Array, "component stem stem"]]:
+    ) -> tuple[Float[Array, "component frame"], Float[Array, "component stem stem"]]:
         """Returns each component's log odds given the noisy frames, and its Kalman gain."""
         eye = jnp.eye(frames.shape[1])
         hidden = eye if kind is None else kind.hidden(eye)
@@ -194,15 +194,19 @@ class GaussianMixture:
         scale = eye - hidden + hidden / jnp.sqrt(1 + sigma**2)
         noisy_covariances = _matmul(_matmul(scale, self.covariances), scale)
         noisy_covariances += hidden * sigma**2 / (1 + sigma**2)
-        precisions = _matmul(_matmul(scale, jnp.linalg.inv(noisy_covariances)), scale)
+        roots = jax.lax.linalg.cholesky(noisy_covariances, symmetrize_input=False)
+        scales = jnp.broadcast_to(scale, roots.shape)
+        whitening = jax.lax.linalg.triangular_solve(roots, scales, left_side=True, lower=True)
+        precisions = _matmul(whitening.mT, whitening)
+        log_determinants = 2 * jnp.log(jnp.sum(roots * eye, axis=-1)).sum(axis=-1)
 
         # The log density has a constant term, a linear one and a quadratic one.
         weighted_means = _matmul(precisions, self.means)
         constants = jnp.sum(weighted_means * self.means, axis=(1, 2))
-        constants += frames.shape[2] * jnp.linalg.slogdet(noisy_covariances)[1]
-        logits = jnp.log(self.weights) - constants / 2
-        logits += _einsum("fab,kab->fk", frames, weighted_means)
-        logits -= _einsum("fab,kab->fk", _matmul(frames, frames.mT), precisions) / 2
+        constants += frames.shape[2] * log_determinants
+        logits = (jnp.log(self.weights) - constants / 2)[:, None]
+        logits += _einsum("fab,kab->kf", frames, weighted_means)
+        logits -= _einsum("fab,kab->kf", _matmul(frames, frames.mT), precisions) / 2
         return logits, _matmul(self.covariances, precisions)
 
     def _to_frames(self, x: Stems) -> Frames:

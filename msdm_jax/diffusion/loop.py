@@ -109,8 +109,7 @@ def descend(
         given_noise = _add_noise(given_key, jnp.zeros_like(state.x), level.sigma**2)
 
         def one_pass(done: Array, state: State) -> State:
-            _, churn_key, step_key = jax.random.split(jax.random.fold_in(passes_key, done), 3)
-            back_key = jax.random.split(jax.random.fold_in(passes_key, done + 1), 3)[0]
+            churn_key, step_key, back_key = _keys_of_pass(passes_key, done)
             x = observation.impute(state.x, given_noise) if method.imputes else state.x
             r = corrections - done  # 4
             sigma_hat = level.sigma * (1 + alpha)  # 5
@@ -146,6 +145,19 @@ def posterior_mean(prior: Denoiser, observation: Observed, method: Method) -> St
     denoise = condition(prior, observation, method)
     infinity: Any = INFINITE_SIGMA  # A plain float lets a network skip what only noise needs.
     return denoise.finish(denoise(jnp.zeros(observation.shape), infinity))
+
+
+def _keys_of_pass(key: Key, done: Array) -> tuple[Key, Key, Key]:
+    """Returns the keys of a pass's churn, its step, and the noise that takes it back.
+
+    They are made together, since each call of the generator is slow to compile.
+    """
+
+    def split(number: Array) -> Key:
+        return jax.random.split(jax.random.fold_in(key, number), 3)
+
+    this, following = jax.vmap(split)(done + jnp.arange(2))
+    return this[1], this[2], following[0]
 
 
 def _add_noise(key: Key, x: Stems, variance: Scalar) -> Stems:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.exact import GaussianMixture
 from msdm_jax.diffusion.observation import Denoiser
 from msdm_jax.diffusion.sampler import Sampler
@@ -15,6 +16,7 @@ from msdm_jax.evaluation.clips import Clip, from_all_songs
 from msdm_jax.evaluation.journal import Arrays, Folder, Journal
 from msdm_jax.evaluation.problems import MEASURES, Case, Problem, Trained
 from msdm_jax.evaluation.tuning import Entry, Tuner
+from msdm_jax.inference.ahead import work_ahead
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.progress import progress_bar
 
@@ -26,6 +28,7 @@ CLIPS = 48
 _GOALS = ("score", "si_sdri")
 _DRAWS = 2  # for each clip, by default. More clips tell methods apart better than more draws do.
 _EXACT_PRIOR_DRAWS = 32
+_MOST_THREADS = 8
 _SHORTEST = 64  # samples in a clip
 _LIMITS = dict(draws=(2, 10_000), count=(2, 10_000), trials=(1, 10_000), budget=(1, 100_000))
 
@@ -129,10 +132,10 @@ def compare(
     test_cases = cases[split:]
     test_songs = [clip.song for clip in clips[split:]]
     rows = []
+    winners = _tune_all(problem, tuning_cases, list(candidates.values()), goal)
     with progress_bar("comparing") as progress:
-        for name, options in candidates.items():
-            settings_name, diverged = _tune(problem, tuning_cases, options, goal)
-            sampler = options[settings_name]
+        for name, (settings_name, diverged) in zip(candidates, winners, strict=True):
+            sampler = candidates[name][settings_name]
             results = [] if diverged else problem.results(test_cases, sampler)
             row = {"sampler": name, "settings": settings_name}
             row |= _cost(sampler, problem.prior, cases[0])
@@ -174,8 +177,34 @@ def _choose_clips(songs: data.Songs, prior: Any, length: int, count: int, seed: 
     return from_all_songs(clips_of_song, len(songs), count, seed)
 
 
+def _tune_all(
+    problem: Problem, cases: Sequence[Case], methods: Sequence[Candidates], goal: str
+) -> list[tuple[str, bool]]:
+    """Returns what `_tune` does, for each method.
+
+    On an exact prior most of the work is compiling, so the cores take a method each. That spoils
+    no timing, since only the winners are timed, afterwards. Hosts must work in one order.
+    """
+
+    def tune(candidates: Candidates, check_cancelled: Callable[[], None]) -> tuple[str, bool]:
+        winner = _tune(problem, cases, candidates, goal, check_cancelled)
+        progress(1 / len(methods))
+        return winner
+
+    _, hosts = parallel.host_and_count()
+    with progress_bar("tuning") as progress:
+        if isinstance(problem.prior, GaussianMixture) and hosts == 1:
+            threads = min(parallel.cores() + 1, _MOST_THREADS)
+            return list(work_ahead(tune, methods, threads, ahead=len(methods)))
+        return [tune(candidates, lambda: None) for candidates in methods]
+
+
 def _tune(
-    problem: Problem, cases: Sequence[Case], candidates: Candidates, goal: str
+    problem: Problem,
+    cases: Sequence[Case],
+    candidates: Candidates,
+    goal: str,
+    check_cancelled: Callable[[], None],
 ) -> tuple[str, bool]:
     """Returns the name of the best candidate, and whether even that one diverged on a case.
 
@@ -201,7 +230,8 @@ def _tune(
                 break
             new_cases = cases[len(results[name]) : case_count]
             if new_cases and not _diverged(results[name]):
-                results[name] += problem.results(new_cases, candidates[name])
+                results[name] += problem.results(new_cases, candidates[name], only=goal)
+                check_cancelled()
             if not _diverged(results[name]):
                 finishers.append(name)
         order = sorted(finishers, key=loss) + [name for name in order if name not in finishers]

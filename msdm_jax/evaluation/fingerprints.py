@@ -5,6 +5,7 @@ notebook, and for a file that was edited after it was imported. A program that c
 to PyTorch, hides what it computes there, so it is also known by its answers.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ from msdm_jax.evaluation.journal import Journal, digest
 from msdm_jax.families import probes
 from msdm_jax.inference.engine import Engine
 
+# Every callback is a custom call. So are LAPACK's routines, but their names say what they compute.
+_UNKNOWN_CALL = re.compile(r"custom_call (?!@lapack_)")
 _SIGMAS = np.geomspace(1e-4, 100, probes.COUNT, dtype=np.float32)  # that a prior is asked at
 
 
@@ -80,8 +83,8 @@ def _program_digest(jitted: Any, *arguments: Any) -> str:
     """
     traced = jitted.trace(*arguments)
     program = traced.lower().as_text()
-    # Every callback is a custom call, and reading a mutable array is an effect.
-    is_opaque = "custom_call" in program or traced.jaxpr.effects
+    # Reading a mutable array is an effect.
+    is_opaque = _UNKNOWN_CALL.search(program) or traced.jaxpr.effects
     return digest(program, jitted(*arguments) if is_opaque else None)
 
 

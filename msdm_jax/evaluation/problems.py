@@ -109,11 +109,12 @@ class Problem:
         return Case(number, clip, gain, hidden, observation)
 
     def results(
-        self, cases: Sequence[Case], sampler: Sampler | None, label: str = ""
+        self, cases: Sequence[Case], sampler: Sampler | None, label: str = "", only: str = ""
     ) -> list[Arrays]:
         """Returns each case's `MEASURES`, whether it "diverged", and any scored windows.
 
-        With no sampler, they are those of exact draws.
+        With no sampler, they are those of exact draws. Tuning needs `only` one of the measures,
+        and the slow ones among the others are then NaN.
         """
         code = ""
         numbers = self.prior
@@ -129,10 +130,10 @@ class Problem:
             with progress_bar(label, bool(label)) as progress:
                 for group in groups:
                     yield from self._run_group(
-                        group, sampler, lambda done: progress(done / len(remaining)), code
+                        group, sampler, lambda done: progress(done / len(remaining)), code, only
                     )
 
-        settings = (self.task, self.draws, self.seed, self.rate, parallel.platform())
+        settings = (self.task, self.draws, self.seed, self.rate, parallel.platform(), only)
         journal = self.journal.about(code, numbers, settings)
         return list(journal.run(by_number, compute).values())
 
@@ -152,7 +153,12 @@ class Problem:
         return np.split(np.stack(draws), len(cases))
 
     def _run_group(
-        self, group: Sequence[Case], sampler: Sampler | None, progress: Progress, version: str
+        self,
+        group: Sequence[Case],
+        sampler: Sampler | None,
+        progress: Progress,
+        version: str,
+        only: str,
     ) -> Iterator[tuple[int, Any]]:
         """Samples some cases in one batch, and yields the number and the result of each."""
         try:
@@ -165,16 +171,16 @@ class Problem:
                 yield group[0].number, _empty_result(diverged=True)
             else:  # Each is run alone, to find which of them diverged.
                 for case in group:
-                    yield from self._run_group([case], sampler, progress, version)
+                    yield from self._run_group([case], sampler, progress, version, only)
             return
         timing = {
             "seconds": times.running / len(group) / self.draws,
             "compile_seconds": times.compiling / len(group),
         }
         for case, case_draws in zip(group, draws, strict=True):
-            yield case.number, self._measure(case, case_draws) | timing
+            yield case.number, self._measure(case, case_draws, only) | timing
 
-    def _measure(self, case: Case, raw_draws: Draws) -> dict[str, Any]:
+    def _measure(self, case: Case, raw_draws: Draws, only: str) -> dict[str, Any]:
         """Measures one case's draws. Sizes are in units of the RMS of the audio that was heard."""
         truth = case.truth
         draws = arrays.fit(raw_draws, truth.shape[1]) / case.gain
@@ -191,7 +197,9 @@ class Problem:
             true = scored_part(truth)
             result["score"] = calibration.energy_score(self._points(drawn), self._points(true))
             result["spread"] = calibration.spread_over_error(drawn, true)
-        exact = self.exact_draws(case.observation, 2 * case.number + 2)
+        if only == "score":
+            return result
+        exact = None if only else self.exact_draws(case.observation, 2 * case.number + 2)
         if exact is not None:
             frame_size = self.prior.means.shape[2]
             result["distance"] = calibration.sliced_wasserstein(
@@ -217,9 +225,7 @@ class Problem:
         if self.task.presets == "separate":
             rate = self.rate or truth.shape[1]
             windows = [sisdr.score_windows(draw, truth, rate) for draw in draws[:_SI_SDR_DRAWS]]
-            names = [str(row) for row in range(len(truth))]
-            mean = sisdr.estimates(windows, names, "active")["all"]
-            return {"si_sdri": mean.value, **windows[0]._asdict()}
+            return {"si_sdri": sisdr.active_mean(windows, len(truth)), **windows[0]._asdict()}
         return {}
 
     @functools.cached_property

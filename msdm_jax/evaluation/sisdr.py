@@ -166,7 +166,30 @@ def estimates(
     A stem that is never heard gets NaN. Intervals are over tracks, since a track's windows are much
     alike. In the "active" figure, a silent estimate improves on nothing: it scores 0 dB at most.
     """
-    sums = np.zeros((len(tracks), len(stems)))
+    sums, counts = _totals(tracks, len(stems), kind)
+
+    def estimate(columns: list[int]) -> intervals.Estimate:
+        heard = np.flatnonzero(counts[:, columns].any(axis=1))
+
+        def mean(chosen: np.ndarray) -> float:
+            cells = np.ix_(heard[chosen], columns)
+            return _mean_over_stems(sums[cells], counts[cells])
+
+        return intervals.jackknife(mean, len(heard))
+
+    means = {stem: estimate([column]) for column, stem in enumerate(stems)}
+    means["all"] = estimate(list(range(len(stems))))
+    return means
+
+
+def active_mean(tracks: Sequence[Windows], stems: int) -> float:
+    """Returns the "active" figure of `estimates` for "all", without the work of its interval."""
+    return _mean_over_stems(*_totals(tracks, stems, "active"))
+
+
+def _totals(tracks: Sequence[Windows], stems: int, kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the sum of the scores that count, and their number, each as [track, stem]."""
+    sums = np.zeros((len(tracks), stems))
     counts = np.zeros_like(sums)
     for row, windows in enumerate(tracks):
         scores = windows.improvement
@@ -177,20 +200,15 @@ def estimates(
             counted = np.ones_like(windows.sounding)
         sums[row] = np.sum(scores * counted, axis=0)
         counts[row] = counted.sum(axis=0)
+    return sums, counts
 
-    def mean_over_stems(columns: list[int]) -> intervals.Estimate:
-        heard = np.flatnonzero(counts[:, columns].any(axis=1))
 
-        def mean(chosen: np.ndarray) -> float:
-            total = sums[heard[chosen]].sum(axis=0)[columns]
-            count = counts[heard[chosen]].sum(axis=0)[columns]
-            return np.mean(total[count > 0] / count[count > 0])
-
-        return intervals.jackknife(mean, len(heard))
-
-    means = {stem: mean_over_stems([column]) for column, stem in enumerate(stems)}
-    means["all"] = mean_over_stems(list(range(len(stems))))
-    return means
+def _mean_over_stems(sums: np.ndarray, counts: np.ndarray) -> float:
+    """Returns the mean, over the stems that are heard, of each one's mean over windows."""
+    total = sums.sum(axis=0)
+    count = counts.sum(axis=0)
+    heard = count > 0
+    return float(np.mean(total[heard] / count[heard])) if heard.any() else np.nan
 
 
 def summarise(tracks: Sequence[Windows], stems: Sequence[str]) -> dict[str, dict[str, float]]:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import jax
 
@@ -31,9 +31,18 @@ def stopwatch() -> Iterator[Times]:
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
 
-    # Spans overlap, since one function's tracing holds that of the functions that it calls.
-    counted_until = began
-    for start, end in sorted(compile_spans):
-        times.compiling += max(0, end - max(start, counted_until))
-        counted_until = max(counted_until, end)
+    times.compiling = seconds_covered(compile_spans, since=began)
     times.running = time.time() - began - times.compiling
+
+
+def seconds_covered(spans: Iterable[tuple[float, float]], since: float) -> float:
+    """Returns how much of the time after `since` lies in at least one span.
+
+    Spans overlap, since one function's tracing holds that of the functions that it calls.
+    """
+    covered = 0.0
+    counted_until = since
+    for start, end in sorted(spans):
+        covered += max(0, end - max(start, counted_until))
+        counted_until = max(counted_until, end)
+    return covered

@@ -89,7 +89,7 @@ def _samples(name: str, sound: Any) -> np.ndarray:
         given = f"an array of {array.dtype}" if array.ndim else f"{sound!r:.60}"
         raise MsdmError(f"{name}: must be an array of real samples or a file's path, not {given}")
     with np.errstate(over="ignore"):
-        samples = array.astype(np.float32)
+        samples = array.astype(np.float32, order="C")
     if array.dtype.kind in "iu" and array.itemsize <= 4:
         samples = samples / np.float32(2 ** (8 * array.itemsize - 1))
         if array.dtype.kind == "u":

@@ -25,6 +25,9 @@ Identity = tuple[int, int, int]  # seed, song and chunk number; a chunk's noise 
 
 _LEVELS_A_CALL = 5  # at most; between calls we can report progress, stop, or see divergence
 _MOST_SAMPLES = 1 << 23  # of time in a device's batch: 32 of the paper's chunks
+_CPU_SAMPLES = 1 << 15  # the same for a CPU, where a larger batch falls out of the cache
+_MOST_ON_CPU = 4  # chunks in a batch
+_TINY_CHUNK = 1024  # samples; an exact prior's clips are shorter
 _DIVERGED_RMS = 1e6  # Below this, a sampler that overshoots on its way may still recover.
 _SIZES: dict[tuple[int, ...], set[int]] = collections.defaultdict(set)  # run, by chunk shape
 _FITTING: dict[object, int] = {}  # chunks on each device, by program
@@ -118,24 +121,25 @@ def _sample_batch(
     method = sampler.method(prior, observations[0])
     shared = _Shared(prior, method, version)
     observed = parallel.scatter(jax.tree.map(lambda *leaves: np.stack(leaves), *observations))
+    batched = functools.partial(_batched, tiny=observations[0].shape[1] <= _TINY_CHUNK)
 
     if method.gives_mean:
-        estimates = _batched(_posterior_mean)(Traced.of(shared), observed)
+        estimates = batched(_posterior_mean)(Traced.of(shared), observed)
         progress(share)
     else:
         schedule = sampler.plan()
         names = np.array([(*draw.identity, draw.number) for draw in draws], np.uint32)
         # This also moves the observations to the devices, once for all the calls below.
-        keys, observed = _batched(_make_key)(None, _Example(parallel.scatter(names), observed))
+        keys, observed = batched(_make_key)(None, _Example(parallel.scatter(names), observed))
         start = Traced.of(shared._replace(sigma_max=schedule.sigma[0]))
-        states = _batched(_begin)(start, _Example(keys, observed))
+        states = batched(_begin)(start, _Example(keys, observed))
 
         stages = _split(schedule)
         for count, levels in enumerate(stages, 1):
             stage = Traced.of(shared._replace(levels=levels))
-            states, estimates, _ = _batched(_descend)(stage, _Example(states, observed))
+            states, estimates, _ = batched(_descend)(stage, _Example(states, observed))
             # Only the RMS is copied to the host. The estimates stay on the devices.
-            if count < len(stages) and not _largest_rms(estimates) < _DIVERGED_RMS:
+            if count < len(stages) and not float(_largest_rms(estimates)) < _DIVERGED_RMS:
                 raise _divergence_error(sampler)
             progress(share * len(levels.sigma) / len(schedule.sigma))
 
@@ -233,13 +237,16 @@ def _numbers_of(part: object) -> dict[str, float]:
 def batch_size(prior: Denoiser, shape: tuple[int, ...], sampler: Sampler, asked: int = 0) -> int:
     """Returns how many chunks of this shape to sample at once, over this host's devices.
 
-    Each device takes as many as `asked`. With 0, a CPU takes one, since it gains nothing from two.
-    An accelerator takes a power of two that fits in half of the memory that is free when a program
-    is first asked about. The answer then stays, since each new size would have to be compiled.
+    Each device takes as many as `asked`. With 0, a CPU takes one long chunk, or a few short ones,
+    which then share the reading of the weights. An accelerator takes a power of two that fits in
+    half of the memory that is free when a program is first asked about. The answer then stays,
+    since each new size would have to be compiled.
     """
     devices = len(parallel.devices())
-    if asked or not parallel.memory():
-        return devices * (asked or 1)
+    if asked:
+        return devices * asked
+    if not parallel.memory():
+        return devices * int(np.clip(_CPU_SAMPLES // shape[1], 1, _MOST_ON_CPU))
     shared = _Shared(prior, sampler.method(prior), levels=_levels(sampler.plan(), 0, 1))
     silence = observe(np.zeros(shape, np.float32), [False] * shape[0])
     arguments = Traced.of(shared), Traced.of(silence)

@@ -22,6 +22,7 @@ from msdm_jax.inference.denoiser import TrainedDenoiser
 
 ALL, BAND, REST = "all", "band", "other"
 _SHORTEST_CHUNK = 1 << 15
+_MOST_THREADS = 4  # Each holds a batch in memory.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,18 @@ class Engine:
         """Returns how many chunks to sample at once, over this host's devices."""
         shape = len(self.stems), self.channels * chunk
         return batches.batch_size(self.denoiser, shape, sampler, self.config.inference.batch)
+
+    @property
+    def threads(self) -> int:
+        """How many batches to sample at once.
+
+        On a CPU, each core works best on a batch of its own. A custom network gets one thread,
+        since two of its FFTs at once could hang, as `networks/fft.py` explains.
+        """
+        if parallel.platform() != "cpu" or self.config.network.kind == OWN:
+            return self.family.threads
+        cores = parallel.cores() // len(parallel.devices())
+        return max(self.family.threads, min(cores, _MOST_THREADS))
 
     def fingerprint(self) -> str:
         """Returns a checksum of all that changes its answers, but not of where it was read from."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from msdm_jax.audio import stream
 from msdm_jax.audio.arrays import Block
+from msdm_jax.devices import parallel
 from msdm_jax.diffusion.sampler import Sampler
 from msdm_jax.errors import MsdmError, one_line
 from msdm_jax.inference.ahead import work_ahead
@@ -63,10 +65,17 @@ def job_for(
 
 def separate_whole(job: Job) -> StemBlock:
     """Returns the stems of one job, in one piece."""
-    blocks: list[StemBlock] = []
-    for _, stems in separate_all([job]):
-        blocks.extend(stems)
-    return np.concatenate(blocks, axis=-1)
+    whole = None
+    start = 0
+    for _, blocks in separate_all([job]):
+        for block in blocks:  # Each is copied as it comes, so the stems are never held twice.
+            if whole is None:
+                whole = np.empty((*block.shape[:-1], job.separation.measure.frames), np.float32)
+            stop = start + block.shape[-1]
+            whole[..., start:stop] = block
+            start = stop
+    assert whole is not None
+    return whole
 
 
 def separate_all(jobs: Iterable[Job]) -> Iterator[tuple[Job, Iterator[StemBlock]]]:
@@ -79,7 +88,7 @@ def separate_all(jobs: Iterable[Job]) -> Iterator[tuple[Job, Iterator[StemBlock]
     if first is None:
         return
     batches = _batches(itertools.chain([first], jobs))
-    threads = first.separation.engine.family.threads
+    threads = first.separation.engine.threads
     results = itertools.chain.from_iterable(work_ahead(_separate_batch, batches, threads))
     for job, job_results in itertools.groupby(results, key=lambda result: result.job):
         yield job, stream.crossfade(map(_stems_or_raise, job_results), job.separation.overlap)
@@ -152,15 +161,27 @@ def _batches(jobs: Iterable[Job]) -> Iterator[list[_Piece]]:
         if batch and batch[0].job.separation.chunk != separation.chunk:
             yield batch
             batch = []
-        chunks = separation.engine.batch_size(separation.sampler, separation.chunk)
-        size = max(1, chunks // separation.draws)
+        size = _windows_per_batch(separation)
         for piece in _pieces(job):
             batch.append(piece)
-            if len(batch) == size:
+            if len(batch) >= size:
                 yield batch
                 batch = []
     if batch:
         yield batch
+
+
+def _windows_per_batch(separation: Separation) -> int:
+    """Returns as many as fit, or on a CPU, fewer if that shares them evenly among the threads."""
+    engine = separation.engine
+    chunks = engine.batch_size(separation.sampler, separation.chunk)
+    most = max(1, chunks // separation.draws)
+    if parallel.platform() != "cpu" or engine.config.inference.batch:
+        return most
+    devices = len(parallel.devices())
+    rounds = math.ceil(separation.window_count / (engine.threads * most))
+    share = math.ceil(separation.window_count / (engine.threads * rounds * devices))
+    return min(most, share * devices)
 
 
 def _pieces(job: Job) -> Iterator[_Piece]:

@@ -138,7 +138,8 @@ class Separation:
         """Returns a window's output stems, given one sample for each of its inputs."""
         if self.draws == 1:
             return self._assemble_draw(prepared, samples, 0)
-        by_draw = [self._assemble_draw(prepared, samples, draw) for draw in range(self.draws)]
+        # Each draw is written into the window's own array, so it is copied before the next.
+        by_draw = [self._assemble_draw(prepared, samples, n).copy() for n in range(self.draws)]
         return np.concatenate(by_draw)
 
     def _assemble_draw(
@@ -155,7 +156,10 @@ class Separation:
         for channels, by_shift in passages.items():
             estimates = [functools.reduce(np.add, parts) for parts in by_shift]
             self._postprocess(window, list(channels), self._average_shifts(estimates))
-        return self.engine.merge(window.stems[:, prepared.first_copies])
+        for channel, first in enumerate(prepared.first_copies):
+            if first != channel:
+                window.stems[:, channel] = window.stems[:, first]
+        return self.engine.merge(window.stems)
 
     @property
     def _shifted_rates(self) -> list[int]:

@@ -9,17 +9,16 @@ as it reads them. XLA's own choice is often float32, which the barriers here for
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import optimization_barrier
 from jaxtyping import Array, Float
 
-from msdm_jax.networks import cpu_convolution
+from msdm_jax.networks import cpu_activation, cpu_convolution, folding
+from msdm_jax.networks.cpu_activation import Activation, Affine
 from msdm_jax.networks.cpu_convolution import Kernel, Signal
 
 Heads = Float[Array, "time head feature"]
@@ -49,6 +48,17 @@ def upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
     return _product(cpu_convolution.upsample, _upsample, (factor,), dtype, x, kernel)
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3), inline=True)
+def activate(x: Signal, affine: Affine, activation: Activation, dtype: Any) -> Signal:
+    """Applies an affine map to each channel, and then an activation."""
+    return jax.lax.platform_dependent(
+        x,
+        affine,
+        cpu=lambda x, affine: cpu_activation.activate(x, affine, activation),
+        default=lambda x, affine: activation(_store_gradient(affine(x), dtype)),
+    )
+
+
 def attend(q: Heads, k: Heads, v: Heads, dtype: Any) -> Heads:
     def rounded(*parts: Heads) -> Heads:
         q, k, v = (part.astype(dtype) for part in parts)
@@ -74,12 +84,12 @@ def store(x: Signal, dtype: Any) -> Signal:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def store_gradient(x: Signal, dtype: Any) -> Signal:
+def _store_gradient(x: Signal, dtype: Any) -> Signal:
     """As `store`, for an x that is itself cheaper to compute again than to keep."""
     return x
 
 
-store_gradient.defjvp(lambda dtype, x, tangent: (x[0], store(tangent[0], dtype)))
+_store_gradient.defjvp(lambda dtype, x, tangent: (x[0], store(tangent[0], dtype)))
 
 
 # Compiled, so that layers of one shape are traced once, and so that a call outside `jit` also goes
@@ -111,10 +121,12 @@ def _convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
         x = _with_remainder(x)
         kernel = jnp.concatenate([kernel, kernel], axis=1)
     padding = taps // 2
-    fold = math.gcd(max(_WIDE // max(kernel.shape[1:]), 1), len(x))
+    fold = folding.factor(len(x), max(kernel.shape[1:]), _WIDE)
     if stride == 1 and taps <= 3 and fold >= _LEAST_FOLD:
         rows = x.reshape(len(x) // fold, -1)
-        return _cudnn(rows, _toeplitz(kernel, fold), 1, padding, dtype).reshape(len(x), outputs)
+        return _cudnn(rows, folding.toeplitz(kernel, fold), 1, padding, dtype).reshape(
+            len(x), outputs
+        )
     return _cudnn(x, kernel, stride, padding, dtype)
 
 
@@ -141,16 +153,6 @@ def _cudnn(x: Signal, kernel: Kernel, stride: int, padding: int, dtype: Any) -> 
             x[None, None], kernel[None], (1, stride), paddings, dimension_numbers=_IMAGES
         )[0, 0]
     return optimization_barrier(y).astype(jnp.float32)
-
-
-def _toeplitz(kernel: Kernel, fold: int) -> Kernel:
-    """Returns the kernel for a signal that has `fold` samples in each row of channels."""
-    taps, inputs, outputs = kernel.shape
-    centre = taps // 2
-    row, source, target, tap = np.ogrid[:taps, :fold, :fold, :taps]
-    reads = (row - centre) * fold + source == target + tap - centre
-    blocks = jnp.einsum("rstk,kio->rsito", reads.astype(kernel.dtype), kernel, precision="highest")
-    return blocks.reshape(taps, fold * inputs, fold * outputs)
 
 
 def _with_remainder(x: Signal) -> Signal:

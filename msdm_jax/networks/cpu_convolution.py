@@ -9,12 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from msdm_jax.networks import winograd
+from msdm_jax.networks import folding, winograd
 from msdm_jax.networks.bilinear import Product, with_gradient
-from msdm_jax.networks.staging import stage
+from msdm_jax.networks.staging import pad, stage
 
 Signal = Float[Array, "time channel"]
 Signals = Float[Array, "batch time channel"]
@@ -22,8 +21,10 @@ Kernel = Float[Array, "tap in out"]
 
 _WIDE = 64  # channels; narrower signals are bound by memory, not arithmetic
 _LONG = 1024  # samples
+_SHORT = 64  # samples
+_CACHED = 1 << 20  # weights; so few are transformed within the processor's cache
 _THIN = 16  # rows or columns; XLA has no low-precision kernel for thinner matrices
-_FEW = 4  # weights in a tap; for so few, XLA's convolution is slower than plain arithmetic
+_FOLDED = 32  # channels that a narrow signal is folded to
 
 
 def matmul(x: Float[Array, "*rows in"], w: Float[Array, "in out"], dtype: Any) -> Array:
@@ -98,22 +99,26 @@ def _native(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
     return y[0].astype(jnp.float32)
 
 
-def _term_by_term(x: Signal, kernel: Kernel) -> Signal:
-    """Convolves by plain arithmetic, with one term for each weight."""
+def _folded(x: Signal, kernel: Kernel, fold: int) -> Signal:
+    """Convolves a narrow signal by one product, each row of which gives `fold` samples."""
     taps, inputs, outputs = kernel.shape
     half = taps // 2
-    rows = stage(lambda x: jnp.pad(x.T, ((0, 0), (half, half))), x)
-    terms = [(rows[i, tap : tap + len(x)], kernel[tap, i]) for tap, i in np.ndindex(taps, inputs)]
-    channels = []
-    for output in range(outputs):
-        channels.append(sum(row * weights[output] for row, weights in terms))
-    return jnp.stack(channels, axis=1)
+    rows = x.reshape(-1, fold * inputs)
+    margin = half * inputs  # what a row reads of each neighbour
+    earlier = pad(rows[:-1, fold * inputs - margin :], 1, 0)
+    later = pad(rows[1:, :margin], 0, 1)
+    columns = jnp.concatenate([earlier, rows, later], axis=1)
+
+    matrix = folding.toeplitz(kernel, fold).reshape(-1, fold * outputs)
+    start = half * fold * inputs - margin
+    y = columns @ matrix[start : start + columns.shape[1]]
+    return y.reshape(len(x), outputs)
 
 
 def _by_winograd(x: Signal, kernel: Kernel, stride: int, product: Product) -> Signal:
     """Convolves by Winograd's method. The kernel has `2 * stride + 1` taps."""
     _, inputs, outputs = kernel.shape
-    padded = _pad(x, stride, winograd.TILE * stride - stride)
+    padded = pad(x, stride, winograd.TILE * stride - stride)
     frames = padded.reshape(-1, stride * inputs)
     if stride == 1:
         return winograd.correlate(frames, kernel, product)
@@ -128,10 +133,11 @@ def _convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
     """Convolves in the form that is fastest for these shapes."""
     taps, inputs, outputs = kernel.shape
     product = functools.partial(matmul, dtype=dtype)
-    if _suits_winograd(len(x) // stride, inputs) and taps == 2 * stride + 1:
+    if _suits_winograd(len(x) // stride, kernel) and taps == 2 * stride + 1:
         return _by_winograd(x, kernel, stride, product)
-    if inputs * outputs <= _FEW and stride == 1:
-        return _term_by_term(x, kernel)
+    fold = folding.factor(len(x), max(inputs, outputs), _FOLDED)
+    if stride == 1 and fold > max(taps // 2, 1):
+        return _folded(x, kernel, fold)
     if inputs < _WIDE and taps > 1:
         return _native(x, kernel, stride, dtype)
     return product(_unfold(x, taps, stride), kernel.reshape(-1, outputs))
@@ -154,9 +160,9 @@ def _convolve_backward(
         (x_gradient,) = fold(columns_gradient)
 
     def winograd_gradient(x: Signal, g: Signal) -> Kernel:
-        return winograd.gradient_of_taps(_pad(x, 1, 3), g, taps, over_time)
+        return winograd.gradient_of_taps(pad(x, 1, 3), g, taps, over_time)
 
-    if taps == 3 and stride == 1 and _suits_winograd(length, inputs):
+    if taps == 3 and stride == 1 and _suits_winograd(length, kernel):
         kernel_gradient = _map_batch(winograd_gradient, x, g).sum(axis=0)
     else:
         kernel_gradient = over_time(columns, g).reshape(kernel.shape)
@@ -167,9 +173,9 @@ def _upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
     _, inputs, outputs = kernel.shape
     length = len(x)
     product = functools.partial(matmul, dtype=dtype)
-    if _suits_winograd(length, inputs):
+    if _suits_winograd(length, kernel):
         taps = kernel.reshape(2, factor, inputs, outputs)[::-1].swapaxes(1, 2)
-        padded = _pad(x, 1, 2 * winograd.TILE - 1)
+        padded = pad(x, 1, 2 * winograd.TILE - 1)
         frames = winograd.correlate(padded, taps.reshape(2, inputs, -1), product)
     else:
         # Each tap gets a product, since those are cheaper to reorder than the kernel is.
@@ -177,7 +183,7 @@ def _upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
         products = jax.vmap(product)(copies, kernel)
         by_frame = products.reshape(2, factor, length, -1).swapaxes(1, 2)
         current, previous = by_frame.reshape(2, length, -1)
-        frames = _pad(current, 0, 1) + _pad(previous, 1, 0)
+        frames = pad(current, 0, 1) + pad(previous, 1, 0)
     start = (factor + 1) // 2
     return frames.reshape(-1, outputs)[start : start + factor * length]
 
@@ -187,7 +193,7 @@ def _upsample_backward(
 ) -> tuple[Signals, Kernel]:
     """Returns the gradients of x and of the kernel, given the gradient g of the output."""
     taps, inputs, outputs = kernel.shape
-    padded = _map_batch(lambda g: _pad(g, (factor + 1) // 2, factor // 2), g)
+    padded = _map_batch(lambda g: pad(g, (factor + 1) // 2, factor // 2), g)
     frames = padded.reshape(len(x), -1, factor * outputs)
     # Each sample of x reaches two frames of the output.
     reached = jnp.concatenate([frames[:, :-1], frames[:, 1:]], axis=2)
@@ -240,17 +246,11 @@ def _transpose(x: Float[Array, "*batch m n"]) -> Float[Array, "*batch n m"]:
 def _unfold(x: Signal, taps: int, stride: int) -> Float[Array, "output tap*in"]:
     """Returns a row for each output, of all the samples that it reads. This is im2col."""
     half = taps // 2
-    rows = _pad(x, half, half) if x.shape[1] >= _WIDE else jnp.pad(x, ((half, half), (0, 0)))
+    rows = pad(x, half, half) if x.shape[1] >= _WIDE else jnp.pad(x, ((half, half), (0, 0)))
     return jnp.concatenate([rows[tap : tap + len(x) : stride] for tap in range(taps)], axis=1)
 
 
-def _suits_winograd(length: int, width: int) -> bool:
+def _suits_winograd(length: int, kernel: Kernel) -> bool:
     """On a short signal, transforming the kernel costs more than the products saved."""
-    return length >= _LONG and length % winograd.TILE == 0 and width >= _WIDE
-
-
-def _pad(x: Signal, before: int, after: int) -> Signal:
-    """Pads time with zeros. `jnp.pad` would fuse with the activation, into a slow scalar loop."""
-    leading = jnp.zeros((before, x.shape[1]), x.dtype)
-    trailing = jnp.zeros((after, x.shape[1]), x.dtype)
-    return jnp.concatenate([leading, x, trailing])
+    shortest = _SHORT if kernel.size <= _CACHED else _LONG
+    return length >= shortest and length % winograd.TILE == 0 and kernel.shape[1] >= _WIDE

@@ -71,13 +71,15 @@ class Conv(nn.Module):
 
 
 class GroupNorm(nn.Module):
-    """Group normalization, fused with its neighbours: `gain * norm(x + offset) + shift`.
+    """Group normalization, fused with its neighbours.
 
-    Everything but x is folded into a few numbers for each channel, so that the signal is read as
-    few times as possible.
+    It returns `activation(gain * norm(x + offset) + shift)`. Everything but x is folded into a few
+    numbers for each channel, so that the signal is read as few times as possible.
     """
 
     groups: int
+    activation: convolution.Activation = jax.nn.identity
+    dtype: Any = jnp.float32
 
     @nn.compact
     def __call__(
@@ -91,7 +93,7 @@ class GroupNorm(nn.Module):
             return jnp.repeat(means, group_size)
 
         # Subtracting a rough mean first keeps the two moments from cancelling.
-        centre: PerChannel = 0.0
+        centre = jnp.zeros(channels)
         if group_size < _LARGE_GROUP:
             step = math.ceil(len(x) / _ROUGH_MEAN_SAMPLES)
             centre = jax.lax.stop_gradient(x[::step].mean(axis=0))
@@ -105,7 +107,8 @@ class GroupNorm(nn.Module):
 
         scale = self.param("scale", nn.ones, (channels,)) * jax.lax.rsqrt(variance + EPSILON)
         bias = self.param("bias", nn.zeros, (channels,)) + (deviation - mean) * scale
-        return (x - centre) * (gain * scale) + (gain * bias + shift)
+        affine = convolution.Affine(centre, gain * scale, gain * bias + shift)
+        return convolution.activate(x, affine, self.activation, self.dtype)
 
 
 class ResBlock(nn.Module):
@@ -117,18 +120,13 @@ class ResBlock(nn.Module):
 
     @nn.compact
     def __call__(self, x: Signal, embedding: Embedding) -> Signal:
-        def silu(h: Signal) -> Signal:
-            return nn.silu(convolution.store_gradient(h, self.dtype))
-
         x = convolution.store(x, self.dtype)
-        h = GroupNorm(self.groups, name="norm1")(x)
-        h = silu(h)
+        h = GroupNorm(self.groups, nn.silu, self.dtype, name="norm1")(x)
         h, bias = Conv(self.features, self.dtype, name="conv1").output_and_bias(h)
 
         film = Dense(2 * self.features, self.dtype, name="film")(nn.silu(embedding))
         scale, shift = jnp.split(film, 2)
-        h = GroupNorm(self.groups, name="norm2")(h, bias, 1 + scale, shift)
-        h = silu(h)
+        h = GroupNorm(self.groups, nn.silu, self.dtype, name="norm2")(h, bias, 1 + scale, shift)
         h = Conv(self.features, self.dtype, name="conv2")(h)
 
         if x.shape[-1] != self.features:

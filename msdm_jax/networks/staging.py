@@ -1,9 +1,10 @@
-"""A way to keep XLA's CPU compiler from mixing one part of a computation with the rest."""
+"""Ways to keep XLA's CPU compiler from mixing one part of a computation with the rest."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
@@ -20,3 +21,12 @@ def stage(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
     """
     with set_xla_metadata(inlineable="false"):
         return jax.jit(function)(*arrays)
+
+
+def pad(x: Array, before: int, after: int, axis: int = 0) -> Array:
+    """Pads an axis with zeros. `jnp.pad` would be fused, into a slow scalar loop."""
+
+    def zeros(count: int) -> Array:
+        return jnp.zeros((*x.shape[:axis], count, *x.shape[axis + 1 :]), x.dtype)
+
+    return jnp.concatenate([zeros(before), x, zeros(after)], axis)

@@ -35,15 +35,20 @@ class Passage(NamedTuple):
 
     def apply(self, audio: Block) -> Block:
         """Returns the passage's samples, with their gains."""
-        return audio[:, self.kept] * self.gains
+        return audio[:, self._indices] * self.gains
 
     def undo(self, audio: Block) -> Block:
         """Inverts `apply`. The audio may be padded to any length, and the result is as long."""
         channels, length = audio.shape
         restored = np.zeros((channels, max(length, len(self.kept))), np.float32)
         samples = fit(audio, self.gains.size) * (self.shares / self.gains)
-        restored[:, np.flatnonzero(self.kept)] = samples
+        restored[:, self._indices] = samples
         return restored[:, :length]
+
+    @property
+    def _indices(self) -> slice | Int[np.ndarray, " kept"]:
+        """Most passages are a whole chunk, which a slice takes far faster."""
+        return slice(len(self.kept)) if self.kept.all() else np.flatnonzero(self.kept)
 
 
 class _Envelope(NamedTuple):

@@ -15,8 +15,9 @@ from jaxtyping import Array, Complex, Float
 from msdm_jax.diffusion.observation import Kind, Scalar, mix
 from msdm_jax.networks.convolution import matmul
 from msdm_jax.networks.stft import power, shift
+from msdm_jax.songs.networks.neighbours import taps
 from msdm_jax.songs.networks.semitones import KEYS, Semitones, Spectra, Tones
-from msdm_jax.songs.networks.trunk import dense, taps
+from msdm_jax.songs.networks.trunk import dense
 
 Bins = Float[Array, "stem frame bin"]
 Pitches = Float[Array, "feature stem frame pitch"]

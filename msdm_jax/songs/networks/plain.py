@@ -22,6 +22,7 @@ from msdm_jax.songs.networks.cells import (
     pool,
     widen,
 )
+from msdm_jax.songs.networks.neighbours import BAND_AXIS, FRAME_AXIS, NeighbourConv
 from msdm_jax.songs.networks.notes import NoteHead
 from msdm_jax.songs.networks.trunk import (
     Bands,
@@ -32,7 +33,6 @@ from msdm_jax.songs.networks.trunk import (
     embed_noise_level,
     frame_context,
     norm,
-    taps,
 )
 
 
@@ -112,6 +112,6 @@ class _BandBlock(nn.Module):
         width = x.shape[-1]
         gain = 1 + self.param("gain", nn.zeros, x.shape[1:])
         gain += dense(embedding, width, jnp.float32, "film", zero=True)
-        h = dense(taps(norm(x) * gain, 1, axis=1), width, self.dtype, "across", bias=False)
+        h = NeighbourConv(1, BAND_AXIS, self.dtype, name="across")(norm(x) * gain)
         h = nn.silu(h + self.param("bias", nn.zeros, x.shape[1:]))
-        return x + dense(taps(h, self.dilation, axis=0), width, self.dtype, "along", bias=False) / 2
+        return x + NeighbourConv(self.dilation, FRAME_AXIS, self.dtype, name="along")(h) / 2

@@ -10,10 +10,9 @@ from jaxtyping import Array, Float
 
 from msdm_jax.diffusion.observation import Kind, Scalar
 from msdm_jax.networks.convolution import matmul
-from msdm_jax.networks.stft import shift
 from msdm_jax.songs.networks.cells import BANDS, CELLS, by_band
+from msdm_jax.songs.networks.neighbours import BAND_AXIS, FRAME_AXIS, Bands, NeighbourConv, taps
 
-Bands = Float[Array, "frame band feature"]
 Frames = Float[Array, "frame feature"]
 Embedding = Float[Array, " feature"]
 
@@ -52,10 +51,10 @@ class _GatedBlock(nn.Module):
         dtype = self.dtype
         gain = 1 + self.param("gain", nn.zeros, x.shape[1:])
         normed = norm(x) * (gain + dense(embedding, width, jnp.float32, "film", zero=True))
-        h = dense(taps(normed, 1, axis=1), width, dtype, "across", bias=False)
+        h = NeighbourConv(1, BAND_AXIS, dtype, name="across")(normed)
         h = nn.hard_swish(h + self.param("bias", nn.zeros, x.shape[1:]))
         h *= 1 + dense(normed, width, dtype, "gate", bias=False)
-        return x + dense(taps(h, self.dilation, axis=0), width, dtype, "along", bias=False) / 2
+        return x + NeighbourConv(self.dilation, FRAME_AXIS, dtype, name="along")(h) / 2
 
 
 class _BandAttention(nn.Module):
@@ -122,11 +121,6 @@ def dense(
 
     initializer = nn.zeros if zero else nn.initializers.lecun_normal()
     return nn.Dense(features, bias, kernel_init=initializer, dot_general=product, name=name)(x)
-
-
-def taps(x: Array, dilation: int, axis: int) -> Array:
-    """Returns each position beside its two neighbours, which makes a dense layer a convolution."""
-    return jnp.concatenate([shift(x, dilation, axis), x, shift(x, -dilation, axis)], axis=-1)
 
 
 def norm(x: Array) -> Array:
