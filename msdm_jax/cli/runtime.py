@@ -29,7 +29,7 @@ def set_up(several_hosts: bool = False) -> None:
     # share the tuning of the kernels (openxla/xla issue 28959).
     if not several_hosts:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder() / "xla"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     _set_up_logging()
     _tune_garbage_collector()
     tune_cpu()

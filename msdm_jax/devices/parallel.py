@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
@@ -181,7 +182,12 @@ def map_examples(
 
     @functools.wraps(function)  # The program keeps its name, for profiles and logs.
     def batched(pair: tuple[PyTree, PyTree]) -> PyTree:
-        return jax.vmap(function, in_axes=axes)(*pair)
+        shared, examples = pair
+        if len(jax.tree.leaves(examples)[0]) > 1:
+            return jax.vmap(function, in_axes=axes)(shared, examples)
+        # `vmap` would double the time that tracing takes.
+        result = function(shared, jax.tree.map(lambda leaf: leaf[0], examples))
+        return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
 
     mapped = jax.pmap(batched, in_axes=(axes,), devices=devices or jax.local_devices())
     if tiny and platform() == "cpu":

@@ -91,9 +91,10 @@ def sample_all(
         draws += [_Draw(identity, number, observation) for number in range(sampler.samples)]
     if not draws:
         return []
-    if not batch and len(draws) == 1:
+    shape = draws[0].observation.shape
+    if not batch and len(draws) == 1 and not _SIZES[shape]:
         batch = 1  # Asking an accelerator what fits takes a compilation, which this can do without.
-    size = batch_size(prior, draws[0].observation.shape, sampler, batch)
+    size = batch_size(prior, shape, sampler, batch)
 
     totals: list[Chunk] = []
     for start in range(0, len(draws), size):

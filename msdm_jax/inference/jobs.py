@@ -156,15 +156,16 @@ def _isolate_failure(
 def _batches(jobs: Iterable[Job]) -> Iterator[list[_Piece]]:
     """Yields the jobs' windows in batches. All chunks of a batch have one length."""
     batch: list[_Piece] = []
+    sizes: dict[int, int] = {}  # by chunk; each is compiled, so a shorter job keeps the last one
     for job in jobs:
-        separation = job.separation
-        if batch and batch[0].job.separation.chunk != separation.chunk:
+        chunk = job.separation.chunk
+        if batch and batch[0].job.separation.chunk != chunk:
             yield batch
             batch = []
-        size = _windows_per_batch(separation)
+        sizes[chunk] = max(sizes.get(chunk, 1), _windows_per_batch(job.separation))
         for piece in _pieces(job):
             batch.append(piece)
-            if len(batch) >= size:
+            if len(batch) == sizes[chunk]:
                 yield batch
                 batch = []
     if batch:

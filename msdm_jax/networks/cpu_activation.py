@@ -31,8 +31,9 @@ def activate(x: Signal, affine: Affine, activation: Activation) -> Signal:
 
     Outside a stage, XLA would work out the map's numbers again for every sample, in a scalar loop.
     """
-    fold = folding.factor(*x.shape, _WIDTH)
-    rows = x.reshape(len(x) // fold, -1)
+    length, channels = x.shape
+    fold = folding.factor(length, channels, _WIDTH)
+    rows = x.reshape(length // fold, -1)
     tiled = Affine(*(jnp.tile(numbers, fold) for numbers in affine))
     activated = stage(lambda rows, affine: activation(affine(rows)), rows, tiled)
     return activated.reshape(x.shape)
