@@ -1,6 +1,6 @@
 """Times whole jobs, through the command and through Python, as a user would wait for them.
 
-    python benchmarks/modes.py [--against OTHER_CHECKOUT] [--rounds 3] [--only PATTERN ...]
+    python benchmarks/modes.py [--against OTHER_CHECKOUT] [--rounds 3] [--cold] [--only PATTERN ...]
 
 Each job runs once with an empty compilation cache and once warm, with logs that split its time.
 Then it runs warm, without logs, in each round. With --against, another checkout takes turns with
@@ -43,15 +43,18 @@ def cases() -> Iterator[Case]:
             yield Case(f"{job.name}, Python", ["-c", IMPORTS.format(names) + job.program])
 
 
-def time_case(case: Case, checkouts: dict[str, Path], folder: Path, rounds: int) -> list[dict]:
-    """Returns a row for each checkout."""
+def time_case(
+    case: Case, checkouts: dict[str, Path], folder: Path, rounds: int, cold: bool
+) -> list[dict]:
+    """Returns a row for each checkout. With `cold`, each round begins with an empty cache."""
     timings: dict[str, list[Timing]] = {name: [] for name in checkouts}
     with tempfile.TemporaryDirectory() as caches:
         for turn in range(2 + rounds):
             for name in list(checkouts)[:: (-1) ** turn]:
+                cache = Path(caches, name, str(turn) if cold and turn >= 2 else "kept")
                 settings = {
                     "PYTHONPATH": str(checkouts[name]),
-                    "JAX_COMPILATION_CACHE_DIR": str(Path(caches, name)),
+                    "JAX_COMPILATION_CACHE_DIR": str(cache),
                 }
                 timings[name].append(processes.run(case.arguments, folder, settings, log=turn < 2))
                 for written in WRITTEN:
@@ -67,7 +70,7 @@ def row(job: str, checkout: str, runs: Sequence[Timing]) -> dict[str, str]:
         "checkout": checkout,
         "cold, s = start-up + compiling + work": split(cold),
         "warm, the same": split(warm),
-        "warm rounds, s": median_and_range([timing.seconds for timing in rounds]),
+        "rounds, s": median_and_range([timing.seconds for timing in rounds]),
         "CPU s": median_and_range([timing.cpu_seconds for timing in rounds]),
         "peak GB": f"{max(timing.peak_gb for timing in rounds):.2f}",
     }
@@ -86,6 +89,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Time whole jobs, cold and warm.")
     parser.add_argument("--against", type=Path, help="another checkout, such as the last release")
     parser.add_argument("--rounds", type=int, default=3, help="after the two runs with logs")
+    parser.add_argument("--cold", action="store_true", help="empty the cache for each round")
     parser.add_argument("--only", nargs="+", default=[""], help="regular expressions for names")
     args = parser.parse_args()
     checkouts = {"this": ROOT.resolve()}
@@ -98,7 +102,8 @@ def main() -> None:
         write_inputs(Path(folder))
         for case in chosen:
             try:
-                print(table(time_case(case, checkouts, Path(folder), args.rounds)), flush=True)
+                rows = time_case(case, checkouts, Path(folder), args.rounds, args.cold)
+                print(table(rows), flush=True)
             except ChildProcessError as error:  # Another checkout may lack the mode.
                 print(f"{case.name} failed: {error}", flush=True)
 

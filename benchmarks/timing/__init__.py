@@ -1,1 +1,1 @@
-"""The parts of `benchmarks/network.py`."""
+"""The parts of `benchmarks/network.py` and `benchmarks/modes.py`."""

@@ -167,7 +167,7 @@ def _report_scores(
     names: list[str], stems: StemBlock, truth: Float[np.ndarray, "stem time"], rate: int
 ) -> dict[str, float]:
     """Prints and returns the SI-SDRi of the example's stems."""
-    from msdm_jax.evaluation import sisdr  # It needs SciPy's statistics, which are slow to import.
+    from msdm_jax.evaluation import sisdr  # It needs SciPy, which is slow to import.
 
     windows = sisdr.score_windows(stems[:, 0], truth, rate)
     scores = sisdr.summarise([windows], names)["active"]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.stats
+import scipy.special
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
@@ -87,4 +87,4 @@ def _half_width(leave_one_out: ArrayLike, comparisons: int) -> float:
     degrees_of_freedom = np.size(leave_one_out) - 1
     standard_error = math.sqrt(degrees_of_freedom * np.var(np.asarray(leave_one_out)))
     tail = _ERROR_RATE / 2 / comparisons
-    return float(scipy.stats.t.isf(tail, degrees_of_freedom)) * standard_error
+    return -float(scipy.special.stdtrit(degrees_of_freedom, tail)) * standard_error
