@@ -16,6 +16,7 @@ from helpers import FIXTURES, ROOT, STEMS
 
 import msdm_jax
 from benchmarks import traffic
+from msdm_jax.cli.flags import parse
 from msdm_jax.config import load_config
 from msdm_jax.families.weights import build_network, weight_shapes
 from msdm_jax.networks import convolution, layouts
@@ -92,6 +93,13 @@ def test_the_benchmark_runs_every_task_and_the_sides_agree():
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
     assert printed.count("| ours, float32") == 3
     assert printed.count("Our dearest kernels") == 2
+
+
+def test_the_command_takes_the_flags_of_every_job_that_is_timed(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    jobs = importlib.import_module("timing.jobs").jobs()
+    modes = {parse(job.flags.split()).mode for job in jobs}
+    assert modes >= {"separate", "generate", "accompany", "edit", "restore", "evaluate", "train"}
 
 
 def test_the_benchmark_reports_a_form_that_disagrees_or_fails(monkeypatch, capsys):

@@ -27,6 +27,16 @@ def test_the_first_item_runs_alone_and_the_rest_together():
     assert events == ["read 0", "done 0", "read 1", "read 2"]
 
 
+def test_the_others_join_the_first_item_once_it_has_checked():
+    pair = threading.Barrier(2, timeout=60)
+
+    def work(item, check):
+        check()
+        return pair.wait()
+
+    assert set(work_ahead(work, range(2), 2)) == {0, 1}
+
+
 def test_an_error_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         list(work_ahead(lambda item, _: 1 / item, [1, 0, 2], 2))

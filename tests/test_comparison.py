@@ -260,3 +260,13 @@ def test_the_command_compares_every_method_that_a_model_can_run(msdm):
 def test_impossible_comparisons_are_named(bad):
     with pytest.raises(MsdmError, match=next(iter(bad))):
         compare(PRIOR, {"a": "ddnm"}, **bad)
+
+
+@pytest.mark.parametrize("goal", ["score", "si_sdri"])
+def test_tuning_measures_its_goal_as_scoring_does(goal):
+    problem = Problem(PRIOR, draws=8)
+    cases = [problem.case(0, problem.exact_clips(1)[0])]
+    (whole,) = problem.results(cases, None)
+    (quick,) = problem.results(cases, None, only=goal)
+    assert quick[goal] == whole[goal]
+    assert np.isnan(quick["distance"]) and not np.isnan(whole["distance"])

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 import msdm_jax
 from msdm_jax import MsdmError
 from msdm_jax.checkpoints.store import Checkpoint
+from msdm_jax.cli import main
 from msdm_jax.config import OWN, restore_config
 from msdm_jax.evaluation import alignment, embeddings, generation, sisdr
 from msdm_jax.evaluation.spool import Spool
@@ -230,6 +231,19 @@ def test_whole_chunks_leave_out_the_end_of_each_track(msdm, tmp_path):
     assert score("--estimates=cut", "--whole_chunks", "--count=1") == pytest.approx(
         (5, 20), abs=0.01
     )
+
+
+def test_a_test_song_that_is_a_dangling_link_fails_the_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("in/test/a", "in/train/b", "theirs/a"):
+        write_track(tmp_path / folder)
+    command = ["--mode=evaluate", "--input=in", "--estimates=theirs"]
+    Path("in/test/a/cover.jpg").symlink_to("nowhere")
+    Path("in/train/c").symlink_to("nowhere")
+    assert main(command) == 0
+    Path("in/test/d").symlink_to("nowhere")
+    assert main(command) == 1
+    assert "in/test/d: a link that leads nowhere" in "".join(capsys.readouterr())
 
 
 def test_another_separators_files_are_scored(msdm, tmp_path):

@@ -35,6 +35,22 @@ def test_batches_are_filled_across_streams_and_change_nothing(monkeypatch):
     assert sizes == [4, 2]
 
 
+@pytest.mark.parametrize(("windows", "sizes"), [(2, [1, 1]), (5, [2, 3]), (17, [2, *[3] * 5])])
+def test_a_cpu_shares_the_windows_evenly_among_its_cores(monkeypatch, windows, sizes):
+    seen = []
+
+    def counted(prior, chunks, *_):
+        seen.append(len(chunks))
+        return [np.zeros(observation.shape, "f") for _, observation in chunks]
+
+    monkeypatch.setattr(batches, "sample_all", counted)
+    monkeypatch.setattr("msdm_jax.devices.parallel.cores", lambda: 2)
+    clip = np.resize(CLIPS[1], (1, windows * 7680))
+    stems = separate_whole(job_for(msdm_jax.load("mini")._engine, SAMPLER, 0, clip, RATE, {}))
+    np.testing.assert_allclose(stems.sum(axis=0), clip, atol=1e-6)
+    assert sorted(seen) == sizes
+
+
 def test_a_stream_that_fails_does_not_stop_the_others():
     def damaged():
         yield CLIPS[1][:, :100]

@@ -17,6 +17,7 @@ from msdm_jax.networks.bilinear import with_gradient
 from msdm_jax.networks.layers import GroupNorm
 from msdm_jax.networks.stft import istft, stft
 from msdm_jax.songs.loss import Objective
+from msdm_jax.songs.networks.neighbours import NeighbourConv
 
 pytestmark = pytest.mark.usefixtures("quick_compiles")
 
@@ -47,6 +48,9 @@ def test_the_papers_parameter_counts(config, count):
         (32, 4, 3, 1),
         (32, 4, 1, 1),
         (32, 2, 3, 1),
+        (256, 64, 9, 4),
+        (32, 4, 5, 1),
+        (33, 4, 3, 1),
     ],
 )
 def test_every_form_of_convolution_and_its_gradient_is_the_plain_sum(
@@ -114,6 +118,24 @@ def test_a_hand_written_gradient_composes_with_every_transformation(axes):
     references = jax.tree.leaves(run(jnp.dot))
     for result, expected in zip(results, references, strict=True):
         np.testing.assert_allclose(result, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(("dilation", "axis"), [(1, 0), (4, 0), (1, 1)])
+def test_a_convolution_of_neighbours_and_its_gradient_are_the_plain_sum(branches, dilation, axis):
+    x = RNG.normal(size=(11, 7, 8))
+    kernel = RNG.normal(size=(3, 8, 8))
+    padded = np.pad(x.swapaxes(0, axis), ((dilation, dilation), (0, 0), (0, 0)))
+    shifted = [padded[tap * dilation :][: x.shape[axis]].swapaxes(0, axis) for tap in range(3)]
+    expected = np.einsum("kfbi,kio->fbo", shifted, kernel)
+    kernel_gradient = np.einsum("kfbi,fbo->kio", shifted, expected)
+
+    def convolve(kernel):
+        layer = NeighbourConv(dilation, axis, jnp.float32)
+        return layer.apply({"params": {"kernel": kernel.reshape(24, 8)}}, jnp.asarray(x))
+
+    gradient = jax.grad(lambda kernel: (convolve(kernel) ** 2).sum() / 2)
+    results = jax.jit(lambda kernel: (convolve(kernel), gradient(kernel)))(kernel)
+    assert_all_near(results, [expected, kernel_gradient], 1e-5)
 
 
 def test_scratch_memory_does_not_grow_with_the_number_of_convolutions():

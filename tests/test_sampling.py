@@ -276,6 +276,20 @@ def test_context_is_continued():
     np.testing.assert_allclose(x, 0.5, atol=0.01)
 
 
+def test_a_last_batch_of_one_chunk_does_not_compile_again():
+    traces = []
+
+    def prior(x, sigma):
+        traces.append(None)
+        return independent(x, sigma)
+
+    sampler = Sampler(steps=50)
+    requests = [request(seed=seed, length=72) for seed in range(3)]
+    together = sample_all(prior, requests, sampler)
+    np.testing.assert_allclose(sample_all(prior, requests[:1], sampler)[0], together[0], atol=1e-6)
+    assert len(traces) == 1
+
+
 def test_sweeps_do_not_compile_again():
     traces = []
 

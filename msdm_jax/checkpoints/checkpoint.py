@@ -130,6 +130,10 @@ class Checkpoint:
         """Returns a tree's arrays as they are stored, by dotted path."""
         return dict(self._iter_arrays(name))
 
+    def shapes(self, name: str) -> dict[str, tuple[int, ...]]:
+        """Returns the shapes of a tree's arrays, by dotted path, without decoding them."""
+        return {key: array.shape for key, array in self._open_arrays(name)}
+
     def verify(self, *names: str) -> None:
         """Raises an error unless these trees' files match their checksums."""
         for name in set(names) - self._checked:
@@ -144,6 +148,12 @@ class Checkpoint:
 
     def _iter_arrays(self, name: str) -> Iterable[tuple[str, np.ndarray]]:
         """Reads the Zarr arrays that Orbax wrote one by one, where Orbax would hold all twice."""
+        for key, array in self._open_arrays(name):
+            with self._reporting_damage(name):
+                values = array.read().result()
+            yield key, values
+
+    def _open_arrays(self, name: str) -> Iterable[tuple[str, tensorstore.TensorStore]]:
         self.verify(name)
         with self._reporting_damage(name):
             base = {"driver": "file", "path": f"{(self.path / name).absolute()}/"}
@@ -155,7 +165,7 @@ class Checkpoint:
                 key, _, file = entry.decode().rpartition("/")
                 if file == ".zarray":
                     array = tensorstore.open({"driver": "zarr"}, kvstore=store / f"{key}/")
-                    yield key, array.result().read().result()
+                    yield key, array.result()
 
     @contextlib.contextmanager
     def _reporting_damage(self, name: str) -> Iterator[None]:

@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -27,17 +28,18 @@ def run(args: Namespace) -> int:
     """Returns the exit status, which is 1 if the true stems of any track could not be read."""
     output = common.output_folder(args)
     check_shifts(args.shifts)
-    if args.estimates:
-        return _evaluate_files(args, output)
-    return _evaluate_model(args, output)
+    lost: list[str] = []
+    evaluate = _evaluate_files if args.estimates else _evaluate_model
+    status = evaluate(args, output, lost.append)
+    return 1 if lost else status
 
 
-def _evaluate_model(args: Namespace, output: Path) -> int:
+def _evaluate_model(args: Namespace, output: Path, on_lost: Callable[[str], None]) -> int:
     engine, sampler, _ = common.choose_model(args, args.task)
     stems = tuple(scoring.data_settings(args, engine).stems)
     asked_for = "data.stems" in args.overrides or stems != tuple(engine.config.data.stems)
     evaluation = protocol.ModelEvaluation.of(engine, sampler, args.task, stems if asked_for else ())
-    tracks = scoring.tracks(args, evaluation.stems, engine)
+    tracks = scoring.tracks(args, evaluation.stems, engine, on_lost)
     options = _options(args, output)
     if args.task == "separate":
         scores = evaluation.separation_scores(tracks, options)
@@ -46,7 +48,7 @@ def _evaluate_model(args: Namespace, output: Path) -> int:
     return 0
 
 
-def _evaluate_files(args: Namespace, output: Path) -> int:
+def _evaluate_files(args: Namespace, output: Path, on_lost: Callable[[str], None]) -> int:
     """Scores the audio that another system left in the folder --estimates."""
     if not args.estimates.is_dir():
         raise MsdmError(f"{args.estimates}: no such folder of estimates")
@@ -60,7 +62,7 @@ def _evaluate_files(args: Namespace, output: Path) -> int:
     fixed = listed == [BAND] or "data.stems" in args.overrides
     extra = [] if fixed else ["vocals", REST]
     stems = tuple(dict.fromkeys([*dataset_stems, *extra, *named]))
-    tracks = scoring.tracks(args, stems, None)
+    tracks = scoring.tracks(args, stems, None, on_lost)
     options = _options(args, output)
 
     if args.task == "separate":

@@ -21,7 +21,12 @@ def data_settings(args: Namespace, engine: Engine | None = None) -> ConfigDict:
     return override(restore_config(base.to_dict()), args.overrides).data
 
 
-def tracks(args: Namespace, stems: Sequence[str], engine: Engine | None) -> Sequence[Recording]:
+def tracks(
+    args: Namespace,
+    stems: Sequence[str],
+    engine: Engine | None,
+    on_lost: Callable[[str], object] = lambda _: None,
+) -> Sequence[Recording]:
     """Returns the tracks of --input, or those that --download fetches."""
     if args.download:
         config = override(load_config(args.config or "msdm"), args.overrides)
@@ -29,7 +34,7 @@ def tracks(args: Namespace, stems: Sequence[str], engine: Engine | None) -> Sequ
         root = _fetch_once(lambda: download.dataset(args.download, folder))
     else:
         root = one_input(args, "a folder of tracks with true stems; or use --download=slakh-test")
-    return tracks_to_score(root, stems, data_settings(args, engine).split)
+    return tracks_to_score(root, stems, data_settings(args, engine).split, on_lost)
 
 
 def vggish_weights(args: Namespace) -> Path | None:

@@ -11,7 +11,7 @@ from msdm_jax.datasets import groups, releases, splits
 from msdm_jax.datasets.names import Name
 from msdm_jax.datasets.sorting import Song, Sorting, Tree, check_one_format, streams
 from msdm_jax.datasets.stems import Stream
-from msdm_jax.datasets.tracks import Collection, Recording
+from msdm_jax.datasets.tracks import Collection, Recording, Unreadable
 from msdm_jax.errors import MsdmError
 from msdm_jax.storage import files
 
@@ -81,18 +81,18 @@ class _Scanner:
             self._sorting.rules(folder)  # A fault in them stops everything, not only this folder.
             for path in paths:
                 if not decode.is_audio(path) and not path.exists():
-                    skipped.append(f"{path}: a link that leads nowhere")
+                    skipped.append(Unreadable(f"{path}: a link that leads nowhere"))
             try:
                 yield from self._folder_tracks(folder)
             except MsdmError as error:
-                skipped.append(str(error))
+                skipped.append(Unreadable(error))
         for place, song in sorted(self._scattered.items()):
             try:
                 for stem, paths in song.items():
                     check_one_format(paths, stem)
                 yield _recording("one folder a stem", place, streams(song))
             except MsdmError as error:
-                skipped.append(str(error))
+                skipped.append(Unreadable(error))
 
     def _folder_tracks(self, folder: Path) -> Iterator[Recording]:
         """Yields one folder's tracks. Each layout has its branch here."""

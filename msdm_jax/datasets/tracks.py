@@ -95,6 +95,10 @@ class Recording:
 T = TypeVar("T", bound=Track, covariant=True)
 
 
+class Unreadable(str):
+    """A line among the skipped about what could not be read, and was not just unwanted."""
+
+
 @dataclasses.dataclass
 class Collection(Generic[T]):
     """The tracks under a folder, and a line for each thing passed over."""

@@ -3,9 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.optimize
-import scipy.signal
+import scipy  # Its slow submodules load on first use.
 
 from msdm_jax.evaluation.sisdr import si_sdr
 from msdm_jax.evaluation.spool import Signal, Spool, Stems, spans

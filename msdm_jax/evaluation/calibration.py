@@ -1,7 +1,7 @@
 """Measures of whether a sampler's draws follow the posterior, and are not only near the truth."""
 
 import numpy as np
-import scipy.signal
+import scipy  # Its slow submodules load on first use.
 from jaxtyping import Float
 
 Draws = Float[np.ndarray, "draw stem time"]

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from msdm_jax.audio import stream
 from msdm_jax.datasets import layouts
 from msdm_jax.datasets.sorting import show
-from msdm_jax.datasets.tracks import Collection, Recording, Track
+from msdm_jax.datasets.tracks import Collection, Recording, Track, Unreadable
 from msdm_jax.errors import MsdmError
 from msdm_jax.inference.batches import Chunk
 from msdm_jax.inference.engine import BAND, Engine
@@ -20,10 +20,12 @@ from msdm_jax.progress import progress_bar
 Songs = Sequence[Mapping[str, ArrayLike]]  # each song's mono stems, by name
 
 
-def tracks_to_score(root: Path, stems: Sequence[str], scheme: str) -> Sequence[Recording]:
+def tracks_to_score(
+    root: Path, stems: Sequence[str], scheme: str, on_lost: Callable[[str], object] = lambda _: None
+) -> Sequence[Recording]:
     """Returns a dataset's held-out tracks, or every track of a folder that has no splits.
 
-    It prints what it left out.
+    It prints what it left out. `on_lost` also gets the line of each track that could not be read.
     """
     found = layouts.find_recordings(root, stems, scheme).or_fail(root, stems)
     tracks = _held_out(found, root) if found.divided else found.tracks
@@ -33,8 +35,13 @@ def tracks_to_score(root: Path, stems: Sequence[str], scheme: str) -> Sequence[R
     other_splits.discard(_prefix(root.absolute()))
     ignored = (*other_splits, _prefix(root.absolute() / "omitted"))
     notes = [note for note in found.notes if not note.startswith(ignored)]
-    skipped = [f"left out {line}" for line in found.skipped if not line.startswith(ignored)]
-    show(notes + skipped)
+    skipped = [line for line in found.skipped if not line.startswith(ignored)]
+    show(notes + [f"left out {line}" for line in skipped])
+
+    within_tracks = tuple(_prefix(track.folder) for track in tracks if track.folder)
+    for line in skipped:
+        if isinstance(line, Unreadable) and not line.startswith(within_tracks):
+            on_lost(line)
     return tracks
 
 

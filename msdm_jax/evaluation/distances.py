@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.spatial
+import scipy  # Its slow submodules load on first use.
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import scipy.signal
+import scipy  # Its slow submodules load on first use.
 from jaxtyping import Float
 
 from msdm_jax.audio import arrays

@@ -121,10 +121,11 @@ def load_denoiser(
 
 def _shapes_of(checkpoint: store.Checkpoint, custom_network: CustomNetwork) -> Weights:
     """Returns `shapes_in_use`. If one of our networks cannot be built, it blames the checkpoint."""
-    if custom_network is None and checkpoint.path.is_relative_to(bundled.MODEL.parent):
+    is_shipped = checkpoint.path.is_dir() and checkpoint.path.is_relative_to(bundled.MODEL.parent)
+    if custom_network is None and is_shipped:
         # A shipped model's weights are known to fit, and tracing its network is slow.
-        stored = checkpoint.arrays("weights")
-        shapes = {key: jax.ShapeDtypeStruct(stored[key].shape, jnp.float32) for key in stored}
+        stored = checkpoint.shapes("weights")
+        shapes = {key: jax.ShapeDtypeStruct(stored[key], jnp.float32) for key in stored}
         return _rounded(checkpoint.config, unflatten_dict(shapes, sep="."))
     try:
         return shapes_in_use(checkpoint.config, custom_network)
