@@ -269,4 +269,5 @@ def test_tuning_measures_its_goal_as_scoring_does(goal):
     (whole,) = problem.results(cases, None)
     (quick,) = problem.results(cases, None, only=goal)
     assert quick[goal] == whole[goal]
-    assert np.isnan(quick["distance"]) and not np.isnan(whole["distance"])
+    assert np.isnan(quick["distance"])
+    assert not np.isnan(whole["distance"])

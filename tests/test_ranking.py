@@ -47,7 +47,7 @@ def noise_songs(*clip_counts):
 def script(monkeypatch):
     """Replaces sampling by `script.score(sampler, case)`, where NaN diverges. It logs each run."""
 
-    def results(problem, cases, sampler, label=""):
+    def results(problem, cases, sampler, label="", only=""):
         results.runs += [(sampler, case) for case in cases]
         scores = [results.score(sampler, case) for case in cases]
         return [dict.fromkeys(MEASURES, x) | {"diverged": math.isnan(x)} for x in scores]

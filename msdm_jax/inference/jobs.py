@@ -63,19 +63,20 @@ def job_for(
     return Job(separation, [mixture], progress)
 
 
-def separate_whole(job: Job) -> StemBlock:
-    """Returns the stems of one job, in one piece."""
+def separate_whole(job: Job, frames: int = 0) -> StemBlock:
+    """Returns the stems of one job, in one piece. A job of an excerpt needs its `frames`."""
+    frames = frames or job.separation.measure.frames
     whole = None
     start = 0
     for _, blocks in separate_all([job]):
         for block in blocks:  # Each is copied as it comes, so the stems are never held twice.
             if whole is None:
-                whole = np.empty((*block.shape[:-1], job.separation.measure.frames), np.float32)
+                whole = np.empty((*block.shape[:-1], frames), np.float32)
             stop = start + block.shape[-1]
             whole[..., start:stop] = block
             start = stop
     assert whole is not None
-    return whole
+    return whole[..., :start]
 
 
 def separate_all(jobs: Iterable[Job]) -> Iterator[tuple[Job, Iterator[StemBlock]]]:

@@ -108,6 +108,6 @@ def _trial(
     """Damages an excerpt further, restores it, and returns its error at each of `_SHARES`."""
     harsher, damaged = damage.harsher(excerpt)
     job = Job(dataclasses.replace(restoration, damage=harsher), [damaged], progress)
-    change = separate_whole(job).sum(axis=0) - damaged
+    change = separate_whole(job, damaged.shape[1]).sum(axis=0) - damaged
     weights = (damage.most_weight * _SHARES).tolist()
     return np.array([damage.error(excerpt, damaged + weight * change) for weight in weights])
