@@ -58,7 +58,7 @@ def jobs() -> Iterator[Job]:
         yield Job(
             f"restore {seconds} s",
             f"--mode=restore --task=declipping --input=clipped-{seconds}.wav",
-            f"load('cascade').restore('clipped-{seconds}.wav', task='declipping')",
+            f"load().restore('clipped-{seconds}.wav', task='declipping')",
         )
     for songs in (2, 16):
         yield Job(
