@@ -183,7 +183,7 @@ def _tune_all(
     """Returns what `_tune` does, for each method.
 
     On an exact prior most of the work is compiling, so the cores take a method each. That spoils
-    no timing, since only the winners are timed, afterwards. Hosts must work in one order.
+    no timing, since only the winners are timed, afterwards. Several devices need one order.
     """
 
     def tune(candidates: Candidates, check_cancelled: Callable[[], None]) -> tuple[str, bool]:
@@ -191,9 +191,8 @@ def _tune_all(
         progress(1 / len(methods))
         return winner
 
-    _, hosts = parallel.host_and_count()
     with progress_bar("tuning") as progress:
-        if isinstance(problem.prior, GaussianMixture) and hosts == 1:
+        if isinstance(problem.prior, GaussianMixture) and parallel.device_count() == 1:
             threads = min(parallel.cores() + 1, _MOST_THREADS)
             return list(work_ahead(tune, methods, threads, ahead=len(methods)))
         return [tune(candidates, lambda: None) for candidates in methods]

@@ -70,13 +70,13 @@ class Engine:
     def threads(self) -> int:
         """How many batches to sample at once.
 
-        On a CPU, each core works best on a batch of its own. A custom network gets one thread,
-        since two of its FFTs at once could hang, as `networks/fft.py` explains.
+        On a CPU, each core works best on a batch of its own. But several devices must get their
+        programs in one order, and two FFTs of a custom network could hang (`networks/fft.py`).
         """
-        if parallel.platform() != "cpu" or self.config.network.kind == OWN:
+        is_one_cpu = parallel.platform() == "cpu" and len(parallel.devices()) == 1
+        if not is_one_cpu or self.config.network.kind == OWN:
             return self.family.threads
-        cores = parallel.cores() // len(parallel.devices())
-        return max(self.family.threads, min(cores, _MOST_THREADS))
+        return max(self.family.threads, min(parallel.cores(), _MOST_THREADS))
 
     def fingerprint(self) -> str:
         """Returns a checksum of all that changes its answers, but not of where it was read from."""
