@@ -124,9 +124,8 @@ def _convolve(x: Signal, kernel: Kernel, stride: int, dtype: Any) -> Signal:
     fold = folding.factor(len(x), max(kernel.shape[1:]), _WIDE)
     if stride == 1 and taps <= 3 and fold >= _LEAST_FOLD:
         rows = x.reshape(len(x) // fold, -1)
-        return _cudnn(rows, folding.toeplitz(kernel, fold), 1, padding, dtype).reshape(
-            len(x), outputs
-        )
+        y = _cudnn(rows, folding.toeplitz(kernel, fold), 1, padding, dtype)
+        return y.reshape(len(x), outputs)
     return _cudnn(x, kernel, stride, padding, dtype)
 
 

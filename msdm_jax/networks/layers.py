@@ -93,7 +93,7 @@ class GroupNorm(nn.Module):
             return jnp.repeat(means, group_size)
 
         # Subtracting a rough mean first keeps the two moments from cancelling.
-        centre = jnp.zeros(channels)
+        centre = jnp.zeros(channels, x.dtype)
         if group_size < _LARGE_GROUP:
             step = math.ceil(len(x) / _ROUGH_MEAN_SAMPLES)
             centre = jax.lax.stop_gradient(x[::step].mean(axis=0))
