@@ -42,12 +42,16 @@ def _rounded_matmul(dtype: Any) -> Product:
     A CPU is fast only with a float32 result, whose gradient JAX would compute in float32.
     """
 
+    def rounded(x: Array, w: Array) -> Array:
+        return jnp.dot(x.astype(dtype), w.astype(dtype), preferred_element_type=jnp.float32)
+
     def forward(x: Array, w: Array) -> Array:
-        is_thin = min(*x.shape, *w.shape) < _THIN
-        operand_type = jnp.float32 if is_thin else dtype
-        x = x.astype(operand_type)
-        w = w.astype(operand_type)
-        return jnp.dot(x, w, preferred_element_type=jnp.float32)
+        if min(*x.shape, *w.shape) >= _THIN:
+            return rounded(x, w)
+        if w.dtype != dtype:
+            return jnp.dot(x, w, preferred_element_type=jnp.float32)
+        # These weights were rounded on loading. To widen them takes longer than rows of zeros do.
+        return rounded(pad(x, 0, max(_THIN - len(x), 0)), w)[: len(x)]
 
     def backward(x: Array, w: Array, g: Array) -> tuple[Array, Array]:
         # Transposing takes time, so it is done to the smaller operand.
@@ -174,7 +178,8 @@ def _upsample(x: Signal, kernel: Kernel, factor: int, dtype: Any) -> Signal:
     length = len(x)
     product = functools.partial(matmul, dtype=dtype)
     if _suits_winograd(length, kernel):
-        taps = kernel.reshape(2, factor, inputs, outputs)[::-1].swapaxes(1, 2)
+        by_frame = kernel.reshape(2, factor, inputs, outputs)[::-1].swapaxes(1, 2)
+        taps = stage(jnp.ravel, by_frame)  # Fused with its transform, this would be a scalar loop.
         padded = pad(x, 1, 2 * winograd.TILE - 1)
         frames = winograd.correlate(padded, taps.reshape(2, inputs, -1), product)
     else:

@@ -1,5 +1,6 @@
 """Ways to keep XLA's CPU compiler from mixing one part of a computation with the rest."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -20,7 +21,14 @@ def stage(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
     before it decides.
     """
     with set_xla_metadata(inlineable="false"):
-        return jax.jit(function)(*arrays)
+        return _call(function, *arrays)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _call(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
+    """Clears the mark, which would make a stage of each compiled function within, such as `silu`."""
+    with set_xla_metadata(inlineable=None):
+        return function(*arrays)
 
 
 def pad(x: Array, before: int, after: int, axis: int = 0) -> Array:
