@@ -174,9 +174,8 @@ def map_examples(
 ) -> _ExampleMap:
     """Compiles `function(shared, example)` for scattered batches on these devices, or this host's.
 
-    With `tiny`, the arrays are so small that compiling takes longer than running, so a CPU
-    optimises less. Asking for the devices starts JAX, so this must not be called before
-    `hosts.connect`.
+    With `tiny`, it is compiled by `jit_tiny`. Asking for the devices starts JAX, so this must not
+    be called before `hosts.connect`.
     """
     axes = (None, 0)
 
@@ -191,8 +190,19 @@ def map_examples(
 
     mapped = jax.pmap(batched, in_axes=(axes,), devices=devices or jax.local_devices())
     if tiny and platform() == "cpu":
-        mapped = jax.jit(mapped, compiler_options={"xla_backend_optimization_level": 1})
+        mapped = jit_tiny(mapped)
     return _ExampleMap(mapped)
+
+
+@functools.cache
+def jit_tiny(function: Callable[..., T]) -> Callable[..., T]:
+    """Compiles a function of arrays so small that a CPU would take longer to optimise than to run."""
+    if platform() != "cpu":
+        return jax.jit(function)
+    options: dict[str, Any] = {"xla_backend_optimization_level": 1}
+    if jax.__version_info__ < (0, 11):  # XLA's older code generator takes half as long.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return jax.jit(function, compiler_options=options)
 
 
 def map_shares(function: Mapped, donate: bool = False, devices: Sequence[Any] | None = None) -> Any:

@@ -1,7 +1,7 @@
 """The one sampling loop: the paper's Algorithm 1, whose line numbers the comments give.
 
-A draw is `begin` and then `descend`. Both take one example. `sampling.py` calls them as they are,
-and `inference/batches.py` maps them over a batch and the devices.
+A draw is `first_noise`, `begin` and then `descend`. Each takes one example. `sampling.py` calls
+them as they are, and `inference/batches.py` maps them over a batch and the devices.
 """
 
 from collections.abc import Callable
@@ -44,6 +44,14 @@ class Method(NamedTuple):
     given_sigma: Any = None  # the noise level that given stems are held at, if they are
 
 
+class FirstNoise(NamedTuple):
+    """The random part of a draw's start. It is the same for every method."""
+
+    noise: Stems  # of unit variance
+    start_key: Key  # for the step's own start
+    loop_key: Key
+
+
 class State(NamedTuple):
     """What the loop carries from one noise level to the next."""
 
@@ -73,17 +81,23 @@ def condition(prior: Any, observation: Observed, method: Method) -> Guided:
 
 
 @single_precision
+def first_noise(key: Key, shape: tuple[int, ...]) -> FirstNoise:
+    """Draws the noise of line 1. Apart from `begin`, it is compiled once for all methods."""
+    loop_key, noise_key = jax.random.split(key)
+    start_key = jax.random.fold_in(noise_key, 1)
+    return FirstNoise(jax.random.normal(noise_key, shape), start_key, loop_key)
+
+
+@single_precision
 def begin(
-    key: Key, prior: Denoiser, observation: Observed, method: Method, sigma_max: Scalar
+    first: FirstNoise, prior: Denoiser, observation: Observed, method: Method, sigma_max: Scalar
 ) -> State:
     """Returns the state that a draw starts from, which is noise of level `sigma_max`."""
     denoise = condition(prior, observation, method)
-    key, noise_key = jax.random.split(key)
     sigma_max = jnp.asarray(sigma_max)
-    zeros = jnp.zeros(observation.shape)
-    x = _add_noise(noise_key, zeros, (method.temperature * sigma_max) ** 2)  # 1
-    x, memory = method.step.start(jax.random.fold_in(noise_key, 1), denoise, x, sigma_max)
-    return State(key, x, memory, Point(x, sigma_max, zeros))
+    x = method.temperature * sigma_max * first.noise  # 1
+    x, memory = method.step.start(first.start_key, denoise, x, sigma_max)
+    return State(first.loop_key, x, memory, Point(x, sigma_max, jnp.zeros(observation.shape)))
 
 
 @single_precision

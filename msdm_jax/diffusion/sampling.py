@@ -35,7 +35,8 @@ def sample(key: Key, prior: Denoiser, observation: Observed, sampler: Sampler | 
 
     def draw(number: Array | int) -> Stems:
         draw_key = jax.random.fold_in(key, number)
-        state = loop.begin(draw_key, prior, observation, method, schedule.sigma[0])
+        first = loop.first_noise(draw_key, observation.shape)
+        state = loop.begin(first, prior, observation, method, schedule.sigma[0])
         return loop.descend(state, prior, observation, method, schedule).estimate
 
     if method.gives_mean:
@@ -78,7 +79,8 @@ def trajectory(
     sampler = _as_sampler(sampler, prior, observation)
     method = sampler.method(prior, observation)
     schedule = sampler.plan()
-    state = loop.begin(jax.random.fold_in(key, 0), prior, observation, method, schedule.sigma[0])
+    first = loop.first_noise(jax.random.fold_in(key, 0), observation.shape)
+    state = loop.begin(first, prior, observation, method, schedule.sigma[0])
     return loop.descend(state, prior, observation, method, schedule, reduce).path
 
 

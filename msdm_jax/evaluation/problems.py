@@ -94,7 +94,7 @@ class Problem:
             return None
         key = jax.random.fold_in(jax.random.key(self.seed), key_index)
         keys = jax.random.split(key, count or self.draws)
-        draws = np.asarray(_draw_all(self.prior, keys, observation))
+        draws = np.asarray(parallel.jit_tiny(_draw_all)(self.prior, keys, observation))
         return draws if np.isfinite(draws).all() else None
 
     def case(self, number: int, clip: Chunk) -> Case:
@@ -246,5 +246,5 @@ def _residual_rms(observation: Any, draws: Draws) -> float:
     return float(np.sqrt(np.mean(np.square(residuals))))
 
 
-_draw_all = jax.jit(jax.vmap(GaussianMixture.draw, in_axes=(None, 0, None)))
+_draw_all = jax.vmap(GaussianMixture.draw, in_axes=(None, 0, None))
 _residuals = jax.jit(jax.vmap(Measurement.residual, in_axes=(None, 0)))

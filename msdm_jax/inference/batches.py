@@ -68,7 +68,7 @@ class _Shared(NamedTuple):
 class _Example(NamedTuple):
     """What each example of a batch has to itself."""
 
-    state: Any  # first the integers that name its key, then that key, and then a `loop.State`
+    state: Any  # the integers that name its key, then a `loop.FirstNoise`, then a `loop.State`
     observation: Observed
 
 
@@ -131,9 +131,9 @@ def _sample_batch(
         schedule = sampler.plan()
         names = np.array([(*draw.identity, draw.number) for draw in draws], np.uint32)
         # This also moves the observations to the devices, once for all the calls below.
-        keys, observed = batched(_make_key)(None, _Example(parallel.scatter(names), observed))
+        noises, observed = batched(_first_noise)(None, _Example(parallel.scatter(names), observed))
         start = Traced.of(shared._replace(sigma_max=schedule.sigma[0]))
-        states = batched(_begin)(start, _Example(keys, observed))
+        states = batched(_begin)(start, _Example(noises, observed))
 
         stages = _split(schedule)
         for count, levels in enumerate(stages, 1):
@@ -150,17 +150,17 @@ def _sample_batch(
     return samples
 
 
-def _make_key(_: None, example: _Example) -> _Example:
-    """Folds the integers that name a draw into a random key."""
+def _first_noise(_: None, example: _Example) -> _Example:
+    """Folds the integers that name a draw into a random key, and draws its first noise."""
     parts: UInt32[Array, " part"] = example.state
     key: Key = functools.reduce(jax.random.fold_in, parts, jax.random.key(0))
-    return _Example(key, example.observation)
+    return _Example(loop.first_noise(key, example.observation.shape), example.observation)
 
 
 def _begin(traced: Traced, example: _Example) -> loop.State:
     shared: _Shared = traced.unwrap()
-    key, observation = example
-    return loop.begin(key, shared.prior, observation, shared.method, shared.sigma_max)
+    first, observation = example
+    return loop.begin(first, shared.prior, observation, shared.method, shared.sigma_max)
 
 
 def _descend(traced: Traced, example: _Example) -> loop.Descent:
@@ -277,7 +277,8 @@ def _one_level(traced: Traced, traced_observation: Traced) -> Stems:
     if shared.method.gives_mean:
         return loop.posterior_mean(shared.prior, observation, shared.method)
     sigma_max = shared.levels.sigma[0]
-    state = loop.begin(jax.random.key(0), shared.prior, observation, shared.method, sigma_max)
+    first = loop.first_noise(jax.random.key(0), observation.shape)
+    state = loop.begin(first, shared.prior, observation, shared.method, sigma_max)
     return loop.descend(state, shared.prior, observation, shared.method, shared.levels).estimate
 
 
