@@ -39,7 +39,7 @@ def test_the_demo_is_quiet_and_needs_no_training_libraries(tmp_path):
     assert process.returncode == 0
     assert "SI-SDRi" in out
     assert all(line.startswith("import time:") for line in complaints(err))
-    assert not {"grain", "tensorflow_datasets", "torch"} & set(err.split())
+    assert not {"grain", "tensorflow_datasets", "torch", "scipy.ndimage"} & set(err.split())
     assert read_stems(tmp_path / "output/example", SIX).shape == (6, 1, 262_144)
 
 

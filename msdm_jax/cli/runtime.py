@@ -30,6 +30,8 @@ def set_up(several_hosts: bool = False) -> None:
     if not several_hosts:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache_folder() / "xla"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # Otherwise NumPy's idle threads spin on the cores that XLA needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     _set_up_logging()
     _tune_garbage_collector()
     tune_cpu()

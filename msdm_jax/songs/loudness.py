@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
-from scipy import ndimage
 
 from msdm_jax.audio import stream
 from msdm_jax.audio.arrays import Block, fit
 from msdm_jax.families.family import Whole
 
 Mixture = Float[np.ndarray, " time"]
+Frames = Shaped[np.ndarray, " frame"]
 
 _FRAME = 0.003  # seconds; a loud frame's errors would drown any quiet samples in it
 _SILENT = 1e-7  # of the loudest frame's power
@@ -59,7 +59,7 @@ class _Envelope(NamedTuple):
     peak: Float[np.ndarray, " frame"]  # with the dips between notes filled
     sustained: Float[np.ndarray, " frame"]  # and also without short bursts
 
-    def by_sample(self, values: Shaped[np.ndarray, " frame"]) -> Float[np.ndarray, " sample"]:
+    def by_sample(self, values: Frames) -> Float[np.ndarray, " sample"]:
         """Interpolates values between the centres of the frames."""
         positions = np.arange(len(self.samples)) / self.frame_size - 0.5
         return np.interp(positions, np.arange(len(values)), values)
@@ -87,16 +87,28 @@ def _envelope(mixture: Mixture, rate: int) -> _Envelope | None:
     powers = np.square(frames, dtype=np.float64).mean(axis=1)
     if not powers.any():
         return None
-    sounding = ndimage.grey_closing(powers > _SILENT * powers.max(), _PAUSE)
+    sounding = _closing(powers > _SILENT * powers.max(), _PAUSE)
     samples = np.flatnonzero(np.repeat(sounding, size)[: len(mixture)])
 
     # Closing fills the dips between notes, but leaves a step in loudness where it is.
-    closed = ndimage.grey_closing(powers[sounding], _LULL)
-    peak = ndimage.maximum_filter1d(closed, 3)
-    sustained = ndimage.minimum_filter1d(closed, _PAUSE)
+    closed = _closing(powers[sounding], _LULL)
+    peak = _neighbours(closed, 3).max(axis=1)
+    sustained = _neighbours(closed, _PAUSE).min(axis=1)
     # What an end of the chunk cuts short may go on beyond it.
     sustained[[0, -1]] = peak[[0, -1]]
     return _Envelope(size, samples, peak, sustained)
+
+
+def _closing(values: Frames, size: int) -> Frames:
+    """Returns the morphological closing, which fills every dip that is shorter than `size`."""
+    dilated = _neighbours(values, size).max(axis=1)
+    return _neighbours(dilated, size).min(axis=1)
+
+
+def _neighbours(values: Frames, size: int) -> Shaped[np.ndarray, "frame size"]:
+    """Returns the `size` values around each. SciPy's filters would take a long time to import."""
+    mirrored = np.pad(values, size // 2, "symmetric")
+    return np.lib.stride_tricks.sliding_window_view(mirrored, size)
 
 
 def _passage(
@@ -110,7 +122,7 @@ def _passage(
 
     boost = np.maximum(1, envelope.sustained[frames].max() / _RANGE / envelope.peak)
     # The next passage's first milliseconds, if they slip in, must not set this one's loudness.
-    interior = ndimage.minimum_filter1d(frames, _EDGE)
+    interior = _neighbours(frames, _EDGE).all(axis=1)
     if not interior.any():
         interior = frames
     cut = np.minimum(1, envelope.peak[interior].max() / envelope.peak)

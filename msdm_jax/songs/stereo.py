@@ -5,12 +5,12 @@ stem at all frequencies. The mono stems say when and where in the spectrum each 
 where it is panned. The filter then moves to each stem the sound that comes from its direction.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
 from jaxtyping import Array, Complex, Float
 
 from msdm_jax.audio.arrays import fit
@@ -45,7 +45,7 @@ def out_of_phase(pair: Float[np.ndarray, "2 time"], rate: int) -> bool:
 
     The network would get too little of it in the mean, and the filter cannot make up for that.
     """
-    size = 2 * scipy.fft.next_fast_len(rate * _HOP // 22_050, real=True)
+    size = 64 * math.ceil(rate * _SIZE / 22_050 / 64)  # as long as the filter's, with small factors
     length = pair.shape[1]
     left, right = fit(pair, length + -length % (size * _CELL_FRAMES))
     frames = np.stack([left + right, left - right]).reshape(2, -1, _CELL_FRAMES, size)
@@ -53,7 +53,7 @@ def out_of_phase(pair: Float[np.ndarray, "2 time"], rate: int) -> bool:
     frames *= np.hanning(size).astype(np.float32) / peak
 
     bins = min(size // 2, _HOP) // _CELL_BINS * _CELL_BINS
-    spectra = scipy.fft.rfft(frames)[..., :bins]
+    spectra = np.fft.rfft(frames, norm="ortho")[..., :bins]  # Unscaled, it would work in float64.
     powers = np.sum(np.abs(spectra) ** 2, axis=2)
     mid, side = powers.reshape(2, -1, _CELL_BINS).sum(axis=-1)
     excess = np.maximum(side - _MARGIN * mid, 0)
