@@ -196,7 +196,7 @@ def map_examples(
 
 @functools.cache
 def jit_tiny(function: Callable[..., T]) -> Callable[..., T]:
-    """Compiles a function of arrays so small that a CPU would take longer to optimise than to run."""
+    """As `jit`, but a CPU optimises less. It suits arrays so small that compiling dominates."""
     if platform() != "cpu":
         return jax.jit(function)
     options: dict[str, Any] = {"xla_backend_optimization_level": 1}

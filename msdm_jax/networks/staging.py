@@ -24,9 +24,17 @@ def stage(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
         return _call(function, *arrays)
 
 
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def stage_on_cpu(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
+    """Returns `function(*arrays)`, as a stage on a CPU. An accelerator may fuse it as it likes."""
+    return jax.lax.platform_dependent(
+        *arrays, cpu=functools.partial(stage, function), default=function
+    )
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _call(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
-    """Clears the mark, which would make a stage of each compiled function within, such as `silu`."""
+    """Clears the mark, which would also make a stage of each inner `jit`, such as `silu`."""
     with set_xla_metadata(inlineable=None):
         return function(*arrays)
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from msdm_jax.networks.fft import irfft, rfft
+from msdm_jax.networks.staging import stage_on_cpu
 
 
 def window(size: int) -> Float[np.ndarray, " size"]:
@@ -31,14 +32,17 @@ def istft(
 ) -> Float[Array, "*rows length"]:
     """Inverts `stft` by overlap-add, and returns the first `length` samples."""
     frames = irfft(spectrum)
-    count, size = frames.shape[-2:]
-    overlap = size // hop
-    frames = frames * (window(size) * hop)
-    pieces = [
-        frames[..., overlap - 1 - i : count - i, i * hop : (i + 1) * hop] for i in range(overlap)
-    ]
-    hops = sum(pieces[1:], start=pieces[0])
+    # Fused with the reshaping that follows it, the sum would be a scalar loop.
+    hops = stage_on_cpu(_overlap_add, frames.reshape(*frames.shape[:-1], -1, hop))
     return hops.reshape(*spectrum.shape[:-2], -1)[..., :length]
+
+
+def _overlap_add(frames: Float[Array, "*rows frame overlap hop"]) -> Float[Array, "*rows _ hop"]:
+    """Windows the frames, and sums the pieces of them that fall on each hop."""
+    count, overlap, hop = frames.shape[-3:]
+    frames = frames * (window(overlap * hop) * hop).reshape(overlap, hop)
+    pieces = [frames[..., overlap - 1 - i : count - i, i, :] for i in range(overlap)]
+    return sum(pieces[1:], start=pieces[0])
 
 
 def power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -3,7 +3,6 @@
 A gain under a 93 ms window smears a drum hit over all of it. Gains for each moment take that back.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from msdm_jax.diffusion.observation import Scalar, Stems, mix
-from msdm_jax.networks.staging import stage
+from msdm_jax.networks.staging import stage_on_cpu
 from msdm_jax.networks.stft import istft, power, stft
 from msdm_jax.songs.music.cues import TICK
 from msdm_jax.songs.networks.cells import BANDS, HOP, compress
@@ -67,7 +66,7 @@ def sharpen(
     moved = _spread(change) * spectra
     moved -= _spread(shares) * mix(moved)
     # On a CPU, whatever sums the stems would otherwise synthesise them again.
-    return jax.lax.platform_dependent(estimate, moved, cpu=partial(stage, _add), default=_add)
+    return stage_on_cpu(_add, estimate, moved)
 
 
 def _add(estimate: Stems, spectra: Complex[Array, "stem tick bin"]) -> Stems:
