@@ -15,6 +15,7 @@ from msdm_jax.families.weights import weight_shapes
 from msdm_jax.networks import convolution
 from msdm_jax.networks.bilinear import with_gradient
 from msdm_jax.networks.layers import GroupNorm
+from msdm_jax.networks.staging import stage
 from msdm_jax.networks.stft import istft, stft
 from msdm_jax.songs.loss import Objective
 from msdm_jax.songs.networks.neighbours import NeighbourConv
@@ -97,6 +98,20 @@ def test_upsampling_a_batch_and_its_gradient_scatter_each_input_through_the_kern
     x = RNG.normal(size=(2, length, 64))
     kernel = RNG.normal(size=(2 * factor, 64, 16))
     assert_all_near(run(ours, x, kernel), run(plain, x, kernel), tolerance)
+
+
+@pytest.mark.parametrize(("rows", "outputs"), [(1, 32), (3, 32), (20, 4)])
+def test_a_thin_product_with_rounded_weights_and_its_gradient_are_the_plain_ones(rows, outputs):
+    x = RNG.normal(size=(rows, 64)).astype("f")
+    w = jnp.asarray(RNG.normal(size=(64, outputs)), jnp.bfloat16)
+    y, backward = jax.vjp(lambda x: convolution.matmul(x, w, jnp.bfloat16), x)
+    exact = np.asarray(w, np.float64)
+    assert_all_near([y, *backward(y)], [x @ exact, x @ exact @ exact.T], 0.01)
+
+
+def test_only_the_stage_itself_is_kept_from_being_fused():
+    program = jax.jit(partial(stage, lambda x: jax.nn.silu(x) + 1)).lower(jnp.ones(4)).as_text()
+    assert program.count("inlineable") == 1
 
 
 @pytest.mark.parametrize("axes", [(0, None), (None, 0), (1, 0)])

@@ -16,7 +16,7 @@ from helpers import STEMS, TINY, gaussian_denoiser, tone, write
 
 import msdm_jax
 from msdm_jax.checkpoints import store
-from msdm_jax.cli import flags, reproduce
+from msdm_jax.cli import flags, main, reproduce
 from msdm_jax.config import load_config, override
 from msdm_jax.evaluation import generation, intervals, problems, published
 from msdm_jax.evaluation.data import tracks_to_score
@@ -80,7 +80,7 @@ def test_only_a_shipped_model_or_its_config_gets_the_shipped_songs(msdm):
     write_model("mine", dataset="mini")
     msdm("--mode=reproduce", "--checkpoint=mine", fails="needs one --input")
     for chosen in ["--checkpoint=mini"], ["--config=mini", "--checkpoint=mine"]:
-        study, summary = reproduce._study(flags.parse(["--mode=reproduce", *chosen]), Journal())
+        study, summary, _ = reproduce._study(flags.parse(["--mode=reproduce", *chosen]), Journal())
         assert (len(study.tracks), study.count) == (16, 8)
         assert "one synthetic band" in summary[0]
 
@@ -155,7 +155,7 @@ def test_it_keeps_the_inputs_level_and_generates_with_the_authors_generator(msdm
     for stem in STEMS:
         write_model(f"runs/isdm/{stem}", stem)
     args = flags.parse(["--mode=reproduce", "--config=msdm", "--input=tracks"])
-    study, summary = reproduce._study(args, Journal())
+    study, summary, _ = reproduce._study(args, Journal())
     assert {engine.level for engine in study.engines.values()} == {None}
     assert study.engine("MSDM", "accompany") is study.generator is not None
     assert study.engine("MSDM", "separate") is study.engines["MSDM"]
@@ -219,6 +219,18 @@ def test_it_fills_what_it_can_names_what_it_lacks_and_resumes(msdm, monkeypatch,
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("it sampled again"))
     msdm(*command)
     assert Path("output/index.html").read_text() == page
+
+
+def test_a_track_that_cannot_be_read_fails_a_benchmark_and_a_reproduction(msdm):
+    write_tracks()
+    write_model("runs/msdm")
+    Path("tracks/lost").symlink_to("nowhere")
+    chosen = "--config=msdm", "--input=tracks", "--count=2", "--config.inference.chunk=1024"
+    *_, status = reproduce._study(flags.parse(["--mode=reproduce", *chosen]), Journal())
+    assert status == 1
+    one_method = "--suite=methods", "--preset=momentum:steps=2", "--trials=1"
+    assert main(["--mode=benchmark", *one_method, *chosen]) == 1
+    assert Path("output/benchmark.csv").is_file()
 
 
 def test_it_needs_a_model_that_separates(msdm):

@@ -66,7 +66,7 @@ class AudioFile:
             self._recordings = _recordings(self._seekable_path)
             for recording in self._recordings:
                 with ffmpeg.open_track(recording, stream) as (container, track):
-                    self.rate = max(self.rate, track.rate)
+                    self.rate = max(self.rate, track.codec_context.rate)
                     self.channels = max(self.channels, track.codec_context.channels)
                     self.seconds += ffmpeg.header_seconds(container)
                     found = {**track.metadata, **container.metadata}

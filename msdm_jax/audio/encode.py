@@ -174,7 +174,7 @@ def _open(
 def _encode(stream: Any, audio: Float[np.ndarray, "channel time"], rate: int) -> None:
     """Appends audio to a file's stream."""
     interleaved = np.stack(list(audio), axis=1, dtype=np.float32).reshape(1, -1)
-    frame = av.AudioFrame.from_ndarray(interleaved, "flt", stream.layout.name)
+    frame = av.AudioFrame.from_ndarray(interleaved, "flt", stream.codec_context.layout.name)
     frame.rate = rate
     stream.container.mux(stream.encode(frame))
 

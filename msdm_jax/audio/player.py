@@ -99,7 +99,8 @@ class _Reader:
             if chunks.is_placeholder(self.size * promised / played):
                 return
         reached = max(played, self.clock.last_end, self.other_streams_end)
-        tolerance = 0.5 / self.track.rate if format_name in _EXACT_LENGTH else SLACK
+        half_a_sample = 0.5 / self.track.codec_context.rate
+        tolerance = half_a_sample if format_name in _EXACT_LENGTH else SLACK
         if reached < promised - tolerance:
             raise damage.cut_short(played, promised)
         segment = _MATROSKA_SIZE.match(self.span.head(_HEAD))
@@ -117,7 +118,7 @@ class _Reader:
         """Yields the track's packets, and takes note of those of every stream."""
         for packet in self.container.demux():
             self.clock.note_position(packet)
-            if packet.stream.index == self.track.index:
+            if packet.stream is not None and packet.stream.index == self.track.index:
                 if not self.size:
                     self.first_byte = packet.pos or 0
                 self.size += packet.size

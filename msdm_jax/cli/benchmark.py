@@ -3,12 +3,14 @@
 import math
 import re
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from msdm_jax.audio import stream
 from msdm_jax.cli import common, scoring
+from msdm_jax.datasets.tracks import Recording
 from msdm_jax.devices import parallel
 from msdm_jax.diffusion import presets
 from msdm_jax.diffusion.exact import GaussianMixture
@@ -46,17 +48,18 @@ _PRESET_SEPARATOR = re.compile(r"\s+|\+(?!\d+\b)")
 class _Results(NamedTuple):
     rows: list[comparison.Row]
     notes: list[str]  # to print below the table
+    status: int  # to exit with
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace) -> int:
     if args.task not in TASKS:
         raise MsdmError(f"--task: samplers are compared on {', '.join(TASKS)}; not on {args.task}")
     output = common.output_folder(args)
     journal = Journal(output / "journal")
     tuned = args.suite == "methods"
-    rows, notes = _compare_methods(args, journal) if tuned else _run_suite(args, journal)
+    rows, notes, status = _compare_methods(args, journal) if tuned else _run_suite(args, journal)
     if not parallel.is_first_host():
-        return
+        return status
     print(tables.table(rows), *notes, *_ranking_notes(rows), sep="\n")
     with outputs.result(output, shared="benchmark") as result:
         tables.write_csv(result.draft / "benchmark.csv", rows)
@@ -69,12 +72,14 @@ def run(args: Namespace) -> None:
         figure.savefig(result.draft / "benchmark.png", dpi=110)
     csv_files = "benchmark.csv, clips.csv" if tuned else "benchmark.csv"
     print(f"Wrote {csv_files} and benchmark.png in {result.folder}")
+    return status
 
 
 def _run_suite(args: Namespace, journal: Journal) -> _Results:
     """Scores the separators of --suite, with the settings that they have."""
     model = _choose_model(args)
-    drawn = _draw_clips(args, model.engine)
+    tracks, status = scoring.tracks(args, model.engine.stems, model.engine)
+    drawn = _draw_clips(args, model.engine, tracks)
     engine = data.for_songs(model.engine, _as_songs(drawn, model.engine))
     stem_rows = [model.engine.stems.index(stem) for stem in engine.stems]
     clips = [clip._replace(stems=clip.stems[stem_rows]) for clip in drawn]
@@ -86,7 +91,7 @@ def _run_suite(args: Namespace, journal: Journal) -> _Results:
         named_samplers.append((entry.name, sampler))
     # Such a flag can make entries equal, and each is then run once.
     rows = [bench.row(name, sampler) for name, sampler in dict.fromkeys(named_samplers)]
-    return _Results(rows, ["SI-SDRi is in dB, and seconds are for one clip."])
+    return _Results(rows, ["SI-SDRi is in dB, and seconds are for one clip."], status)
 
 
 def _compare_methods(args: Namespace, journal: Journal) -> _Results:
@@ -94,9 +99,11 @@ def _compare_methods(args: Namespace, journal: Journal) -> _Results:
     flags = vars(args)
     options: dict[str, Any] = {name: flags[name] for name in _COMPARE_FLAGS if flags[name]}
     prior: Any = GaussianMixture.random()
+    status = 0
     if any(flags[name] for name in _MODEL_FLAGS):
         model = _choose_model(args)
-        clips = _draw_clips(args, model.engine)
+        tracks, status = scoring.tracks(args, model.engine.stems, model.engine)
+        clips = _draw_clips(args, model.engine, tracks)
         length = max(clip.stems.shape[1] for clip in clips)
         prior = Model(model.engine)
         options["settings"] = model.changes
@@ -109,7 +116,7 @@ def _compare_methods(args: Namespace, journal: Journal) -> _Results:
     rows = comparison.compare(prior, journal=journal.folder, left_out=causes.setdefault, **options)
     notes = [f"Left out {name}: {cause.partition(';')[0]}" for name, cause in causes.items()]
     notes.append("Forward and backward passes, and seconds, are for one draw.")
-    return _Results(ranking.ranked(ranking.best_first(rows)), notes)
+    return _Results(ranking.ranked(ranking.best_first(rows)), notes, status)
 
 
 def _ranking_notes(rows: list[comparison.Row]) -> list[str]:
@@ -139,9 +146,8 @@ def _choose_model(args: Namespace) -> common.Choice:
     return common.choose_model(without_preset, TASKS[args.task].presets)
 
 
-def _draw_clips(args: Namespace, engine: Engine) -> list[Clip]:
+def _draw_clips(args: Namespace, engine: Engine, tracks: Sequence[Recording]) -> list[Clip]:
     """Returns random clips, from all of the tracks. A track shorter than a chunk is one clip."""
-    tracks = scoring.tracks(args, engine.stems, engine)
     count = args.count or _CLIPS[args.suite]
 
     def clips_of_track(index: int) -> list[Chunk]:

@@ -2,7 +2,6 @@
 
 import json
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,27 +27,27 @@ def run(args: Namespace) -> int:
     """Returns the exit status, which is 1 if the true stems of any track could not be read."""
     output = common.output_folder(args)
     check_shifts(args.shifts)
-    lost: list[str] = []
     evaluate = _evaluate_files if args.estimates else _evaluate_model
-    status = evaluate(args, output, lost.append)
-    return 1 if lost else status
+    return evaluate(args, output)
 
 
-def _evaluate_model(args: Namespace, output: Path, on_lost: Callable[[str], None]) -> int:
+def _evaluate_model(args: Namespace, output: Path) -> int:
     engine, sampler, _ = common.choose_model(args, args.task)
     stems = tuple(scoring.data_settings(args, engine).stems)
     asked_for = "data.stems" in args.overrides or stems != tuple(engine.config.data.stems)
     evaluation = protocol.ModelEvaluation.of(engine, sampler, args.task, stems if asked_for else ())
-    tracks = scoring.tracks(args, evaluation.stems, engine, on_lost)
+    tracks, status = scoring.tracks(args, evaluation.stems, engine)
     options = _options(args, output)
     if args.task == "separate":
         scores = evaluation.separation_scores(tracks, options)
-        return _report_separation(args, output, scores, options.journal, engine.sample_rate)
+        return (
+            _report_separation(args, output, scores, options.journal, engine.sample_rate) or status
+        )
     _report_generation(output, evaluation.generation_figures(tracks, options))
-    return 0
+    return status
 
 
-def _evaluate_files(args: Namespace, output: Path, on_lost: Callable[[str], None]) -> int:
+def _evaluate_files(args: Namespace, output: Path) -> int:
     """Scores the audio that another system left in the folder --estimates."""
     if not args.estimates.is_dir():
         raise MsdmError(f"{args.estimates}: no such folder of estimates")
@@ -62,7 +61,7 @@ def _evaluate_files(args: Namespace, output: Path, on_lost: Callable[[str], None
     fixed = listed == [BAND] or "data.stems" in args.overrides
     extra = [] if fixed else ["vocals", REST]
     stems = tuple(dict.fromkeys([*dataset_stems, *extra, *named]))
-    tracks = scoring.tracks(args, stems, None, on_lost)
+    tracks, status = scoring.tracks(args, stems, None)
     options = _options(args, output)
 
     if args.task == "separate":
@@ -70,7 +69,7 @@ def _evaluate_files(args: Namespace, output: Path, on_lost: Callable[[str], None
         if not args.stems and set(estimates.stems) <= set(dataset_stems):
             stems = dataset_stems  # A separator of these alone was given only their sum.
         scores = options.scoring(tracks, stems, rate).of_estimates(estimates, named)
-        return _report_separation(args, output, scores, options.journal, rate)
+        return _report_separation(args, output, scores, options.journal, rate) or status
 
     if not args.stems:
         stems = dataset_stems
@@ -78,7 +77,7 @@ def _evaluate_files(args: Namespace, output: Path, on_lost: Callable[[str], None
     clips = listening.find_clips(args.estimates)
     features = [reference.features(listening.read_clip(clip, rate)) for clip in clips]
     _report_generation(output, reference.figures({str(args.estimates): features}, warn))
-    return 0
+    return status
 
 
 def _options(args: Namespace, output: Path) -> protocol.Options:

@@ -35,9 +35,9 @@ _PASSES = 24  # The later tables cost about this many runs of the paper's sample
 _SHIPPED = Path(bundled.__file__).parent
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace) -> int:
     output = common.output_folder(args)
-    study, summary = _study(args, Journal(output / "journal"))
+    study, summary, status = _study(args, Journal(output / "journal"))
     _say("\n".join(summary))
 
     # At full size the grid takes days, so it comes last, and the first table is written at once.
@@ -63,6 +63,7 @@ def run(args: Namespace) -> None:
         with outputs.result(output, origin, "report") as result:
             write_report(result.draft, summary, report, songs, study.rate)
         print(f"Wrote a CSV file a table. For plots and audio, open {result.folder / 'index.html'}")
+    return status
 
 
 def _say(text: str) -> None:
@@ -86,8 +87,8 @@ def _minutes_left(study: Study) -> float:
     return np.ceil(seconds / 60)
 
 
-def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
-    """Returns the study that the flags ask for, and a few sentences on what it runs."""
+def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str], int]:
+    """Returns the study that the flags ask for, a few sentences on it, and the exit status."""
     if not (args.config or args.checkpoint):
         raise MsdmError("--mode=reproduce needs --config=cascade, --config=msdm or a --checkpoint")
     settings = config.override(config.load_config(args.config or "msdm"), args.overrides)
@@ -114,9 +115,10 @@ def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
     uses_shipped_songs = miniature and not (args.input or args.download)
     if uses_shipped_songs:
         args.input = [bundled.MINI_SONGS]
+    tracks, status = scoring.tracks(args, engines[main].stems, engines[main])
     study = Study(
         engines,
-        tracks=scoring.tracks(args, engines[main].stems, engines[main]),
+        tracks,
         count=args.count or (_MINI_CLIPS if miniature else _CLIPS),
         seed=args.seed or 0,
         journal=journal,
@@ -130,7 +132,7 @@ def _study(args: Namespace, journal: Journal) -> tuple[Study, list[str]]:
     source = args.download or str(args.input[0])
     if uses_shipped_songs:
         source = "one synthetic band, which is not Slakh"
-    return study, _summary(study, models, source)
+    return study, _summary(study, models, source), status
 
 
 def _is_miniature(config_name: str | None, checkpoint: Path) -> bool:

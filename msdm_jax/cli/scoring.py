@@ -22,19 +22,21 @@ def data_settings(args: Namespace, engine: Engine | None = None) -> ConfigDict:
 
 
 def tracks(
-    args: Namespace,
-    stems: Sequence[str],
-    engine: Engine | None,
-    on_lost: Callable[[str], object] = lambda _: None,
-) -> Sequence[Recording]:
-    """Returns the tracks of --input, or those that --download fetches."""
+    args: Namespace, stems: Sequence[str], engine: Engine | None
+) -> tuple[Sequence[Recording], int]:
+    """Returns the tracks of --input or of --download, and the exit status that they call for.
+
+    That is 1 if any track could not be read, since the scores then leave it out.
+    """
     if args.download:
         config = override(load_config(args.config or "msdm"), args.overrides)
         folder = dataset_folder(config).parent / "downloads"
         root = _fetch_once(lambda: download.dataset(args.download, folder))
     else:
         root = one_input(args, "a folder of tracks with true stems; or use --download=slakh-test")
-    return tracks_to_score(root, stems, data_settings(args, engine).split, on_lost)
+    lost: list[str] = []
+    found = tracks_to_score(root, stems, data_settings(args, engine).split, lost.append)
+    return found, 1 if lost else 0
 
 
 def vggish_weights(args: Namespace) -> Path | None:
