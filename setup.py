@@ -27,7 +27,8 @@ setup(
     entry_points={"console_scripts": ["msdm = msdm_jax.cli:main"]},
     install_requires=[  # `make test-lowest` runs on exactly these versions.
         "array-record>=0.8.1" + NOT_WINDOWS,
-        "av>=18.1",
+        # 19.1 delays the sound of an MP3 below 32 kHz, and 19.2 also fails at 44.1 and 48 kHz.
+        "av>=18.1,<19",
         "beautifulsoup4>=4.13",
         "filelock>=4.7",
         "flax>=0.12",

@@ -111,7 +111,7 @@ def test_a_thin_product_with_rounded_weights_and_its_gradient_are_the_plain_ones
 
 def test_only_the_stage_itself_is_kept_from_being_fused():
     program = jax.jit(partial(stage, lambda x: jax.nn.silu(x) + 1)).lower(jnp.ones(4)).as_text()
-    assert program.count("inlineable") == 1
+    assert program.count('inlineable = "false"') == 1
 
 
 @pytest.mark.parametrize("axes", [(0, None), (None, 0), (1, 0)])

@@ -384,12 +384,14 @@ def test_runs_at_the_same_time_keep_every_result_whole(tmp_path):
     assert pairs == ["11", "22", "33", "44", "55", "66"]
 
 
-@pytest.mark.parametrize("frames", [11_521, 11_566, 12_106])
-def test_an_mp3_has_the_exact_length(tmp_path, frames):
-    stems = tone(440, 1)[None, None, :frames]
-    shape = encode.Shape(22_050, 1, frames)
+@pytest.mark.parametrize(
+    ("rate", "frames"), [(22_050, 11_521), (22_050, 11_566), (22_050, 12_106), (44_100, 60_000)]
+)
+def test_an_mp3_has_the_exact_length(tmp_path, rate, frames):
+    stems = np.tile(tone(440, 3)[:frames], (1, 2, 1))
+    shape = encode.Shape(rate, 2, frames)
     paths, _ = encode.write_stems(tmp_path, ["a"], [stems], shape, "mp3")
-    np.testing.assert_allclose(soundfile.read(paths["a"])[0], stems[0, 0], atol=0.02)
+    np.testing.assert_allclose(soundfile.read(paths["a"])[0], stems[0].T, atol=0.02)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])

@@ -39,12 +39,12 @@ def open_track(span: Span, number: int | None) -> Iterator[tuple[InputContainer,
     """Opens one audio track. Without a number, it is the one that a player would choose."""
     # With no protocol allowed, a playlist cannot make FFmpeg open other files or the network.
     options = {"protocol_whitelist": "none"}
-    lenient: dict[str, Any] = {}
-    if int(av.__version__.split(".")[0]) < 19:  # These versions stop at a tag that is not UTF-8.
-        lenient["metadata_errors"] = "replace"
     if span.head(12).endswith(b"WAVE"):  # Or FFmpeg searches its samples for another codec.
         options |= {"max_probe_packets": "1", "probesize": "32", "max_size": "32768"}
-    with span.open() as file, av.open(file, "r", options=options, **lenient) as container:
+    with (
+        span.open() as file,
+        av.open(file, "r", options=options, metadata_errors="replace") as container,
+    ):
         tracks = container.streams.audio
         if (number or 0) >= len(tracks):
             raise MsdmError("has no audio stream" + (f" {number}" if number else ""))

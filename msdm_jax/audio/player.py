@@ -118,7 +118,7 @@ class _Reader:
         """Yields the track's packets, and takes note of those of every stream."""
         for packet in self.container.demux():
             self.clock.note_position(packet)
-            if packet.stream is not None and packet.stream.index == self.track.index:
+            if packet.stream.index == self.track.index:
                 if not self.size:
                     self.first_byte = packet.pos or 0
                 self.size += packet.size

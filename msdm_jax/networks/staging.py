@@ -34,8 +34,8 @@ def stage_on_cpu(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _call(function: Callable[..., T], *arrays: PyTree[Array]) -> T:
-    """Clears the mark, which would also make a stage of each inner `jit`, such as `silu`."""
-    with set_xla_metadata(inlineable=None):
+    """Undoes the mark, which would also make a stage of each inner `jit`, such as `silu`."""
+    with set_xla_metadata(inlineable="true"):
         return function(*arrays)
 
 
