@@ -6,6 +6,7 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from msdm_jax.networks import winograd
@@ -58,10 +59,17 @@ def _quickest(x: Bands, kernel: Kernel, dilation: int, axis: int, dtype: Any) ->
     )
 
 
-@_quickest.defjvp
+@functools.partial(_quickest.defjvp, symbolic_zeros=True)
 def _jvp(dilation: int, axis: int, dtype: Any, operands: Any, tangents: Any) -> Any:
     """The gradient that JAX would derive from Winograd's form is slower than the plain one."""
     plain = functools.partial(_by_taps, dilation=dilation, axis=axis, dtype=dtype)
+    x, kernel = operands
+    x_tangent, kernel_tangent = tangents
+    # JAX 0.11 cannot transpose the product if it is given an array of zeros as a tangent.
+    if isinstance(x_tangent, SymbolicZero):
+        return jax.jvp(lambda kernel: plain(x, kernel), (kernel,), (kernel_tangent,))
+    if isinstance(kernel_tangent, SymbolicZero):
+        return jax.jvp(lambda x: plain(x, kernel), (x,), (x_tangent,))
     return jax.jvp(plain, operands, tangents)
 
 
