@@ -40,9 +40,8 @@ def _evaluate_model(args: Namespace, output: Path) -> int:
     options = _options(args, output)
     if args.task == "separate":
         scores = evaluation.separation_scores(tracks, options)
-        return (
-            _report_separation(args, output, scores, options.journal, engine.sample_rate) or status
-        )
+        rate = engine.sample_rate
+        return _report_separation(args, output, scores, options.journal, rate) or status
     _report_generation(output, evaluation.generation_figures(tracks, options))
     return status
 
