@@ -69,7 +69,7 @@ class Attention(nn.Module):
     def __call__(self, tokens: Tokens) -> Tokens:
         stems, count, width = tokens.shape
         projected = linear(3 * width, self.dtype, "qkv")(rms_norm(tokens))
-        heads = projected.reshape(stems, count, -1, HEAD_FEATURES)
+        heads = _reshape_in_memory(projected, (stems, count, -1, HEAD_FEATURES))
         query, key, value = jnp.split(heads, 3, axis=2)
         query = _rotate(rms_norm(query)).astype(self.dtype)
         key = _rotate(rms_norm(key)).astype(self.dtype)
@@ -77,7 +77,8 @@ class Attention(nn.Module):
         distance = jnp.abs(jnp.arange(count)[:, None] - jnp.arange(count))
         scores = jnp.where(distance <= _REACH, scores * 2 / HEAD_FEATURES**0.5, -jnp.inf)
         weights = nn.softmax(scores).astype(self.dtype)
-        attended = jnp.einsum("shqk,skhf->sqhf", weights, value).reshape(tokens.shape)
+        attended = jnp.einsum("shqk,skhf->sqhf", weights, value)
+        attended = _reshape_in_memory(attended, tokens.shape)
         return tokens + linear(width, self.dtype, "out", zero=True)(attended)
 
 
@@ -97,6 +98,11 @@ class Trunk(nn.Module):
             block = ConvBlock(dilation, self.mixes_stems, self.dtype, name=f"block{index}")
             tokens = block(tokens, embedding)
         return tokens
+
+
+def _reshape_in_memory(h: Array, shape: tuple[int, ...]) -> Array:
+    """On a GPU, XLA 0.10 would fuse the heads' transposes into a product, and fail to compile."""
+    return jax.lax.optimization_barrier(h.ravel()).reshape(shape)
 
 
 def _rotate(heads: Float[Array, "stem token head feature"]) -> Array:
