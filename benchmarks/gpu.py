@@ -50,7 +50,7 @@ SETTINGS = {
         "inference.precision": "float32",
     },
 }
-# The XLA flag that it tells the user of the `spectral` network to set.
+# The XLA flag that the training notebook sets.
 OPTIONS: dict[str, Any] = {"colab-train": {"xla_gpu_enable_triton_gemm": False}}
 
 
