@@ -189,7 +189,7 @@ def map_examples(
         return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), result)
 
     mapped = jax.pmap(batched, in_axes=(axes,), devices=devices or jax.local_devices())
-    if tiny and platform() == "cpu":
+    if tiny and platform() == "cpu":  # Elsewhere, `pmap` needs no `jit` around it.
         mapped = jit_tiny(mapped)
     return _ExampleMap(mapped)
 

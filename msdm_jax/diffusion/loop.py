@@ -82,7 +82,7 @@ def condition(prior: Any, observation: Observed, method: Method) -> Guided:
 
 @single_precision
 def first_noise(key: Key, shape: tuple[int, ...]) -> FirstNoise:
-    """Draws the noise of line 1. Apart from `begin`, it is compiled once for all methods."""
+    """Draws the noise of line 1. It takes no method, so one compiled program serves them all."""
     loop_key, noise_key = jax.random.split(key)
     start_key = jax.random.fold_in(noise_key, 1)
     return FirstNoise(jax.random.normal(noise_key, shape), start_key, loop_key)

@@ -101,7 +101,10 @@ class Trunk(nn.Module):
 
 
 def _reshape_in_memory(h: Array, shape: tuple[int, ...]) -> Array:
-    """On a GPU, XLA 0.10 would fuse the heads' transposes into a product, and fail to compile."""
+    """Reshapes h, and keeps XLA from fusing that with the steps on either side.
+
+    On a GPU, XLA 0.10 would fuse the heads' transposes into a product, and fail to compile.
+    """
     return jax.lax.optimization_barrier(h.ravel()).reshape(shape)
 
 
